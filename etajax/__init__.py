@@ -1,0 +1,22 @@
+"""Sparse, low-rank and non-smooth optimisation in pure JAX, with certificates."""
+
+from . import constraints, losses, operators, penalties, solvers
+from ._path import lambda_max, path
+from ._problem import Problem
+from ._solution import ConvergenceWarning, Solution, Status
+from ._solve import solve
+
+__all__ = [
+    "ConvergenceWarning",
+    "Problem",
+    "Solution",
+    "Status",
+    "constraints",
+    "lambda_max",
+    "losses",
+    "operators",
+    "path",
+    "penalties",
+    "solve",
+    "solvers",
+]

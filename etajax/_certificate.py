@@ -1,0 +1,111 @@
+"""The judgement of a point, which is the same whichever solver found it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._gap import Dual, dual_point, duality_gap, has_gap
+from ._linalg import divide, epsilon, norm
+from ._model import Model, Point
+
+
+class Certificate(NamedTuple):
+    """`Solution`'s figures, and two more for the loop and the solver."""
+
+    objective: Array
+    gap: Array
+    error: Array
+    progress: Array  # falls as the solver advances, even while `error` cannot show it
+    correlation: Array  # minus the gradient of all but `model.term`
+
+
+def certify(
+    model: Model, point: Point, reference: Array, tol: Array, thorough: Array
+) -> Certificate:
+    """Judge a point on the whole problem. `reference` is from `reference_gradient`."""
+    x, z, gradient = point.x, None, None
+    if model.linear:
+        z = model.loss.X(x) if point.prediction is None else point.prediction
+        value = model.loss._total(z)
+    else:
+        value, gradient = model.value_and_gradient(x)
+    objective = value + model.penalty(x)
+    dual = dual_point(model, point, z, gradient)
+    scale = jnp.abs(objective) + _floor(model)
+    gap = estimate = jnp.full((), jnp.inf, x.dtype)
+    if has_gap(model):
+        if model.linear:
+            # A loss that can be negative is measured from its least value, lest it cross zero.
+            height = model.loss._fenchel_gap(z, jnp.zeros_like(z)) + model.penalty(x)
+            scale = jnp.maximum(scale, height)
+        gap, estimate = duality_gap(model, x, z, dual, tol * scale, thorough)
+    if point.lower is not None and model.convex:
+        gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0))
+    error, progress = _relative(gap, scale), _relative(jnp.minimum(gap, estimate), scale)
+    if not (has_gap(model) and (model.linear or model.loss is None)):
+        residual = point.residual
+        if residual is None:
+            residual = _stationarity(model, point, z, dual, reference)
+        error = progress = jnp.where(jnp.isfinite(error), error, residual)
+    violation = model.term._violation(x)
+    for piece in model.pieces:
+        violation = jnp.maximum(violation, piece.term._violation(piece.operator(x)))
+    error, progress = jnp.maximum(error, violation), jnp.maximum(progress, violation)
+    return Certificate(objective, gap, error, progress, dual.c)
+
+
+def _relative(a: Array, scale: Array) -> Array:
+    return divide(a, scale, jnp.where(a == 0, 0, jnp.inf))
+
+
+def _floor(model: Model) -> Array:
+    """The objective below which a perfect fit is lost in rounding errors.
+
+    A smooth loss is quadratic in those errors there; one with a kink is linear in them.
+    """
+    eps = epsilon(model.origin)
+    return model.size * (16 * eps if model.smooth else 100 * eps**0.5)
+
+
+def reference_gradient(model: Model, start: Array) -> Array:
+    """The size of the loss's gradient at the origin or, if that says nothing, at the start."""
+    if model.linear:
+        return norm(model.gradient(model.origin))
+    sizes = [norm(model.gradient(x)) for x in (model.origin, start)]
+    return jnp.where(jnp.isfinite(sizes[0]) & (sizes[0] > 0), sizes[0], sizes[1])
+
+
+def _stationarity(model: Model, point: Point, z: Any, dual: Dual, reference: Array) -> Array:
+    """How far the optimality conditions are from holding, relative to the size of a gradient."""
+    x, gradient = point.x, -dual.c
+    curvature = model.curvature(x, gradient - model.pull(dual.duals))
+    step = 1 / curvature if point.step is None else jnp.minimum(point.step, 1 / curvature)
+    if model.term.supports("residual"):
+        residual = norm(model.term.residual(x, gradient))
+    elif model.term.supports("prox"):
+        residual = norm(x - model.term.prox(x - step * gradient, step)) / step
+    else:
+        residual = norm(gradient + _bound_slope(model.term, x))
+    for piece, u, k in zip(model.pieces, dual.duals, model.norms, strict=True):
+        image, length = piece.operator(x), step * k**2
+        if piece.term.supports("residual") and not piece.term.convex:
+            residual += k * norm(piece.term.residual(image, -u))
+        elif piece.term.supports("prox"):
+            residual += k * norm(image - piece.term.prox(image + length * u, length)) / length
+        else:
+            residual += k * norm(_bound_slope(piece.term, image) - u)
+    # Below this size, a gradient times the default tolerance is rounding error.
+    reference = jnp.maximum(reference, 10 * epsilon(x) ** 0.5 * curvature * norm(x))
+    if model.loss is None:
+        reference = jnp.maximum(reference, norm(gradient))
+    residual = _relative(residual, reference)
+    if model.smooth:
+        return residual
+    size = model.loss._total(z) + model.penalty(x) + _floor(model)
+    return jnp.maximum(residual, _relative(model.loss._fenchel_gap(z, dual.theta), size))
+
+
+def _bound_slope(term: Any, x: Array) -> Array:
+    """The gradient of a term that has only an η: that of its quadratic bound."""
+    return divide(x, term.eta(x, 0.0))

@@ -1,0 +1,169 @@
+"""The one loop. It serves every solver, and a single solve is a path of one strength."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _progress
+from ._certificate import Certificate, certify, reference_gradient
+from ._linalg import epsilon
+from ._model import Model, Point
+from ._pytree import Node, select, static
+from ._solution import History, Status
+from .solvers._base import Solver, Turn
+
+
+class Options(Node):
+    """How to solve. `history` is the length of the record to keep, or 0."""
+
+    solver: Solver
+    tol: Any
+    max_steps: Any
+    history: int = static()
+    progress: bool = static()
+
+
+class Outcome(NamedTuple):
+    """The figures of each strength."""
+
+    objective: Array
+    gap: Array
+    error: Array
+    status: Array
+    steps: Array
+    history: History | None
+
+
+class _Watch(NamedTuple):
+    """The record of the strength in hand."""
+
+    steps: Array
+    turns: Array
+    idle: Array  # turns in a row with no progress
+    best: Array
+    objective: Array
+
+
+class _Carry(NamedTuple):
+    position: Array
+    watch: _Watch
+    state: Any
+    start: Point
+    points: Point
+    outcome: Outcome
+
+
+def run(
+    model: Model, options: Options, strengths: Array, rows: Array, start: Point, valid: Array
+) -> tuple[Point, Outcome]:
+    """Solve at each strength in turn, from the last one's solution, and store it at its row.
+
+    Each turn the solver advances on a window of strengths, and all are certified at once. The
+    window then slides past those that have ended.
+    """
+    solver, tol, total = options.solver, options.tol, len(strengths)
+    width = 1 if options.history else min(solver._window(model), total)
+    reference, dtype = reference_gradient(model, start.x), start.x.dtype
+    offsets = jnp.arange(width, dtype=jnp.int32)
+    zero, inf = jnp.int32(0), jnp.full((), jnp.inf, dtype)
+    unwatched = _Watch(zero, zero, zero, inf, inf)
+
+    def take_turn(carry: _Carry) -> _Carry:
+        watch, places = carry.watch, carry.position + offsets
+        window, inside = strengths[jnp.minimum(places, total - 1)], places < total
+        before = jnp.where(offsets == 0, watch.steps, 0)
+        # Under vmap a lane that has ended still takes its turns, so it gets no steps.
+        budgets = jnp.where(inside, options.max_steps - before, 0)
+        budgets = jnp.minimum(budgets, 1) if options.history else budgets
+        turn = Turn(carry.start, watch.turns == 0, budgets, tol)
+        state, points, taken = solver._advance(model, window, carry.state, turn)
+        steps = (before + taken).astype(jnp.int32)
+
+        exhausted = steps[0] >= options.max_steps
+        patience = solver.patience * (solver.block if options.history else 1)
+        last = exhausted | (watch.idle >= jnp.maximum(patience, watch.turns // 4))
+        seen = jax.vmap(
+            lambda t, p, thorough: certify(model.scaled(t), p, reference, tol, thorough)
+        )(window, points, (last | bool(options.history)) & (offsets == 0))
+        status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
+        status = jnp.where(seen.error <= tol, Status.CONVERGED.value, status)
+        broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
+        status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
+        ended = (status == Status.CONVERGED.value) | ((offsets == 0) & (last | broken))
+        finished = jnp.min(jnp.where(ended & inside, width, offsets))
+
+        points = Point(
+            points.x,
+            points.duals or _stack(carry.start.duals, width),
+            (None if model.smooth else _slopes(model, points)),
+        )
+        destination = jnp.where(inside, rows[jnp.minimum(places, total - 1)], total)
+        latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None)
+        stored, outcome = jax.tree.map(
+            lambda all_, new: new if total == 1 else all_.at[destination].set(new, mode="drop"),
+            (carry.points, carry.outcome._replace(history=None)),
+            (points, latest),
+        )
+        outcome = outcome._replace(
+            history=carry.outcome.history
+            and jax.tree.map(
+                lambda all_, new: all_.at[destination, steps].set(new, mode="drop"),
+                carry.outcome.history,
+                History(seen.objective, seen.gap, seen.error),
+            )
+        )
+        current = jnp.minimum(finished, width - 1)
+        if options.progress:
+            _progress.update(carry.position + finished, total, steps[current], seen.error[current])
+        resumed = unwatched._replace(steps=jnp.where(finished < width, steps[current], 0))
+        return _Carry(
+            carry.position + finished,
+            select(finished == 0, _watch(model, watch, seen, steps[0]), resumed),
+            solver._observe(model, window, state, seen, finished),
+            select(broken[current], carry.start, jax.tree.map(lambda a: a[current], points)),
+            stored,
+            outcome,
+        )
+
+    nan = jnp.full(total, jnp.nan, dtype)
+    record = jnp.full((total, options.history), jnp.nan, dtype)
+    first = _Carry(
+        jnp.where(valid, 0, total).astype(jnp.int32),
+        unwatched,
+        solver._first_state(model.scaled(strengths[0]), start),
+        start,
+        jax.tree.map(lambda a: jnp.full((total, *a.shape), jnp.nan, dtype), start),
+        Outcome(
+            nan,
+            nan,
+            nan,
+            jnp.full(total, Status.INVALID.value, jnp.int32),
+            jnp.zeros(total, jnp.int32),
+            History(record, record, record) if options.history else None,
+        ),
+    )
+    # This ends: every turn takes a step, lowers the error, or counts towards a stall.
+    final = lax.while_loop(lambda carry: carry.position < total, take_turn, first)
+    return final.points, final.outcome
+
+
+def _stack(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), tree)
+
+
+def _slopes(model: Model, points: Point) -> Array:
+    if points.slope is not None:
+        return points.slope
+    return jax.vmap(lambda x: model.loss._gradient(model.loss.X(x)))(points.x)
+
+
+def _watch(model: Model, watch: _Watch, seen: Certificate, steps: Array) -> _Watch:
+    """Note a turn that did not end its strength."""
+    objective, progress = seen.objective[0], seen.progress[0]
+    size = jnp.abs(objective)
+    rounding = 16 * epsilon(objective) * jnp.sqrt(size * jnp.maximum(size, model.size))
+    moved = (jnp.abs(objective - watch.objective) > rounding) | (progress < 0.99 * watch.best)
+    idle = jnp.where(moved & ((steps > watch.steps) | (watch.turns == 0)), 0, watch.idle + 1)
+    return _Watch(steps, watch.turns + 1, idle, jnp.minimum(progress, watch.best), objective)

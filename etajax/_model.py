@@ -1,0 +1,211 @@
+"""The normal form of a problem, which is all that solvers see."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._input import working_dtype
+from ._layout import Layout
+from ._linalg import divide, epsilon, norm, probe
+from ._problem import Problem
+from ._pytree import Node, cast, static
+from ._shrinkage import Shrinkage
+from ._term import Piece, Term
+from .losses._base import LinearLoss
+from .operators._base import Dense
+
+
+class Point(Node):
+    """Where a solver stands. Only `x` is required.
+
+    Attributes:
+        x: The primal point. It must meet the constraint in `model.term`.
+        duals: For each of `model.pieces`, a subgradient of its term, or an estimate of one.
+        slope: Likewise for a loss that is not smooth, at the prediction.
+        prediction: `model.loss.X(x)`, if the solver has it anyway.
+        lower: A bound below the optimum, if the solver keeps one.
+        step: The solver's step size. A prox that is not convex has fixed points that depend on it.
+        residual: The solver's own relative stationarity measure, for use where there is no gap.
+    """
+
+    x: Array
+    duals: tuple[Array, ...] = ()
+    slope: Array | None = None
+    prediction: Array | None = None
+    lower: Array | None = None
+    step: Array | None = None
+    residual: Array | None = None
+
+
+class Model(Node):
+    """loss(x) + term(x) + Σ piece.term(piece.operator(x)), for one array x.
+
+    The array holds the intercept and all leaves of a pytree; `layout` converts it.
+
+    Attributes:
+        loss: A prepared loss, or None.
+        term: The term on x itself: as much of the penalty and constraint as has one prox.
+        pieces: The other terms.
+        norms: A bound on the norm of each piece's operator.
+        origin: Zero coefficients, with their best intercept where that has a closed form.
+        diagonal: That of XᵀWX, for a loss of a prediction with weights W.
+        size: The loss at the origin, which sets the level of rounding errors.
+    """
+
+    loss: Any
+    term: Term
+    pieces: tuple[Piece, ...]
+    norms: tuple[Array, ...]
+    layout: Layout
+    origin: Array
+    diagonal: Any
+    size: Array
+    constrained: bool = static()
+
+    @classmethod
+    def of(cls, problem: Problem, start: Any = None) -> "Model":
+        """Lower a problem. `start` gives the shape of x, where the terms do not."""
+        loss, diagonal = problem.loss, None
+        if isinstance(loss, LinearLoss):
+            x = jnp.zeros(loss._coefficient_shape(), loss.y.dtype)
+            loss, shift, offset = loss._prepared()
+            height = loss.X.height if loss.intercept else None
+            layout = Layout(jax.tree.structure(x), (x.shape,), shift, offset, height)
+            origin, constant = layout.pack(x), 0.0
+            if loss.intercept and (best := loss._best_constant()) is not None:
+                constant, origin = best, origin.at[-1].set(best / height)
+            size = loss._total(jnp.zeros_like(loss.y) + constant)
+            weights = jnp.broadcast_to(loss.weights, loss._weight_shape())
+            diagonal = lax.stop_gradient(loss.X._diagonal(weights))
+        else:
+            x = _like(problem, start)
+            leaves, tree = jax.tree.flatten(x)
+            layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
+            origin = jnp.zeros_like(layout.pack(x))
+            size = jnp.asarray(0 if loss is None else loss.value(x), origin.dtype)
+        first, *pieces = cast(layout.lower(problem.penalty, problem.constraint), origin.dtype)
+        norms = tuple(lax.stop_gradient(p.operator).norm().astype(origin.dtype) for p in pieces)
+        size, constrained = lax.stop_gradient(jnp.abs(size)), problem.constraint is not None
+        return cls(
+            loss, first.term, tuple(pieces), norms, layout, origin, diagonal, size, constrained
+        )
+
+    @property
+    def linear(self) -> bool:
+        """Whether the loss is one of a linear prediction."""
+        return isinstance(self.loss, LinearLoss)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the loss has a continuous gradient."""
+        return self.loss is None or self.loss.smooth
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """`term`, and those of the pieces."""
+        return (self.term, *(piece.term for piece in self.pieces))
+
+    @property
+    def convex(self) -> bool:
+        """Whether the whole problem is known to be convex."""
+        return (self.loss is None or self.loss.convex) and all(t.convex for t in self.terms)
+
+    @property
+    def bare(self) -> bool:
+        """Whether `term` is the zero function."""
+        return isinstance(self.term, Shrinkage) and self.term.empty
+
+    @property
+    def gatherable(self) -> bool:
+        """Whether this is one term, and a design whose columns are cheap to pick out."""
+        return self.linear and not self.pieces and self.loss.X._gatherable
+
+    def scaled(self, t: Array) -> Self:
+        """The model with its penalty multiplied by t."""
+        pieces = tuple(piece.replace(term=piece.term._scaled(t)) for piece in self.pieces)
+        return self.replace(term=self.term._scaled(t), pieces=pieces)
+
+    def take(self, index: Array | None) -> Self:
+        """The model on the rows `index` of x, or on all, with dense columns. Needs `Shrinkage`."""
+        if index is None and isinstance(self.loss.X, Dense):
+            return self
+        index = jnp.arange(len(self.origin)) if index is None else index
+        return self.replace(
+            loss=self.loss.replace(X=Dense(self.loss.X._columns(index, self.origin.dtype).T)),
+            term=self.term.take(index),
+            origin=self.origin[index],
+            diagonal=self.diagonal[index],
+        )
+
+    def value(self, x: Array) -> Array:
+        """The loss."""
+        if self.linear:
+            return self.loss._total(self.loss.X(x))
+        value = 0 if self.loss is None else self.loss.value(self.layout.unpack(x))
+        return jnp.asarray(value, x.dtype)
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        """The loss and its gradient, or a subgradient."""
+        if not self.linear:
+            return jax.value_and_grad(self.value)(x)
+        z = self.loss.X(x)
+        return self.loss._total(z), self.loss.X.adjoint(self.loss._gradient(z))
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient of the loss, or a subgradient."""
+        return self.value_and_gradient(x)[1]
+
+    def penalty(self, x: Array) -> Array:
+        """All terms but the loss. Constraints count as 0."""
+        return sum((p.term._penalty(p.operator(x)) for p in self.pieces), self.term._penalty(x))
+
+    def objective(self, x: Array) -> Array:
+        """The loss plus the penalty."""
+        return self.value(x) + self.penalty(x)
+
+    def pull(self, duals: tuple[Array, ...]) -> Array:
+        """Σ Kᵀu over the pieces' operators K and their duals u."""
+        pairs = zip(self.pieces, duals, strict=True)
+        return sum((piece.operator.adjoint(u) for piece, u in pairs), jnp.zeros_like(self.origin))
+
+    def curvature(self, x: Array, gradient: Array) -> Array:
+        """A typical curvature of the loss near x. It is positive, and is not a bound."""
+        length = jnp.where(norm(x) > 0, norm(x), 1)
+        if self.linear:
+            z = self.loss.X(x)
+            weights = self.loss.weights
+            local = jnp.mean(self.diagonal) * self.loss._hessian(z)[0].mean() / weights.mean()
+        else:
+            shift = probe(x.shape, x.dtype)
+            shift *= epsilon(x) ** 0.5 * length / norm(shift)
+            local = norm(self.gradient(x + shift) - gradient) / norm(shift)
+        # A linear loss has no curvature, and its step is set by the size of x instead.
+        local = jnp.maximum(
+            jnp.where(jnp.isfinite(local), local, 0), divide(norm(gradient), length)
+        )
+        return jnp.where(local > 0, local, 1)
+
+    def start_at(self, x: Array, duals: Any = None, slope: Any = None) -> Point:
+        """A feasible starting point near x, with every dual that this model has."""
+        if self.term.supports("prox") and (self.constrained or isinstance(self.term, Shrinkage)):
+            x = self.term.prox(x, jnp.zeros((), x.dtype))
+        zeros = tuple(jnp.zeros_like(piece.operator(x)) for piece in self.pieces)
+        if duals is None or [u.shape for u in duals] != [u.shape for u in zeros]:
+            duals = zeros
+        if self.smooth:
+            slope = None
+        elif slope is None or slope.shape != self.loss.y.shape:
+            slope = jnp.zeros_like(self.loss.y)
+        return cast(Point(x, duals, slope), x.dtype)
+
+
+def _like(problem: Problem, start: Any) -> Any:
+    """An x for a problem whose loss does not fix its shape."""
+    if start is not None:
+        dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(start)))
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), start)
+    if problem.loss is None and hasattr(problem.constraint, "_zeros"):
+        return problem.constraint._zeros()
+    raise ValueError("`start` is needed: nothing else in this problem gives the shape of x.")

@@ -1,0 +1,42 @@
+"""A user's own loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._pytree import static
+from .._term import Fault
+from ._base import Loss
+
+
+class Smooth(Loss):
+    """Any differentiable `fun(x, *args)` of a pytree x. `solve` takes x's shape from `start`.
+
+    Args:
+        fun: Returns a scalar. A new function object recompiles, so define it once.
+        *args: Pytrees of arrays. Pass data here: solutions are differentiable in them, and
+            changing them does not recompile.
+        convex: A promise that `fun` is convex. With a bounded constraint or a ridge, solutions
+            then carry a duality gap.
+    """
+
+    fun: Callable[..., Array] = static()
+    args: tuple[Any, ...]
+    convex: bool = static()  # type: ignore[misc]
+
+    def __init__(self, fun: Callable[..., Array], *args: Any, convex: bool = False) -> None:
+        if not callable(fun):
+            raise TypeError(f"`fun` must be a function, not {type(fun).__name__}.")
+        self._set(fun=fun, args=args, convex=convex)
+
+    def value(self, x: Any) -> Array:
+        """The loss at x."""
+        value = jnp.asarray(self.fun(x, *self.args))
+        if value.ndim:
+            raise ValueError(f"`fun` must return a scalar, but returns shape {value.shape}.")
+        return value
+
+    def _faults(self) -> list[Fault]:
+        return []

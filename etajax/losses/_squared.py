@@ -1,0 +1,46 @@
+"""Least squares."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import divide
+from ._base import LinearLoss
+
+
+class Squared(LinearLoss):
+    """½(z − y)² at the prediction z = Xx + intercept.
+
+    With `L1(lam)` this is scikit-learn's Lasso with `alpha=lam`. All losses of a prediction take
+    these arguments.
+
+    Args:
+        X: An array, a sparse matrix, an operator, or None for the identity.
+        y: The targets. With k columns, x has k columns.
+        weights: One per row or per entry of y. An entry of weight 0 is unobserved, and may be NaN.
+        intercept: Whether to fit an intercept. It is never penalised or constrained.
+        reduction: "mean" for the weighted mean over rows, or "sum".
+    """
+
+    quadratic = True
+    _translation = True
+
+    def _value(self, z: Array) -> Array:
+        return (z - self.y) ** 2 / 2
+
+    def _slope(self, z: Array) -> Array:
+        return z - self.y
+
+    def _curvature(self, z: Array) -> Array:
+        return jnp.ones_like(self.weights)
+
+    def _prox(self, z: Array, step: Any) -> Array:
+        return (z + step * self.y) / (1 + step)
+
+    def _fenchel_gap(self, z: Array, theta: Array) -> Array:
+        # As one square, which is free of cancellation.
+        return jnp.sum(self.weights * (z - self.y - theta * divide(1, self.weights)) ** 2) / 2
+
+    def _best_constant(self) -> Array:
+        return self._mean(self.y)

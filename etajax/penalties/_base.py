@@ -1,0 +1,128 @@
+"""The penalty protocol, and sums of penalties."""
+
+import functools
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._input import as_array
+from .._pytree import cast, summary
+from .._shrinkage import Shrinkage
+from .._term import Fault, Piece, Shape, Term, conjugate
+
+
+class Penalty(Term):
+    """The base of all penalties. A subclass is a frozen dataclass and a pytree.
+
+    It has a strength `lam`, in which it is linear, a method `value(x)`, and any of:
+
+    - `prox(x, step)`: the minimiser of step · g(v) + ½‖v − x‖².
+    - `dual_norm(u)` for a norm, scaled so that g*(u) = 0 where it is at most 1, or else
+      `conjugate(u)`. Either gives solutions a duality gap.
+    - `eta(x, smoothing)`: the η of the quadratic ½⟨v, v / η⟩ that bounds g above at x.
+
+    A penalty that is not convex sets `convex = False`.
+    """
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        if not isinstance(other, Penalty):
+            return NotImplemented
+        return Sum((*self._summands(), *other._summands()))
+
+    def __radd__(self, other: Any) -> "Penalty":
+        # The built-in `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def _summands(self) -> tuple["Penalty", ...]:
+        return (self,)
+
+    def _scaled(self, t: Array) -> Self:
+        return self.replace(lam=t * self.lam)
+
+    def _free(self, x: Array, u: Array) -> Array:
+        return jnp.broadcast_to(jnp.asarray(getattr(self, "lam", 1.0)) == 0, x.shape)
+
+    def _faults(self) -> list[Fault]:
+        lam = getattr(self, "lam", 1.0)
+        bad = ~jnp.all(jnp.isfinite(lam) & (lam >= 0))
+        return [(bad, f"The strength `lam` of {type(self).__name__} is negative, NaN or infinite.")]
+
+
+def merge(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
+    """Join the terms on x itself, wherever a sum still has a prox."""
+    done: list[Piece] = []
+    for piece in pieces:
+        for i, other in enumerate(done):
+            if piece.direct and other.direct:
+                joined = other.term._merged(piece.term) or piece.term._merged(other.term)
+                if joined is not None:
+                    done[i] = Piece(joined)
+                    break
+        else:
+            done.append(piece)
+    return tuple(done)
+
+
+class Compound(Penalty):
+    """A penalty defined by its normal form, `_pieces`, from which it takes its methods."""
+
+    def _lower(self, x: Array) -> tuple[Piece, ...]:
+        return cast(merge(self._pieces(x.shape)), x.dtype)
+
+    def _single(self, x: Any, capability: str) -> tuple[Term, Array]:
+        x = as_array(x, "x")
+        first, *rest = self._lower(x)
+        if rest or not first.direct:
+            raise TypeError(
+                f"{self!r} has no {capability} in closed form. `solve` takes it all the same; "
+                "its prox at v is the solution with the loss Squared(None, v, reduction='sum')."
+            )
+        return first.term, x
+
+    def value(self, x: Any) -> Array:
+        """The penalty at x."""
+        x = as_array(x, "x")
+        return functools.reduce(jnp.add, [p.term.value(p.operator(x)) for p in self._lower(x)])
+
+    def prox(self, x: Any, step: Any = 1.0) -> Array:
+        """The minimiser of step · g(v) + ½‖v − x‖²."""
+        term, x = self._single(x, "prox")
+        return term.prox(x, jnp.asarray(step, x.dtype))
+
+    def conjugate(self, u: Any) -> Array:
+        """g*(u) = sup ⟨u, x⟩ − g(x)."""
+        return conjugate(*self._single(u, "conjugate"))
+
+    def eta(self, x: Any, smoothing: Any = 0.0) -> Any:
+        """The η of the quadratic ½⟨v, v / η⟩ that bounds the penalty above at x.
+
+        For a term of Kx, η has the shape of Kx. A sum of such terms gives a tuple.
+        """
+        x = as_array(x, "x")
+        etas = tuple(p.term.eta(p.operator(x), smoothing) for p in self._lower(x))
+        return etas[0] if len(etas) == 1 else etas
+
+
+class Sum(Compound):
+    """What `+` makes of penalties."""
+
+    terms: tuple[Penalty, ...]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(summary, self.terms))
+
+    @property
+    def convex(self) -> bool:
+        return all(term.convex for term in self.terms)
+
+    def _summands(self) -> tuple[Penalty, ...]:
+        return self.terms
+
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        pieces = tuple(piece for term in self.terms for piece in term._pieces(shape))
+        # The shrinkages go first: they all merge, and other terms then meet their sum.
+        return tuple(sorted(pieces, key=lambda piece: not isinstance(piece.term, Shrinkage)))
+
+    def _faults(self) -> list[Fault]:
+        return [fault for term in self.terms for fault in term._faults()]

@@ -1,0 +1,90 @@
+"""The solver protocol."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._certificate import Certificate
+from .._model import Model, Point
+from .._pytree import Node, when, zeros_like_result
+from .._term import Fault
+
+
+class Turn(NamedTuple):
+    """What the loop tells a solver before each of its turns."""
+
+    start: Point  # the last point, of this strength or of the one before
+    fresh: Array  # whether this is the first turn at this strength
+    budgets: Array  # the most steps that may be taken, for each strength in the window
+    tol: Array
+
+
+class Solver(Node):
+    """The base of all solvers. A subclass is a frozen dataclass and a pytree.
+
+    It defines `lacks`, `init`, `step` and `report`, on the normal form of a problem. The one loop
+    does the rest: stopping, status, history, paths and derivatives.
+    """
+
+    #: Steps between two certificates.
+    block: ClassVar[int] = 10
+    #: The default of `max_steps`.
+    max_steps: ClassVar[int] = 10_000
+    #: Certificates in a row with no progress, before the solve counts as stalled.
+    patience: ClassVar[int] = 10
+
+    if TYPE_CHECKING:
+
+        def init(self, model: Model, start: Point) -> Any: ...
+        def step(self, model: Model, state: Any) -> Any: ...
+
+    def lacks(self, model: Model) -> str | None:
+        """What this solver needs and the model does not have, such as "a smooth loss"."""
+        return None
+
+    def prepare(self, model: Model) -> Self:
+        """Return the solver with whatever all strengths share, such as a factorisation.
+
+        Unlike the state, this stays out of the loop's carry, which `vmap` copies for every lane.
+        """
+        return self
+
+    def report(self, model: Model, state: Any) -> Point:
+        """The point that the state stands for."""
+        return Point(state.x)
+
+    def _faults(self) -> list[Fault]:
+        """Checks on the values of the solver's settings."""
+        return []
+
+    # A solver that takes several strengths of a path in one turn overrides the rest.
+
+    def _window(self, model: Model) -> int:
+        return 1
+
+    def _first_state(self, model: Model, start: Point) -> Any:
+        return zeros_like_result(self.init, model, start)
+
+    def _advance(
+        self, model: Model, strengths: Array, state: Any, turn: Turn
+    ) -> tuple[Any, Point, Array]:
+        """Take a turn. Returns the state and, for each strength, a point and the steps taken."""
+        model = model.scaled(strengths[0])
+        state = when(turn.fresh, lambda _: self.init(model, turn.start), state)
+        # The first turn only shows the start, which may be good enough.
+        steps = jnp.where(turn.fresh, 0, jnp.minimum(self.block, turn.budgets[0]))
+        state = lax.fori_loop(0, steps, lambda _, state: self.step(model, state), state)
+        return state, *jax.tree.map(lambda a: a[None], (self.report(model, state), steps))
+
+    def _observe(
+        self, model: Model, strengths: Array, state: Any, seen: Certificate, finished: Array
+    ) -> Any:
+        """Learn from the certificates of a turn, in which the first `finished` strengths ended."""
+        return state
+
+
+def needs(*conditions: tuple[bool, str]) -> str | None:
+    """For `Solver.lacks`: the descriptions of the conditions that fail."""
+    return " and ".join(text for holds, text in conditions if not holds) or None

@@ -1,0 +1,137 @@
+"""Newton steps for ℓ1, with the inverse of the Hessian updated as the support changes."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import cholesky, cholesky_solve, epsilon, inner
+from .._model import Model
+from .._pytree import when
+from ._subproblem import Quadratic
+
+# A column depends on the basis if its pivot is below this many epsilons of its squared length.
+_DEPENDENT = 32
+
+
+class _Basis(NamedTuple):
+    """Independent columns of the support, and the inverse of the Hessian on them."""
+
+    signs: Array  # of their coefficients; 0 outside the basis
+    inverse: Array  # 0 outside the basis
+    hessian: Any  # None where it is the constant Gram matrix
+
+
+class _Step(NamedTuple):
+    w: Array
+    gradient: Array
+    residual: Array
+    signs: Array
+    inverse: Array
+    idle: Array
+    steps: Array
+
+
+class Pivoting:
+    """Minimises a quadratic plus an ℓ1 norm exactly, at O(m²) a step for m columns.
+
+    A step is Newton's on the basis and the one other column that most violates its optimality
+    condition, cut short where a coefficient reaches zero. That coefficient leaves the basis;
+    or, after a full step, the new column joins it. A column that depends on the basis has an
+    unbounded step, so another always leaves first, and the inverse stays well defined.
+    """
+
+    exact = True
+
+    def blank(self, model: Model) -> _Basis:
+        """An empty basis."""
+        zeros = jnp.zeros(2 * model.origin.shape, model.origin.dtype)
+        constant = model.loss.quadratic and model.term.ridge is None
+        return _Basis(jnp.zeros_like(model.origin), zeros, None if constant else zeros)
+
+    def improve(
+        self, q: Quadratic, basis: _Basis, stale: Array, budget: Array
+    ) -> tuple[Array, _Basis, Array]:
+        """Pivot until the model's optimality conditions hold."""
+        basis = when(stale, lambda old: _factorise(q, old), basis)
+        H = q.matrix() if basis.hessian is None else basis.hessian
+        term, slots, eps = q.term, jnp.arange(len(q.w)), epsilon(q.w)
+        l1 = term.threshold(q.w)
+        lower, upper, kinked = -l1, l1, l1 > 0
+        if term.positive is not None:
+            upper, kinked = jnp.where(term.positive, jnp.inf, upper), kinked | term.positive
+        if term.blocked is not None:
+            lower, upper = (
+                jnp.where(term.blocked, s * jnp.inf, b) for s, b in ((-1, lower), (1, upper))
+            )
+        diagonal = jnp.where(jnp.diag(H) > 0, jnp.diag(H), 1)
+        scale, floor = lax.rsqrt(diagonal), _DEPENDENT * eps * diagonal
+
+        def orient(w: Array, signs: Array) -> Array:
+            return jnp.where(w == 0, signs, jnp.sign(w))
+
+        def residual(w: Array, gradient: Array, signs: Array) -> Array:
+            signs = orient(w, signs)
+            return gradient + jnp.where(signs == 0, -jnp.clip(gradient, lower, upper), l1 * signs)
+
+        def unfinished(s: _Step) -> Array:
+            limit = jnp.minimum(budget, 3 * len(slots) + 10)
+            return jnp.any(jnp.abs(s.residual) > q.slack) & (s.idle < 2) & (s.steps < limit)
+
+        def step(s: _Step) -> _Step:
+            violated = (s.signs == 0) & (jnp.abs(s.residual) > q.slack)
+            j = jnp.argmax(jnp.where(violated, jnp.abs(s.residual) * scale, -1))
+            newton = -(s.inverse @ s.residual)
+            edge = (slots == j) - s.inverse @ H[j]  # moves j, and keeps the basis stationary
+            pivot, slope = inner(H[j], edge), s.residual[j] + inner(H[j], newton)
+            outwards = (s.w[j] != 0) | (slope * s.residual[j] > 0)
+            enters = violated[j] & outwards & (jnp.abs(slope) > q.slack[j] / 2)
+            direction = newton - jnp.where(enters, slope / jnp.maximum(pivot, floor[j]), 0) * edge
+
+            closing = kinked & (direction * orient(s.w, s.signs) < 0)
+            room = jnp.where(closing, -s.w / direction, jnp.inf)
+            i = jnp.argmin(room)
+            cut = room[i] <= 1 + 4 * eps
+            length = jnp.where(cut, room[i], 1)
+            w = jnp.where(room <= length * (1 + 4 * eps), 0, s.w + length * direction)
+
+            leaves, joins = cut & (s.signs[i] != 0), ~cut & enters & (pivot > floor[j])
+            signs = jnp.where((s.signs != 0) | (joins & (slots == j)), orient(w, s.signs), 0)
+            signs = jnp.where(leaves & (slots == i), 0, signs)
+            vector = jnp.where(leaves, s.inverse[i], edge)
+            weight = jnp.where(leaves, -1 / s.inverse[i, i], jnp.where(joins, 1 / pivot, 0))
+            # Without the barrier XLA reads the old inverse inside the update, and must copy it.
+            left, right, kept = lax.optimization_barrier((weight * vector, vector, signs != 0))
+            inverse = jnp.where(kept[:, None] & kept, s.inverse + left[:, None] * right, 0)
+            gradient = s.gradient + H @ (w - s.w)
+            idle = jnp.where(cut | enters, 0, s.idle + 1)
+            return _Step(
+                w, gradient, residual(w, gradient, signs), signs, inverse, idle, s.steps + 1
+            )
+
+        gradient = q.gradient if term.ridge is None else q.gradient + term.ridge * q.w
+        zero = jnp.int32(0)
+        first = _Step(
+            q.w,
+            gradient,
+            residual(q.w, gradient, basis.signs),
+            basis.signs,
+            basis.inverse,
+            zero,
+            zero,
+        )
+        last = lax.while_loop(unfinished, step, first)
+        return last.w, basis._replace(signs=last.signs, inverse=last.inverse), last.steps
+
+
+def _factorise(q: Quadratic, old: _Basis) -> _Basis:
+    """Make the support the basis; or, if its columns are dependent, start with none."""
+    H, inside = q.matrix(), q.w != 0
+    if q.term.ridge is not None:
+        H += jnp.diag(jnp.broadcast_to(q.term.ridge, q.w.shape))
+    identity = jnp.eye(len(H), dtype=H.dtype)
+    block = jnp.where(inside[:, None] & inside, H, identity)
+    factor = cholesky(block)
+    inside &= jnp.all(jnp.diag(factor) ** 2 > _DEPENDENT * epsilon(H) * jnp.diag(block))
+    inverse = jnp.where(inside[:, None] & inside, cholesky_solve(factor, identity), 0)
+    return _Basis(jnp.sign(q.w) * inside, inverse, None if old.hessian is None else H)
