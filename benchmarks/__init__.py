@@ -1,0 +1,1 @@
+"""Benchmarks of etajax beside its peers, at equal accuracy: `python -m benchmarks --help`."""
