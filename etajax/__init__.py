@@ -1,6 +1,7 @@
 """Sparse, low-rank and non-smooth optimisation in pure JAX, with certificates."""
 
 from . import constraints, losses, operators, penalties, solvers
+from ._cross_validation import CrossValidation, cross_validate
 from ._path import lambda_max, path
 from ._problem import Problem
 from ._solution import ConvergenceWarning, Solution, Status
@@ -8,10 +9,12 @@ from ._solve import solve
 
 __all__ = [
     "ConvergenceWarning",
+    "CrossValidation",
     "Problem",
     "Solution",
     "Status",
     "constraints",
+    "cross_validate",
     "lambda_max",
     "losses",
     "operators",
