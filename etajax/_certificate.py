@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._gap import Dual, dual_point, duality_gap, has_gap
-from ._linalg import divide, epsilon, norm
+from ._linalg import divide, epsilon, norm, ratio
 from ._model import Model, Point
+from ._term import Term, tangent_prox
 
 
 class Certificate(NamedTuple):
@@ -42,21 +43,18 @@ def certify(
         gap, estimate = duality_gap(model, x, z, dual, tol * scale, thorough)
     if point.lower is not None and model.convex:
         gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0))
-    error, progress = _relative(gap, scale), _relative(jnp.minimum(gap, estimate), scale)
+    error, progress = ratio(gap, scale), ratio(jnp.minimum(gap, estimate), scale)
     if not (has_gap(model) and (model.linear or model.loss is None)):
         residual = point.residual
         if residual is None:
             residual = _stationarity(model, point, z, dual, reference)
         error = progress = jnp.where(jnp.isfinite(error), error, residual)
     violation = model.term._violation(x)
-    for piece in model.pieces:
-        violation = jnp.maximum(violation, piece.term._violation(piece.operator(x)))
+    for piece, k in zip(model.pieces, model.norms, strict=True):
+        violation += divide(piece.term._violation(piece.operator(x)), k)
+    violation = ratio(violation, norm(x))
     error, progress = jnp.maximum(error, violation), jnp.maximum(progress, violation)
     return Certificate(objective, gap, error, progress, dual.c)
-
-
-def _relative(a: Array, scale: Array) -> Array:
-    return divide(a, scale, jnp.where(a == 0, 0, jnp.inf))
 
 
 def _floor(model: Model) -> Array:
@@ -83,29 +81,28 @@ def _stationarity(model: Model, point: Point, z: Any, dual: Dual, reference: Arr
     step = 1 / curvature if point.step is None else jnp.minimum(point.step, 1 / curvature)
     if model.term.supports("residual"):
         residual = norm(model.term.residual(x, gradient))
-    elif model.term.supports("prox"):
-        residual = norm(x - model.term.prox(x - step * gradient, step)) / step
     else:
-        residual = norm(gradient + _bound_slope(model.term, x))
+        residual = _prox_residual(model.term, x, gradient, step, model.term.supports("prox"))
     for piece, u, k in zip(model.pieces, dual.duals, model.norms, strict=True):
-        image, length = piece.operator(x), step * k**2
-        if piece.term.supports("residual") and not piece.term.convex:
-            residual += k * norm(piece.term.residual(image, -u))
-        elif piece.term.supports("prox"):
-            residual += k * norm(image - piece.term.prox(image + length * u, length)) / length
-        else:
-            residual += k * norm(_bound_slope(piece.term, image) - u)
+        exact = piece.term.supports("prox") and (
+            piece.term.convex or not piece.term.supports("eta")
+        )
+        residual += k * _prox_residual(piece.term, piece.operator(x), -u, step * k**2, exact)
     # Below this size, a gradient times the default tolerance is rounding error.
     reference = jnp.maximum(reference, 10 * epsilon(x) ** 0.5 * curvature * norm(x))
     if model.loss is None:
         reference = jnp.maximum(reference, norm(gradient))
-    residual = _relative(residual, reference)
+    residual = ratio(residual, reference)
     if model.smooth:
         return residual
-    size = model.loss._total(z) + model.penalty(x) + _floor(model)
-    return jnp.maximum(residual, _relative(model.loss._fenchel_gap(z, dual.theta), size))
+    # A loss with a kink comes with a slope, which must be a subgradient there.
+    loss, spread = model.loss, jnp.max(jnp.abs(model.loss.y)) + jnp.max(jnp.abs(z))
+    slope = divide(dual.theta, loss.weights)
+    step = divide(spread, jnp.max(jnp.abs(slope)), 1.0)
+    mismatch = jnp.where(loss.weights > 0, z - loss._local_prox(z, z + step * slope, step), 0)
+    return jnp.maximum(residual, ratio(jnp.max(jnp.abs(mismatch)), spread))
 
 
-def _bound_slope(term: Any, x: Array) -> Array:
-    """The gradient of a term that has only an η: that of its quadratic bound."""
-    return divide(x, term.eta(x, 0.0))
+def _prox_residual(term: Term, x: Array, gradient: Array, step: Array, exact: bool) -> Array:
+    v = x - step * gradient
+    return norm(x - (term.prox(v, step) if exact else tangent_prox(term, x, v, step))) / step

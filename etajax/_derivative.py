@@ -108,9 +108,11 @@ def _envelope(model: Model, point: Point, jvp: Any) -> Array:
     c = -slope - model.pull(point.duals)
 
     def lagrangian(new: Model) -> Array:
-        total = new.term._envelope(x, c)
+        total = new.term._envelope(x, c, model.term)
         for piece, old, u in zip(new.pieces, model.pieces, point.duals, strict=True):
-            total += inner(u, piece.operator(x)) + piece.term._envelope(old.operator(x), u)
+            total += inner(u, piece.operator(x)) + piece.term._envelope(
+                old.operator(x), u, old.term
+            )
         if model.smooth:
             return total + new.value(x)
         # At a kink, only the dual knows the slope. The loss is one of the residual.
@@ -126,7 +128,13 @@ class _Condition:
     def __init__(self, model: Model, point: Point) -> None:
         self.model, self.point = model, point
         self.steps = lax.stop_gradient(_steps(model, point))
-        parts = (point.x, point.duals, point.slope)
+        duals = tuple(
+            u if smooth is None else u - jax.grad(smooth)(piece.operator(point.x))
+            for (smooth, _), piece, u in zip(
+                self._faces(model)[1:], model.pieces, point.duals, strict=True
+            )
+        )
+        parts = (point.x, duals, point.slope)
         v, self.unravel = ravel_pytree(parts)
         filled = jax.tree.map(lambda a, t: jnp.broadcast_to(t, a.shape), parts, self.steps)
         self.unit = jnp.sqrt(ravel_pytree(filled)[0])
@@ -161,7 +169,8 @@ class _Condition:
             face.conjugate_prox(u, s) for (_, face), u, s in zip(faces, duals, sigmas, strict=True)
         )
         if slope is not None:
-            slope -= sigma * model.loss._prox(slope / sigma, model.loss.weights / sigma)
+            z, step = lax.stop_gradient(model.loss.X(self.point.x)), model.loss.weights / sigma
+            slope -= sigma * model.loss._face_prox(z, slope / sigma, step)
         return ravel_pytree((term.prox(x, tau), duals, slope))[0] / self.unit
 
     def matvec(self, q: Array) -> Array:

@@ -73,6 +73,14 @@ def as_array(value: Any, name: str, dtype: Any = None) -> Array:
     return jax.device_put(np.array(value, dtype, order="C"))
 
 
+def as_matrix(x: Any, owner: str) -> Array:
+    """Read the x of a term of singular values."""
+    x = as_array(x, "x")
+    if x.ndim != 2:
+        raise ValueError(f"{owner} needs a matrix x, but x has shape {x.shape}.")
+    return x
+
+
 def as_scalar(value: Any, name: str) -> Any:
     """Read one number. Host values become Python floats, so that their type never recompiles."""
     if type(value) is float:
@@ -93,6 +101,11 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_shape(value: Any, name: str) -> tuple[int, ...]:
+    """Read a shape, or a length."""
+    return tuple(as_count(n, name) for n in (value if np.iterable(value) else (value,)))
+
+
 def per_row(weights: Array, shape: tuple[int, ...], name: str, owner: str) -> Array:
     """Make `weights`, one per row or one per entry, broadcast against an array of `shape`."""
     if weights.shape == shape:
@@ -101,5 +114,5 @@ def per_row(weights: Array, shape: tuple[int, ...], name: str, owner: str) -> Ar
         return weights.reshape(weights.shape + (1,) * (len(shape) - 1))
     raise ValueError(
         f"`{name}` has shape {weights.shape}, but {owner} has shape {shape}. "
-        "Give one weight per row or one per entry."
+        "Give one per row or one per entry."
     )

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._blocks import Blocks
 from ._linalg import column
 from ._pytree import Node, static
 from ._shrinkage import Shrinkage
-from ._term import Blocks, Piece, Shape
+from ._term import Piece, Shape
 from .operators._base import Block, compose
 from .penalties._base import merge
 from .penalties._leafwise import Leafwise, is_term
@@ -97,7 +98,9 @@ class Layout(Node):
             return tuple(pieces)
         rows = Block(0, self.shape[0], (self.shape[0] + 1,), self.shape[:1])
         rest = (Piece(p.term, compose(p.operator, rows)) for p in pieces[1:])
-        return (Piece(pieces[0].term._padded(self.shape)), *rest)
+        term = pieces[0].term
+        block = Block(0, self.shape[0], (self.shape[0] + 1, *self.shape[1:]), self.shape)
+        return (Piece(term._padded(self.shape) or Blocks((term,), (block,))), *rest)
 
     def _placed(self, terms: Any, name: str) -> list[tuple[Any, tuple[int, int]]]:
         """Each term, with the range of leaves that it applies to."""

@@ -36,6 +36,11 @@ def divide(a: Any, b: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
 
 
+def ratio(a: Any, b: Any) -> Array:
+    """a / b for non-negative numbers, with 0 / 0 = 0."""
+    return divide(a, b, jnp.where(a == 0, 0, jnp.inf))
+
+
 def sqrt(a: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     return jnp.where(a <= 0, 0, jnp.sqrt(jnp.where(a <= 0, 1, a)))
@@ -66,6 +71,12 @@ def probe(shape: tuple[int, ...], dtype: Any) -> Array:
         h = h * np.uint32(multiplier)
         h = h ^ (h >> 15)
     return ((h.astype(dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(shape)
+
+
+def materialise(matvec: LinearMap, like: Array) -> Array:
+    """The matrix of a symmetric map on arrays shaped as `like`."""
+    basis = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
+    return jax.vmap(matvec)(basis).reshape(like.size, like.size)
 
 
 def cholesky(matrix: Array) -> Array:

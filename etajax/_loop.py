@@ -14,6 +14,8 @@ from ._pytree import Node, select, static
 from ._solution import History, Status
 from .solvers._base import Solver, Turn
 
+_RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
+
 
 class Options(Node):
     """How to solve. `history` is the length of the record to keep, or 0."""
@@ -23,6 +25,7 @@ class Options(Node):
     max_steps: Any
     history: int = static()
     progress: bool = static()
+    relaxation: Solver | None = None  # solves the convex relaxation, for a start
 
 
 class Outcome(NamedTuple):
@@ -34,6 +37,7 @@ class Outcome(NamedTuple):
     status: Array
     steps: Array
     history: History | None
+    info: Any
 
 
 class _Watch(NamedTuple):
@@ -64,6 +68,15 @@ def run(
     window then slides past those that have ended.
     """
     solver, tol, total = options.solver, options.tol, len(strengths)
+    starts = None
+    if options.relaxation is not None:
+        # A stationary point at one strength, such as 0, is apt to be one at the next too.
+        convex = options.replace(
+            solver=options.relaxation.prepare(model.relaxed()), relaxation=None
+        )
+        convex = convex.replace(history=0, progress=False, max_steps=_RELAXATION_STEPS)
+        convex = convex.replace(tol=jnp.maximum(tol, _RELAXATION_TOL))
+        starts = run(model.relaxed(), convex, strengths, jnp.arange(total), start, valid)[0]
     width = 1 if options.history else min(solver._window(model), total)
     reference, dtype = reference_gradient(model, start.x), start.x.dtype
     offsets = jnp.arange(width, dtype=jnp.int32)
@@ -77,7 +90,8 @@ def run(
         # Under vmap a lane that has ended still takes its turns, so it gets no steps.
         budgets = jnp.where(inside, options.max_steps - before, 0)
         budgets = jnp.minimum(budgets, 1) if options.history else budgets
-        turn = Turn(carry.start, watch.turns == 0, budgets, tol)
+        own = carry.start if starts is None else jax.tree.map(lambda a: a[carry.position], starts)
+        turn = Turn(own, watch.turns == 0, budgets, tol)
         state, points, taken = solver._advance(model, window, carry.state, turn)
         steps = (before + taken).astype(jnp.int32)
 
@@ -94,13 +108,14 @@ def run(
         ended = (status == Status.CONVERGED.value) | ((offsets == 0) & (last | broken))
         finished = jnp.min(jnp.where(ended & inside, width, offsets))
 
+        info = points.info
         points = Point(
             points.x,
             points.duals or _stack(carry.start.duals, width),
             (None if model.smooth else _slopes(model, points)),
         )
         destination = jnp.where(inside, rows[jnp.minimum(places, total - 1)], total)
-        latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None)
+        latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None, info)
         stored, outcome = jax.tree.map(
             lambda all_, new: new if total == 1 else all_.at[destination].set(new, mode="drop"),
             (carry.points, carry.outcome._replace(history=None)),
@@ -127,12 +142,13 @@ def run(
             outcome,
         )
 
+    state = solver._first_state(model.scaled(strengths[0]), start)
     nan = jnp.full(total, jnp.nan, dtype)
     record = jnp.full((total, options.history), jnp.nan, dtype)
     first = _Carry(
         jnp.where(valid, 0, total).astype(jnp.int32),
         unwatched,
-        solver._first_state(model.scaled(strengths[0]), start),
+        state,
         start,
         jax.tree.map(lambda a: jnp.full((total, *a.shape), jnp.nan, dtype), start),
         Outcome(
@@ -142,11 +158,20 @@ def run(
             jnp.full(total, Status.INVALID.value, jnp.int32),
             jnp.zeros(total, jnp.int32),
             History(record, record, record) if options.history else None,
+            jax.tree.map(lambda a: jnp.zeros(total, a.dtype), solver._blank_info(model, state)),
         ),
     )
     # This ends: every turn takes a step, lowers the error, or counts towards a stall.
     final = lax.while_loop(lambda carry: carry.position < total, take_turn, first)
     return final.points, final.outcome
+
+
+def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
+    """A solve within a solver's step. The outer loop judges the result."""
+    options = Options(solver.prepare(model), tol, jnp.int32(max_steps), 0, False)
+    one, row = jnp.ones(1, start.x.dtype), jnp.zeros(1, jnp.int32)
+    points, _ = run(model, options, one, row, start, jnp.asarray(True))
+    return jax.tree.map(lambda a: a[0], points)
 
 
 def _stack(tree: Any, count: int) -> Any:

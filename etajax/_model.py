@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from ._input import working_dtype
 from ._layout import Layout
-from ._linalg import divide, epsilon, norm, probe
+from ._linalg import divide, epsilon, norm, probe, top_eigenvalue
 from ._problem import Problem
 from ._pytree import Node, cast, static
 from ._shrinkage import Shrinkage
 from ._term import Piece, Term
 from .losses._base import LinearLoss
-from .operators._base import Dense
+from .operators._base import Dense, Identity
 
 
 class Point(Node):
@@ -28,6 +28,7 @@ class Point(Node):
         lower: A bound below the optimum, if the solver keeps one.
         step: The solver's step size. A prox that is not convex has fixed points that depend on it.
         residual: The solver's own relative stationarity measure, for use where there is no gap.
+        info: Scalars to pass on as `Solution.info`.
     """
 
     x: Array
@@ -37,6 +38,7 @@ class Point(Node):
     lower: Array | None = None
     step: Array | None = None
     residual: Array | None = None
+    info: dict[str, Array] | None = None
 
 
 class Model(Node):
@@ -63,6 +65,7 @@ class Model(Node):
     diagonal: Any
     size: Array
     constrained: bool = static()
+    unweighted: bool = static()
 
     @classmethod
     def of(cls, problem: Problem, start: Any = None) -> "Model":
@@ -88,9 +91,8 @@ class Model(Node):
         first, *pieces = cast(layout.lower(problem.penalty, problem.constraint), origin.dtype)
         norms = tuple(lax.stop_gradient(p.operator).norm().astype(origin.dtype) for p in pieces)
         size, constrained = lax.stop_gradient(jnp.abs(size)), problem.constraint is not None
-        return cls(
-            loss, first.term, tuple(pieces), norms, layout, origin, diagonal, size, constrained
-        )
+        flags = constrained, getattr(problem.loss, "weights", None) is None
+        return cls(loss, first.term, tuple(pieces), norms, layout, origin, diagonal, size, *flags)
 
     @property
     def linear(self) -> bool:
@@ -174,9 +176,15 @@ class Model(Node):
         """A typical curvature of the loss near x. It is positive, and is not a bound."""
         length = jnp.where(norm(x) > 0, norm(x), 1)
         if self.linear:
+            # The distance over which the gradient would use up the whole loss.
+            length = jnp.maximum(norm(x), divide(2 * self.size, norm(gradient)))
             z = self.loss.X(x)
             weights = self.loss.weights
-            local = jnp.mean(self.diagonal) * self.loss._hessian(z)[0].mean() / weights.mean()
+            if self.smooth:
+                bend = jnp.abs(self.loss._hessian(z)[0]).mean()
+            else:
+                bend = divide(self.size, jnp.sum(weights * self.loss.y**2)) * weights.mean()
+            local = jnp.mean(self.diagonal) * bend / weights.mean()
         else:
             shift = probe(x.shape, x.dtype)
             shift *= epsilon(x) ** 0.5 * length / norm(shift)
@@ -186,6 +194,19 @@ class Model(Node):
             jnp.where(jnp.isfinite(local), local, 0), divide(norm(gradient), length)
         )
         return jnp.where(local > 0, local, 1)
+
+    def lipschitz(self) -> Array:
+        """A bound on the curvature of a loss of a prediction that has `_max_curvature`."""
+        X, weights = self.loss.X, self.loss.weights * self.loss._max_curvature
+        if isinstance(X, Identity):
+            return jnp.max(weights)
+        return top_eigenvalue(lambda v: X.adjoint(weights * X(v)), self.origin)
+
+    def relaxed(self) -> Self:
+        """The convex model whose solution is this one's start."""
+        pieces = tuple(piece.replace(term=piece.term._relaxed()) for piece in self.pieces)
+        loss = self.loss._relaxed() if self.linear else self.loss
+        return self.replace(loss=loss, term=self.term._relaxed(), pieces=pieces)
 
     def start_at(self, x: Array, duals: Any = None, slope: Any = None) -> Point:
         """A feasible starting point near x, with every dual that this model has."""

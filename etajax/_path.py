@@ -110,6 +110,7 @@ def _lambda_max(problem: Problem, request: Request) -> Array:
 
 def _critical_strength(model: Model, valid: Array) -> Array:
     """The dual norm of the gradient, at the best point with no penalised coefficient."""
+    model = model.replace(term=model.term._relaxed())
     term, x = model.term, model.origin
     if model.pieces or model.loss is None or model.bare or not term.supports("_critical"):
         raise ValueError(

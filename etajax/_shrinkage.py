@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg import column, divide, epsilon, inner, soft_threshold, sqrt
+from ._linalg import column, divide, epsilon, inner, ratio, soft_threshold, sqrt
 from ._pytree import Node
+from ._ridged import Ridged
 from ._term import Shape, Term
 
 _MAX_ROOT_STEPS = 50
@@ -72,7 +73,11 @@ class Shrinkage(Term):
     def supports(self, capability: str) -> bool:
         if capability == "_critical":
             return self.l1 is not None or self.groups is not None
-        return self.ridge is not None if capability == "conjugate" else hasattr(self, capability)
+        return (
+            self.ridge is not None
+            if capability in ("conjugate", "lmo")
+            else hasattr(self, capability)
+        )
 
     def _clip(self, v: Array) -> Array:
         if self.positive is not None:
@@ -165,6 +170,15 @@ class Shrinkage(Term):
         outside = jnp.where(jnp.abs(excess) > 8 * epsilon(u) * jnp.abs(u), jnp.inf, 0)
         return jnp.sum(divide(excess**2, 2 * self.ridge, outside))
 
+    def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
+        if self.l1 is not None and len(jax.tree.leaves(self)) == 1:
+            # Moreau's identity would lose the digits of l1 to a large u.
+            return jnp.where(jnp.abs(u) < self.l1, u, jnp.sign(u) * self.l1)
+        return super().conjugate_prox(u, step)
+
+    def lmo(self, gradient: Array) -> Array:
+        return divide(self._shrink(-gradient, 1.0), self.ridge)
+
     def dual_norm(self, u: Array) -> Array:
         """The least t for which the prox of t times the ℓ1 and group parts sends u to 0."""
         u = jnp.abs(self._clip(u))
@@ -193,10 +207,10 @@ class Shrinkage(Term):
         """η = |x| / l1 for ℓ1, ‖x_g‖ / strength for a group; in a sum, the reciprocals add."""
         weight = jnp.zeros_like(x) + (0.0 if self.ridge is None else self.ridge)
         if self.l1 is not None:
-            weight += _ratio(self.l1, jnp.hypot(x, smoothing))
+            weight += ratio(self.l1, jnp.hypot(x, smoothing))
         if self.groups is not None:
             lengths = jnp.hypot(self.groups.norms(x), smoothing)
-            weight += self.groups.spread(_ratio(self.groups.strength, lengths), x.ndim)
+            weight += self.groups.spread(ratio(self.groups.strength, lengths), x.ndim)
         return 1 / weight if self.blocked is None else jnp.where(self.blocked, 0, 1 / weight)
 
     def unpenalised(self, x: Array) -> Array:
@@ -219,9 +233,7 @@ class Shrinkage(Term):
         return free if self.positive is None else free & ((x > 0) | (u > 0) | ~self.positive)
 
     def _violation(self, x: Array) -> Array:
-        if self.positive is None and self.blocked is None:
-            return super()._violation(x)
-        return divide(jnp.max(jnp.abs(self._clip(x) - x)), jnp.max(jnp.abs(x)))
+        return jnp.max(jnp.abs(self._clip(x) - x))
 
     def _face(self, x: Array) -> tuple[Any, Term]:
         # Rounding must not lift an exact zero off its kink.
@@ -230,6 +242,9 @@ class Shrinkage(Term):
             closed = (self.groups.norms(x) == 0) & (self.groups.strength > 0)
             held |= self.groups.spread(closed, x.ndim)
         return None, self.blocking(held)
+
+    def _tangent(self, x: Array, smoothing: Any = 0.0) -> Term:
+        return self
 
     def _critical(self, x: Array, u: Array) -> Array:
         return self.dual_norm(jnp.where(self.unpenalised(x), 0, u))
@@ -246,7 +261,8 @@ class Shrinkage(Term):
 
     def _merged(self, other: Term) -> Term | None:
         if not isinstance(other, Shrinkage):
-            return other if self.empty else None
+            ridge_alone = self.ridge is not None and len(jax.tree.leaves(self)) == 1
+            return Ridged(other, self.ridge) if ridge_alone and other.supports("prox") else None
         if self.groups and other.groups:
             return None
 
@@ -275,13 +291,8 @@ class Shrinkage(Term):
         return jax.tree.map(pad, self.replace(groups=None)).replace(groups=groups)
 
 
-def _ratio(a: Any, b: Any) -> Array:
-    """a / b for non-negative numbers, with 0 / 0 = 0."""
-    return divide(a, b, jnp.where(a > 0, jnp.inf, 0))
-
-
 def _largest_ratio(a: Array, b: Any) -> Array:
-    return jnp.max(_ratio(a, b)) if jnp.ndim(b) else _ratio(jnp.max(a), b)
+    return jnp.max(ratio(a, b)) if jnp.ndim(b) else ratio(jnp.max(a), b)
 
 
 def _sparse_group_norm(u: Array, l1: Any, groups: Groups) -> Array:

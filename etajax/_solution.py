@@ -50,6 +50,7 @@ class Solution(Node):
         steps: The number of the solver's steps.
         history: With `history=True`, the `objective`, `gap` and `error` after each step.
         lams: The strengths of a path; None after `solve`.
+        info: The solver's own figures, if it has any, such as the residuals of `ADMM`.
     """
 
     x: Any
@@ -62,6 +63,7 @@ class Solution(Node):
     steps: Array
     history: History | None = None
     lams: Array | None = None
+    info: dict[str, Array] | None = None
     _duals: Any = None  # for warm starts
 
     def __repr__(self) -> str:

@@ -84,6 +84,8 @@ class Request(Node):
             history=solver.max_steps + 1 if options.history < 0 else options.history,
         )
         if self.start is None:
+            if solver.relaxes and not model.convex and model.relaxed().convex:
+                options = options.replace(relaxation=choose(model.relaxed(), None))
             return model, options, model.start_at(model.origin)
         x, intercept, duals = cast((self.start.x, self.start.intercept, self.start.duals), dtype)
         if model.linear and jnp.shape(x) != model.layout.shape:
@@ -184,6 +186,7 @@ def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
         outcome.status,
         outcome.steps,
         outcome.history,
+        info=outcome.info,
         _duals=lax.stop_gradient((points.duals, points.slope)),
     )
 

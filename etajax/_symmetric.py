@@ -2,11 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg import LinearMap, cholesky, cholesky_solve, divide, epsilon, finite, inner, norm
+from ._linalg import (
+    LinearMap,
+    cholesky,
+    cholesky_solve,
+    divide,
+    epsilon,
+    finite,
+    inner,
+    materialise,
+    norm,
+)
 from ._pytree import when
 
 # In units of the machine epsilon, for a matrix whose entries are at most about 1: an eigenvalue
@@ -19,7 +28,7 @@ _MAX_MINRES_STEPS = 50_000
 
 def solve_dense(matvec: LinearMap, rhs: Array) -> Array:
     """The least-norm least-squares solution, by Cholesky if the matrix allows it."""
-    matrix = jax.vmap(matvec)(jnp.eye(rhs.size, dtype=rhs.dtype))
+    matrix = materialise(matvec, rhs)
     eps, empty = epsilon(rhs), jnp.all(matrix == 0, 0)
     matrix += jnp.diag(empty.astype(rhs.dtype))
     rhs = jnp.where(empty, 0, rhs)

@@ -1,17 +1,35 @@
 """What penalties and constraints have in common: capabilities, and a normal form."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from ._input import as_array
-from ._linalg import epsilon
+from ._linalg import LinearMap, divide, epsilon, norm, soft_threshold
 from ._pytree import Node
-from .operators._base import Block, Identity, Operator
+from .operators._base import Identity, Operator
 
 Shape = tuple[int, ...]
 Fault = tuple[Any, str]  # whether the input is bad, and the message if it is
+
+
+class Root(NamedTuple):
+    """η = RRᵀ, so that the quadratic bound is ½‖R⁻¹v‖². Unlike 1/η, R is safe at η = 0."""
+
+    times: LinearMap  # R; the identity on the free entries
+    solve: LinearMap  # R⁻¹; 0 on the free entries
+    free: Array  # where η is infinite
+    diagonal: Array | None = None  # η, if it is diagonal
+    shifted: Any = None  # for another η, h ↦ (I + h·RᵀR)⁻¹, which preconditions a ridge system
+
+    @classmethod
+    def of(cls, eta: Array) -> "Root":
+        """The root of a diagonal η."""
+        free = ~jnp.isfinite(eta)
+        root = jnp.sqrt(jnp.where(free, 1, eta))
+        inverse = jnp.where(free, 0, divide(1, root))
+        return cls(lambda q: root * q, lambda v: inverse * v, free, eta)
 
 
 class Term(Node):
@@ -26,6 +44,9 @@ class Term(Node):
     - `lmo(gradient)`: a minimiser of ⟨gradient, v⟩ + g(v).
     - `residual(x, gradient)`: the least element of gradient + ∂g(x).
     """
+
+    #: Whether the term is a constraint: 0 where it is finite.
+    hard: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -56,10 +77,9 @@ class Term(Node):
         """The sum with `other` as one term with a prox, if this term knows of one."""
         return None
 
-    def _padded(self, shape: Shape) -> "Term":
-        """The same term on an array with one more row, which it leaves free."""
-        rows = Block(0, shape[0], (shape[0] + 1, *shape[1:]), shape)
-        return Blocks((self,), (rows,))
+    def _padded(self, shape: Shape) -> "Term | None":
+        """The same term on an array with one more row, left free, if it has such a form."""
+        return None
 
     def _scaled(self, t: Array) -> Self:
         """t · g."""
@@ -69,29 +89,47 @@ class Term(Node):
         """Checks on values, which may be traced."""
         return []
 
+    def _relaxed(self) -> "Term":
+        """A convex term of the same kind, whose solution is a good start for this one."""
+        return self
+
+    def _split_ridge(self) -> tuple["Term", Any]:
+        """The term without a ridge that has been wrapped around it, and that ridge or None."""
+        return self, None
+
+    def _root(self, x: Array, smoothing: Array) -> "Root":
+        """`eta`, in factored form."""
+        return Root.of(self.eta(x, smoothing))
+
     def _free(self, x: Array, u: Array) -> Array:
         """The entries of u that must be 0 for g*(u) to be finite, however u is scaled."""
         return jnp.zeros(x.shape, bool)
 
     def _violation(self, x: Array) -> Array:
-        """The relative distance to the term's domain. `value` ignores that domain in a solve."""
+        """The distance to the term's domain, which `_penalty` ignores."""
         return jnp.zeros((), x.dtype)
 
     def _penalty(self, x: Array) -> Array:
         """The value, less any indicator of a constraint."""
         return self.value(x)
 
-    def _envelope(self, x: Array, u: Array) -> Array:
-        """A function whose derivative in g's parameters is the optimal value's, for u ∈ ∂g(x)."""
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        """A function with the optimal value's derivative in g's parameters, for u ∈ ∂old(x)."""
         return self._penalty(x)
 
     def _face(self, x: Array) -> tuple[Any, "Term"]:
         """Split g near x into a twice differentiable function, or None, and a term with a prox."""
-        return None, self
+        return (None, self) if self.supports("prox") else self._smooth_face(x, x == 0)
+
+    def _smooth_face(self, x: Array, zero: Array) -> tuple[Any, "Term"]:
+        """g on the entries that are not `zero`, and the constraint that those stay so."""
+        return lambda v: self._penalty(jnp.where(zero, 0, v)), Pinned(zero)
 
     def _dual_face(self, x: Array) -> tuple[Any, "Term"]:
         """`_face` for a piece, whose argument has no exact zeros: a convex one keeps its prox."""
-        return (None, self) if self.convex and self.supports("prox") else self._face(x)
+        if self.convex and self.supports("prox"):
+            return None, self
+        return self._smooth_face(x, jnp.abs(x) <= epsilon(x) ** 0.5 * jnp.max(jnp.abs(x)))
 
     def _null(self, x: Array) -> "Term | None":
         """The constraint that holds the penalised entries at zero; None if that is all of them."""
@@ -100,6 +138,19 @@ class Term(Node):
     def _critical(self, x: Array, u: Array) -> Array:
         """The least t for which u is a subgradient of t · g at x, whose penalised entries are 0."""
         return self.dual_norm(u)
+
+
+def positive(value: Any, name: str) -> Fault:
+    """The check that a setting is positive and finite."""
+    return ~jnp.all(jnp.isfinite(value) & (value > 0)), f"`{name}` must be positive and finite."
+
+
+def tangent_prox(term: Term, x: Array, v: Array, step: Any) -> Array:
+    """The prox at v of the weighted ℓ1 norm that has the term's slopes at x. Needs only η."""
+    # At zero a group's slopes depend on the way out of it, which is along v.
+    outwards = jnp.maximum(divide(jnp.abs(v), jnp.max(jnp.abs(v))), epsilon(x))
+    size = jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.2 * outwards, jnp.abs(x))
+    return soft_threshold(v, step * size / term.eta(size, 0.0))
 
 
 def has_conjugate(term: Term) -> bool:
@@ -114,16 +165,31 @@ def conjugate(term: Term, u: Array) -> Array:
     return jnp.where(term.dual_norm(u) <= 1 + 8 * epsilon(u), 0, jnp.inf).astype(u.dtype)
 
 
-class Origin(Term):
-    """The constraint x = 0."""
+class Pinned(Term):
+    """The constraint that the entries `mask` equal `level`."""
+
+    mask: Array
+    level: Any = 0.0
+
+    hard = True
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
-    conjugate = value
-
     def prox(self, x: Array, step: Any = 1.0) -> Array:
-        return jnp.zeros_like(x)
+        return jnp.where(self.mask, self.level, x)
+
+    def conjugate(self, u: Array) -> Array:
+        return jnp.sum(u * self.level)
+
+    def _free(self, x: Array, u: Array) -> Array:
+        return jnp.broadcast_to(~self.mask, x.shape)
+
+    def _violation(self, x: Array) -> Array:
+        return norm(self.prox(x) - x)
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        return -self.conjugate(u)
 
 
 class Piece(Node):
@@ -137,77 +203,9 @@ class Piece(Node):
         """Whether the term acts on x itself."""
         return isinstance(self.operator, Identity)
 
-
-class Blocks(Term):
-    """A sum of terms on disjoint blocks of x. What no block covers is free."""
-
-    terms: tuple[Term, ...]
-    blocks: tuple[Block, ...]
-
-    @property
-    def convex(self) -> bool:
-        return all(term.convex for term in self.terms)
-
-    def supports(self, capability: str) -> bool:
-        each = [term.supports(capability) for term in self.terms]
-        if capability in ("conjugate", "dual_norm"):
-            return any(each) and all(map(has_conjugate, self.terms))
-        return hasattr(self, capability) and all(each)
-
-    def _each(self, fun: Any, *arrays: Array) -> list[Any]:
-        pairs = zip(self.terms, self.blocks, strict=True)
-        return [fun(term, *map(block, arrays)) for term, block in pairs]
-
-    def _assemble(self, rest: Array, fun: Any, *arrays: Array) -> Array:
-        for block, part in zip(self.blocks, self._each(fun, *arrays), strict=True):
-            part = jnp.broadcast_to(part, block.out_shape).reshape(-1, *rest.shape[1:])
-            rest = rest.at[block.start : block.stop].set(part)
-        return rest
-
-    def value(self, x: Array) -> Array:
-        return sum(self._each(lambda g, x: g.value(x), x))
-
-    def prox(self, x: Array, step: Any = 1.0) -> Array:
-        return self._assemble(x, lambda g, x: g.prox(x, step), x)
-
-    def conjugate(self, u: Array) -> Array:
-        return sum(self._each(conjugate, u))
-
-    def dual_norm(self, u: Array) -> Array:
-        norms = self._each(lambda g, u: g.dual_norm(u) if g.supports("dual_norm") else 0.0, u)
-        return jnp.max(jnp.array(norms))
-
-    def lmo(self, gradient: Array) -> Array:
-        """The oracle on the blocks, and 0 in the free entries, where there is none."""
-        return self._assemble(jnp.zeros_like(gradient), lambda g, d: g.lmo(d), gradient)
-
-    def residual(self, x: Array, gradient: Array) -> Array:
-        return self._assemble(gradient, lambda g, x, d: g.residual(x, d), x, gradient)
-
-    def _null(self, x: Array) -> Term:
-        nulls = self._each(lambda g, x: g._null(x), x)
-        return self.replace(terms=tuple(null or Origin() for null in nulls))
-
-    def _critical(self, x: Array, u: Array) -> Array:
-        return jnp.max(jnp.array(self._each(lambda g, x, u: g._critical(x, u), x, u)))
-
-    def _scaled(self, t: Array) -> Self:
-        return self.replace(terms=tuple(term._scaled(t) for term in self.terms))
-
-    def _free(self, x: Array, u: Array) -> Array:
-        return self._assemble(jnp.ones(x.shape, bool), lambda g, x, u: g._free(x, u), x, u)
-
-    def _violation(self, x: Array) -> Array:
-        return jnp.max(jnp.array(self._each(lambda g, x: g._violation(x), x)))
-
-    def _penalty(self, x: Array) -> Array:
-        return sum(self._each(lambda g, x: g._penalty(x), x))
-
-    def _envelope(self, x: Array, u: Array) -> Array:
-        return sum(self._each(lambda g, x, u: g._envelope(x, u), x, u))
-
-    def _face(self, x: Array) -> tuple[Any, Term]:
-        functions, terms = zip(*self._each(lambda g, x: g._face(x), x), strict=True)
-        smooth = [(f, block) for f, block in zip(functions, self.blocks, strict=True) if f]
-        total = (lambda v: sum(f(block(v)) for f, block in smooth)) if smooth else None
-        return total, self.replace(terms=terms)
+    def prox(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """The prox in x, if the operator's rows are orthonormal, and the dual that it implies."""
+        image = self.operator(x)
+        nearer = self.term.prox(image, step)
+        dual = (image - nearer) / step
+        return nearer if self.direct else x + self.operator.adjoint(nearer - image), dual

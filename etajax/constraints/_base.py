@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._input import as_array
-from .._linalg import divide, epsilon, inner, norm
+from .._linalg import epsilon, inner, norm
 from .._term import Term, conjugate
 
 
@@ -18,6 +18,8 @@ class Constraint(Term):
     duality gap and lets `FrankWolfe` run.
     """
 
+    hard = True
+
     def supports(self, capability: str) -> bool:
         if capability == "conjugate" and type(self).conjugate is Constraint.conjugate:
             return self.supports("lmo")
@@ -26,7 +28,8 @@ class Constraint(Term):
     def value(self, x: Any) -> Array:
         """0 inside the set, to within rounding, and inf outside."""
         x = as_array(x, "x")
-        return jnp.where(self._violation(x) <= 100 * epsilon(x), 0, jnp.inf).astype(x.dtype)
+        inside = self._violation(x) <= 100 * epsilon(x) * norm(x)
+        return jnp.where(inside, 0, jnp.inf).astype(x.dtype)
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """The projection, whatever the step."""
@@ -40,8 +43,7 @@ class Constraint(Term):
         return jnp.zeros((), x.dtype)
 
     def _violation(self, x: Array) -> Array:
-        nearest = self.project(x)
-        return divide(norm(x - nearest), jnp.maximum(norm(x), norm(nearest)))
+        return norm(x - self.project(x))
 
-    def _envelope(self, x: Array, u: Array) -> Array:
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         return -conjugate(self, u)

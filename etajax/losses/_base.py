@@ -46,6 +46,8 @@ class LinearLoss(Loss):
 
     #: Whether ℓ depends on z − y alone, so that the intercept can absorb a shift of y.
     _translation: ClassVar[bool] = False
+    #: Whether `_bound` does lie above ℓ.
+    _majorises: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.reduction not in ("mean", "sum"):
@@ -88,6 +90,23 @@ class LinearLoss(Loss):
         """The loss at the coefficients x."""
         loss, z = self._predict(x, intercept)
         return loss._total(z)
+
+    def irls_weights(self, x: Any, intercept: Any = 0.0) -> Array:
+        """The curvature 1/η, for each entry of y, of the quadratic that `IRLS` fits at x.
+
+        A robust loss gives outliers a weight near 0.
+        """
+        loss, z = self._predict(x, intercept)
+        return jnp.where(self._observed(), loss._bound(z, 0.0)[1], 0)
+
+    def upper_bound(self, x: Any, at: Any) -> Array:
+        """That quadratic, built at the coefficients `at`, evaluated at x. The intercept is 0."""
+        if not self._majorises:
+            raise TypeError(f"{type(self).__name__} enters by its curvature, which is no bound.")
+        (loss, z), base = self._predict(x, 0.0), self._predict(at, 0.0)[1]
+        slope, weight = loss._bound(base, 0.0)
+        bend = jnp.where(z == base, 0, weight * (z - base) ** 2 / 2)
+        return loss._total(base) + jnp.sum(loss._weigh(slope * (z - base) + bend))
 
     def _predict(self, x: Any, intercept: Any) -> tuple[Self, Array]:
         x, shape = as_array(x, "x", self.y.dtype), self._coefficient_shape()
@@ -180,6 +199,29 @@ class LinearLoss(Loss):
     def _metric(self, z: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Like `_hessian`: how freely each entry of θ can move within the conjugate's domain."""
         return self._hessian(z)
+
+    def _bound(self, z: Array, smoothing: Any) -> tuple[Array, Array]:
+        """The slope and curvature of a quadratic above ℓ that touches it at z."""
+        return self._slope(z), jnp.broadcast_to(self._curvature(z), z.shape)
+
+    def _reweighted(
+        self, z: Array, smoothing: Any
+    ) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """`_bound` with the weights: the gradient, the Hessian's diagonal, and its product."""
+        slope, weight = map(self._weigh, self._bound(z, smoothing))
+        return slope, weight, lambda v: weight * v
+
+    def _relaxed(self) -> "LinearLoss":
+        """A convex loss of the same kind, whose solution is a good start for this one."""
+        return self
+
+    def _local_prox(self, z: Array, v: Array, step: Any) -> Array:
+        """The prox at v of a convex function with ℓ's subgradients at z."""
+        return self._prox(v, step)
+
+    def _face_prox(self, z: Array, v: Array, step: Any) -> Array:
+        """The prox at v of a function that has ℓ's curvature near z as well."""
+        return self._prox(v, step)
 
     def _balanced(self, z: Array, theta: Array) -> Array:
         """θ, moved so that its columns sum to 0, as an intercept demands."""

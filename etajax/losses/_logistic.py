@@ -7,15 +7,49 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
+from .._linalg import divide
+from .._pytree import static
 from .._term import Fault
 from ._base import LinearLoss
+
+_PROX_STEPS = 25
 
 
 class Logistic(LinearLoss):
     """log(1 + exp(−yz)) at the prediction z = Xx + intercept.
 
-    The labels y are 0/1, −1/+1 or booleans. The other arguments are those of `Squared`.
+    The labels y are 0/1, −1/+1 or booleans. `curvature` is what `IRLS` weighs the rows by: "bound"
+    for Jaakkola and Jordan's tanh(z/2)/(2z); "uniform" for ¼, a looser bound; or "newton" for the
+    second derivative, which is no bound. The other arguments are those of `Squared`.
     """
+
+    curvature: str = static(default="bound", kw_only=True)
+
+    _max_curvature = 0.25
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.curvature not in ("bound", "uniform", "newton"):
+            raise ValueError(
+                f"`curvature` must be bound, uniform or newton, not {self.curvature!r}."
+            )
+
+    @property
+    def _majorises(self) -> bool:  # type: ignore[override]
+        return self.curvature != "newton"
+
+    def _bound(self, z: Array, smoothing: Any) -> tuple[Array, Array]:
+        if self.curvature == "newton":
+            return super()._bound(z, smoothing)
+        z_bound = z if self.curvature == "bound" else jnp.zeros_like(z)
+        return self._slope(z), divide(jnp.tanh(z_bound / 2), 2 * z_bound, 0.25)
+
+    def _prox(self, z: Array, step: Any) -> Array:
+        # Between 0 and the root, the optimality condition bends towards Newton's iterates.
+        def newton(_: int, v: Array) -> Array:
+            return v - (v - z + step * self._slope(v)) / (1 + step * self._curvature(v))
+
+        return jax.lax.fori_loop(0, _PROX_STEPS, newton, jnp.zeros_like(z))
 
     def _encoded(self) -> Self:
         return self.replace(y=jnp.where(self.y > 0, 1, -1).astype(self.y.dtype))

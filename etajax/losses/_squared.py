@@ -25,6 +25,7 @@ class Squared(LinearLoss):
 
     quadratic = True
     _translation = True
+    _max_curvature = 1.0
 
     def _value(self, z: Array) -> Array:
         return (z - self.y) ** 2 / 2

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._input import as_array
+from .._input import as_array, working_dtype
 from .._linalg import column, matmul, probe, top_eigenvalue
 from .._pytree import Node, static
 
@@ -30,12 +30,21 @@ class Operator(Node):
         def out_shape(self) -> tuple[int, ...]: ...
         def __call__(self, x: Array) -> Array: ...
         def adjoint(self, y: Array) -> Array: ...
+        def __getattr__(self, capability: str) -> Any: ...
 
     def norm(self) -> Array:
         """A bound above the spectral norm, safe to take a step size from."""
-        floats = [a for a in jax.tree.leaves(self) if jnp.result_type(a).kind == "f"]
-        like = jnp.zeros(self.in_shape, jnp.result_type(float, *floats))
+        like = jnp.zeros(self.in_shape, self._dtype)
         return jnp.sqrt(top_eigenvalue(lambda v: self.adjoint(self(v)), like))
+
+    @property
+    def _dtype(self) -> Any:
+        return working_dtype(*map(jnp.result_type, jax.tree.leaves(self)))
+
+    @property
+    def _tight(self) -> bool:
+        """Whether the rows are orthonormal, so that a term of them has a prox in x."""
+        return False
 
     @property
     def _gatherable(self) -> bool:
@@ -61,6 +70,7 @@ class Identity(Operator):
     """The identity, on arrays of any shape."""
 
     in_shape = out_shape = ()
+    _tight = True
 
     def __call__(self, x: Array) -> Array:
         return x
@@ -134,6 +144,13 @@ class Product(Operator):
     def norm(self) -> Array:
         return self.outer.norm() * self.inner.norm()
 
+    @property
+    def _tight(self) -> bool:
+        return self.outer._tight and self.inner._tight
+
+    def _diagonal(self, weights: Array) -> Array:
+        return self.inner._diagonal(self.outer._diagonal(weights))  # exact if inner selects
+
 
 def compose(outer: Operator, inner: Operator) -> Operator:
     """outer ∘ inner, without wrapping an identity."""
@@ -150,6 +167,8 @@ class Block(Operator):
     in_shape: tuple[int, ...] = static()
     out_shape: tuple[int, ...] = static()
 
+    _tight = True
+
     def __call__(self, x: Array) -> Array:
         return x[self.start : self.stop].reshape(self.out_shape + x.shape[len(self.in_shape) :])
 
@@ -159,6 +178,9 @@ class Block(Operator):
         )
         margins = [(self.start, self.in_shape[0] - self.stop)] + [(0, 0)] * (rows.ndim - 1)
         return jnp.pad(rows, margins)
+
+    def _diagonal(self, weights: Array) -> Array:
+        return self.adjoint(weights)
 
     def norm(self) -> Array:
         return jnp.asarray(1.0)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_array
+from .._input import as_array, as_scalar
 from .._pytree import cast, summary
 from .._shrinkage import Shrinkage
 from .._term import Fault, Piece, Shape, Term, conjugate
@@ -34,6 +34,19 @@ class Penalty(Term):
         # The built-in `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    def upper_bound(self, x: Any, at: Any) -> Array:
+        """The variational form: the quadratic with the η of the point `at`, evaluated at x.
+
+        It lies above the penalty and touches it at `at`, which must not have η = 0.
+        """
+        x, at = as_array(x, "x"), as_array(at, "at")
+        total = self.value(at)
+        for piece in cast(self._pieces(x.shape), x.dtype):
+            root = piece.term._root(piece.operator(at), jnp.zeros((), x.dtype))
+            new, old = (jnp.sum(root.solve(piece.operator(v)) ** 2) for v in (x, at))
+            total += (new - old) / 2
+        return total
+
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
 
@@ -47,6 +60,15 @@ class Penalty(Term):
         lam = getattr(self, "lam", 1.0)
         bad = ~jnp.all(jnp.isfinite(lam) & (lam >= 0))
         return [(bad, f"The strength `lam` of {type(self).__name__} is negative, NaN or infinite.")]
+
+
+class Simple(Penalty):
+    """A penalty that is its own normal form, and has just a strength."""
+
+    lam: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(lam=as_scalar(self.lam, "lam"))
 
 
 def merge(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:

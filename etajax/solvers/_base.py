@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._certificate import Certificate
 from .._model import Model, Point
 from .._pytree import Node, when, zeros_like_result
-from .._term import Fault
+from .._term import Fault, positive
 
 
 class Turn(NamedTuple):
@@ -34,6 +34,8 @@ class Solver(Node):
     max_steps: ClassVar[int] = 10_000
     #: Certificates in a row with no progress, before the solve counts as stalled.
     patience: ClassVar[int] = 10
+    #: Whether a problem that is not convex starts, by default, from its convex relaxation.
+    relaxes: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -55,9 +57,18 @@ class Solver(Node):
         """The point that the state stands for."""
         return Point(state.x)
 
+    def _suits(self, model: Model) -> bool:
+        """Whether this solver is a good default for a model that it takes."""
+        return True
+
+    def _check_choice(self, name: str, choices: tuple[Any, ...]) -> None:
+        if getattr(self, name) not in choices:
+            raise ValueError(f"`{name}` must be one of {choices}, not {getattr(self, name)!r}.")
+
     def _faults(self) -> list[Fault]:
         """Checks on the values of the solver's settings."""
-        return []
+        size = getattr(self, "step_size", None)
+        return [] if size is None else [positive(size, "step_size")]
 
     # A solver that takes several strengths of a path in one turn overrides the rest.
 
@@ -66,6 +77,9 @@ class Solver(Node):
 
     def _first_state(self, model: Model, start: Point) -> Any:
         return zeros_like_result(self.init, model, start)
+
+    def _blank_info(self, model: Model, state: Any) -> Any:
+        return jax.eval_shape(self.report, model, state).info
 
     def _advance(
         self, model: Model, strengths: Array, state: Any, turn: Turn

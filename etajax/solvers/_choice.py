@@ -1,12 +1,31 @@
 """Which solver takes which problem."""
 
 from .._model import Model
+from ._admm import ADMM, DouglasRachford
 from ._base import Solver
 from ._eta_newton import EtaNewton
+from ._fista import FISTA
+from ._frank_wolfe import FrankWolfe
 from ._irls import IRLS
+from ._primal_dual import ChambollePock, VuCondat
+from ._proximal_gradient import ProximalGradient
+from ._reweighted_l1 import ReweightedL1
+from ._subgradient import Subgradient
 
-# The best first: the default is the first of these that takes the problem.
-SOLVERS: tuple[type[Solver], ...] = (EtaNewton, IRLS)
+# The default is the first of these that takes the problem and suits it, or else just takes it.
+SOLVERS: tuple[type[Solver], ...] = (
+    EtaNewton,
+    IRLS,
+    ReweightedL1,
+    FISTA,
+    ADMM,
+    ChambollePock,
+    VuCondat,
+    DouglasRachford,
+    ProximalGradient,
+    FrankWolfe,
+    Subgradient,
+)
 
 
 def choose(model: Model, solver: Solver | None) -> Solver:
@@ -23,4 +42,4 @@ def choose(model: Model, solver: Solver | None) -> Solver:
     if not able:
         lacks = "".join(f"\n  {kind.__name__} needs {kind().lacks(model)}." for kind in SOLVERS)
         raise TypeError(f"No solver takes this problem.{lacks}")
-    return able[0]
+    return next((other for other in able if other._suits(model)), able[0])

@@ -78,6 +78,9 @@ class EtaNewton(Solver):
         scores = _scores(model, -model.gradient(x))
         return _State(scores, Trail.empty(x), jnp.int32(0), jnp.full((), jnp.inf, x.dtype))
 
+    def _blank_info(self, model: Model, state: _State) -> None:
+        return None
+
     def _advance(
         self, model: Model, strengths: Array, state: _State, turn: Turn
     ) -> tuple[_State, Point, Array]:

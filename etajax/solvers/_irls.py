@@ -1,6 +1,209 @@
-from ._base import Solver
+"""Iteratively reweighted least squares: the η-trick as the textbooks have it."""
+
+import importlib.util
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import divide, epsilon, inner
+from .._model import Model, Point
+from .._pytree import select, static
+from .._term import Piece, Root, tangent_prox
+from ..operators._base import Identity
+from ._base import Solver, needs
+from ._ridge_system import Weighing, ridge_step
+
+# The smoothing halves when x moves by less than this share of it. A problem that is not convex
+# must settle first, or it loses the path of solutions that the continuation follows.
+_SETTLED = {True: 1.0, False: 0.05}
+
+
+class _State(NamedTuple):
+    x: Array
+    smoothing: Array  # ε, relative to the largest coefficient
+    multipliers: tuple[Array, ...]
+    shown: Point  # x with exact zeros; for a problem that is not convex, the best such so far
+    objective: Array
 
 
 class IRLS(Solver):
-    def lacks(self, model):
-        return "x"
+    """Alternate between η and a weighted ridge regression.
+
+        η = √(x² + ε²)/λ,        x′ = argmin ½ Σ wᵢ(zᵢ − yᵢ)² + ½ Σ xⱼ²/ηⱼ
+
+    That is for the Lasso. In general each term supplies its η, and the loss the weights w of its
+    quadratic bound, so any loss combines with any penalty. ε shrinks as the iterates settle, and
+    the reported point has exact zeros. It solves the n × n or the p × p system, whichever is smaller,
+    and large ones by CG. `Solution.info` holds the last `cg_steps`.
+
+    Args:
+        preconditioner: For total variation on grids and graphs: "multilevel"; "jacobi"; or
+            "approx_chol", which runs on the host and needs the extra `etajax[approx-chol]`. "auto"
+            factorises small systems, and is otherwise "multilevel".
+    """
+
+    preconditioner: str = static(default="auto")
+
+    block = 5
+    relaxes = True
+
+    def __post_init__(self) -> None:
+        self._check_choice("preconditioner", ("auto", "multilevel", "jacobi", "approx_chol"))
+        if self.preconditioner == "approx_chol" and not importlib.util.find_spec("approx_chol"):
+            raise ImportError("This `preconditioner` needs the extra etajax[approx-chol].")
+
+    def lacks(self, model: Model) -> str | None:
+        equations = [p.term.hard for p in model.pieces]
+        terms = [model.term, *(p.term for p in model.pieces if not p.term.hard)]
+        return needs(
+            (model.linear or model.loss is None, "a loss of a prediction"),
+            (all(t._split_ridge()[0].supports("eta") for t in terms), "an η for each penalty"),
+            (not model.constrained or any(equations), "no constraint but Affine"),
+        )
+
+    def _suits(self, model: Model) -> bool:
+        return model.linear and not model.loss.convex
+
+    def init(self, model: Model, start: Point) -> _State:
+        x = start.x
+        shown = start.replace(info={"cg_steps": jnp.int32(0)})
+        return _State(x, jnp.full((), 0.5, x.dtype), start.duals, shown, model.objective(x))
+
+    def step(self, model: Model, state: _State) -> _State:
+        x, scale = state.x, _scale(model, state.x)
+        term, ridge = model.term._split_ridge()
+        root = term._root(x, state.smoothing * scale)
+
+        # Each other term becomes a quadratic of its operator's output: a slope and a weighing.
+        slopes, parts = [], []
+        for piece, k, u in zip(model.pieces, model.norms, state.multipliers, strict=True):
+            slope, part = _quadratic(piece, x, state.smoothing * scale * k, u, root)
+            slopes, parts = [*slopes, slope], [*parts, part]
+        if model.linear:
+            z = model.loss.X(x)
+            slope, diagonal, times = model.loss._reweighted(z, state.smoothing * _spread(model))
+            slopes, parts = [*slopes, slope], [*parts, Weighing(model.loss.X, times, diagonal)]
+        if ridge is not None:
+            weights = ridge * jnp.ones_like(x)
+            slopes, parts = (
+                [*slopes, ridge * x],
+                [*parts, Weighing(Identity(), weights.__mul__, weights)],
+            )
+
+        gradient = sum(p.operator.adjoint(s) for p, s in zip(parts, slopes, strict=True))
+        move, cg_steps = ridge_step(model, x, root, gradient, parts, self.preconditioner)
+        if model.linear and not model.loss._majorises:
+            move *= _damping(model, z, x, move, root, gradient, parts)
+        duals = [s + p.times(p.operator(move)) for p, s in zip(parts, slopes, strict=True)]
+        x, multipliers = x + move, tuple(duals[: len(model.pieces)])
+
+        shown = Point(
+            _exact_zeros(model, term, x, root),
+            tuple(map(_feasible, model.pieces, multipliers)),
+            None if model.smooth else _feasible_slope(model, duals[len(model.pieces)]),
+            info={"cg_steps": cg_steps},
+        )
+        floor = 4 * epsilon(x) ** 0.85
+        settled = jnp.max(jnp.abs(move)) <= _SETTLED[model.convex] * state.smoothing * scale
+        smoothing = jnp.where(settled, jnp.maximum(state.smoothing / 2, floor), state.smoothing)
+        if model.convex or model.constrained:
+            return _State(x, smoothing, multipliers, shown, state.objective)
+        # Only the smoothed objective is sure to fall. Should the continuation end above an earlier
+        # point, the descent goes on from that one.
+        objective = model.objective(shown.x)
+        better = objective <= state.objective + 16 * epsilon(x) * jnp.abs(state.objective)
+        better |= state.smoothing <= floor
+        x = jnp.where((smoothing <= floor) & ~better, state.shown.x, x)
+        return _State(x, smoothing, multipliers, *select(better, (shown, objective), state[-2:]))
+
+    def report(self, model: Model, state: _State) -> Point:
+        return state.shown
+
+
+def _spread(model: Model) -> Array:
+    """The typical size of the targets."""
+    spread = jnp.mean(model.loss._mean(jnp.abs(model.loss.y)))
+    return jnp.where(spread > 0, spread, 1)
+
+
+def _scale(model: Model, x: Array) -> Array:
+    """The largest coefficient or, at zero, a guess at it."""
+    if model.linear:
+        guess = _spread(model) * jnp.sqrt(
+            divide(model.loss.weights.sum(), model.diagonal.max(), 1.0)
+        )
+        guess = _spread(model) if isinstance(model.loss.X, Identity) else guess
+    else:
+        guess = jnp.max(jnp.abs(model.pieces[0].prox(x, jnp.ones((), x.dtype))[0]))
+    largest = jnp.max(jnp.abs(x))
+    return jnp.where(largest > 0, largest, jnp.where(guess > 0, guess, 1))
+
+
+def _quadratic(piece: Piece, x: Array, smoothing: Array, multiplier: Array, own: Root) -> Any:
+    image, eps = piece.operator(x), epsilon(x)
+    if piece.term.hard:
+        # An equation has η = 0. It gets a large weight instead, and a multiplier for the rest.
+        widest = jnp.max(jnp.where(own.free, 0, own.times(own.times(jnp.ones_like(x)))))
+        weight = jnp.full_like(image, divide(1, eps**0.75 * widest, 1.0))
+        slope = multiplier + weight * (image - piece.term.prox(image))
+        return slope, Weighing(piece.operator, weight.__mul__, weight)
+    term, ridge = piece.term._split_ridge()
+    root = term._root(image, smoothing)
+    if root.diagonal is not None:
+        stiffest = eps * jnp.max(jnp.where(root.free, 0, root.diagonal))
+        root = Root.of(jnp.maximum(root.diagonal, stiffest))
+    part = Weighing.inverse_of(piece.operator, root, image)
+    if ridge is not None:
+        part = Weighing(
+            piece.operator, lambda v, f=part.times: f(v) + ridge * v, part.diagonal + ridge
+        )
+    return part.times(image), part
+
+
+def _damping(
+    model: Model,
+    z: Array,
+    x: Array,
+    move: Array,
+    root: Root,
+    gradient: Array,
+    parts: list[Weighing],
+) -> Array:
+    """A step length that descends, for a loss whose curvature is no bound."""
+    loss, dz, q = model.loss, model.loss.X(move), root.solve(move)
+    slope = inner(gradient, move) + inner(root.solve(x), q)
+    others = [p for p in parts if p.operator is not loss.X]
+    bend = sum((inner(p.operator(move), p.times(p.operator(move))) for p in others), inner(q, q))
+    value, along = loss._total(z), inner(loss._gradient(z), dz)
+
+    def too_long(t: Array) -> Array:
+        change = loss._total(z + t * dz) - value + t * (slope - along) + t**2 * bend / 2
+        return ~(change <= t * slope / 10 + 16 * epsilon(x) * jnp.abs(value)) & (t > 1e-20)
+
+    return lax.while_loop(too_long, lambda t: t / 2, jnp.ones((), x.dtype))
+
+
+def _exact_zeros(model: Model, term: Any, x: Array, root: Root) -> Array:
+    """x, less the entries or singular values that a proximal gradient step would remove.
+
+    At the ridge solution, the gradient of everything else is −x/η.
+    """
+    pull = jax.linear_transpose(root.solve, x)(root.solve(x))[0]
+    step = 1 / model.curvature(x, pull)
+    if root.diagonal is not None:
+        return jnp.where(tangent_prox(term, x, x + step * pull, step) == 0, 0, x)
+    step /= x.size  # short enough to be safe
+    return term.prox(x + step * pull, step) if term.supports("prox") else x
+
+
+def _feasible(piece: Piece, u: Array) -> Array:
+    """The projection on a norm's dual ball, which spares the certificate from scaling all of u."""
+    norm = piece.term.supports("dual_norm") and not piece.term.supports("conjugate")
+    return piece.term.conjugate_prox(u, 1.0) if norm and piece.term.supports("prox") else u
+
+
+def _feasible_slope(model: Model, theta: Array) -> Array:
+    slopes, weights = model.loss._slopes(), model.loss.weights
+    return theta if slopes is None else jnp.clip(theta, weights * slopes[0], weights * slopes[1])

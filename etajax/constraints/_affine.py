@@ -1,0 +1,140 @@
+"""Linear equations."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._input import as_array, read, working_dtype
+from .._linalg import cg, divide, epsilon, finite, matmul, norm
+from .._pytree import cast
+from .._term import Fault, Piece, Pinned, Shape
+from ..operators._base import Block, Dense, Operator, Product
+from ..operators._design import as_operator
+from ..operators._sparse import is_sparse
+from ._base import Constraint
+
+_MAX_CG_STEPS = 10_000
+
+
+class _Orthonormal(Dense):
+    """A matrix whose rows are orthonormal or zero."""
+
+    _tight = True
+
+    def norm(self) -> Array:
+        return jnp.asarray(1.0)
+
+
+class _Row(Operator):
+    """The sum of operators with the same input and output."""
+
+    parts: tuple[Operator, ...]
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.parts[0].in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.parts[0].out_shape
+
+    def __call__(self, x: Array) -> Array:
+        return sum(part(x) for part in self.parts)
+
+    def adjoint(self, y: Array) -> Array:
+        return sum(part.adjoint(y) for part in self.parts)
+
+
+class Affine(Constraint):
+    """Ax = b. Redundant equations are fine.
+
+    Args:
+        A: An array, a sparse matrix or an operator. A tuple of them, such as (A, B), constrains a
+            tuple of vectors (x, z) by Ax + Bz = b.
+        b: The right-hand side.
+
+    Solutions meet the equations to within `tol`, relative to ‖A‖‖x‖.
+    """
+
+    A: Any
+    b: Any
+
+    def __post_init__(self) -> None:
+        A, b = self.A, read(self.b, "b")
+        several = isinstance(A, tuple) and all(
+            isinstance(a, Operator) or np.ndim(a) == 2 for a in A
+        )
+        parts = [
+            a if isinstance(a, Operator) or is_sparse(a) else read(a, "A")
+            for a in (A if several else (A,))
+        ]
+        dtype = working_dtype(b.dtype, *(a.dtype for a in parts if not isinstance(a, Operator)))
+        parts = [as_operator(a, "A", dtype) for a in parts]
+        for a in parts:
+            if not b.ndim or b.shape[: b.ndim if several else len(a.out_shape)] != (
+                a.out_shape or b.shape[: b.ndim * several]
+            ):
+                raise ValueError(f"`A` gives shape {a.out_shape}, but `b` has shape {b.shape}.")
+        self._set(A=tuple(parts) if several else parts[0], b=as_array(b, "b", dtype))
+
+    def _zeros(self) -> Any:
+        """An x of the right shape."""
+
+        def zeros(A: Operator) -> Array:
+            return jnp.zeros(A.in_shape + self.b.shape[len(A.out_shape) :], self.b.dtype)
+
+        return tuple(map(zeros, self.A)) if isinstance(self.A, tuple) else zeros(self.A)
+
+    def _operator(self) -> Operator:
+        A = self.A
+        if isinstance(A, tuple):
+            shapes = [x.shape for x in self._zeros()]
+            ends = [0, *itertools.accumulate(map(math.prod, shapes))]
+            spans = zip(A, itertools.pairwise(ends), shapes, strict=True)
+            A = _Row(
+                tuple(Product(a, Block(*span, (ends[-1],), shape)) for a, span, shape in spans)
+            )
+        return cast(A, self.b.dtype)
+
+    def _whitened(self) -> tuple[Operator, Array, Array]:
+        """The same equations with orthonormal rows, if A can be written out; and what b misses."""
+        A = self._operator()
+        if not (isinstance(A, Dense) or Operator._gatherable.fget(A)):  # type: ignore[attr-defined]
+            return A, self.b, jnp.zeros(())
+        matrix = A._columns(jnp.arange(A.in_shape[0]), self.b.dtype).T
+        # Any fixed invertible mix of the rows states the same constraint, so it needs no derivative.
+        left, values, _ = jnp.linalg.svd(finite(lax.stop_gradient(matrix)), full_matrices=False)
+        kept = values > max(matrix.shape) * epsilon(values) * values[0]
+        mix = (left * jnp.where(kept, divide(1, values), 0)).T
+        missed = self.b - matmul(left * kept, matmul(left.T, self.b))
+        return _Orthonormal(matmul(mix, matrix)), matmul(mix, self.b), norm(missed)
+
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        A, b, _ = self._whitened()
+        if shape != A.in_shape + b.shape[len(A.out_shape) :]:
+            raise ValueError(f"`A` takes shape {A.in_shape}, but x has shape {shape}.")
+        return (Piece(Pinned(jnp.asarray(True), b), A),)
+
+    def project(self, x: Any) -> Array:
+        """The nearest point of the set. For a tuple `A`, the parts of x lie end to end."""
+        (A, b, _), x = self._whitened(), as_array(x, "x", self.b.dtype)
+
+        def solve(matvec: Any, rhs: Array) -> Array:
+            return cg(matvec, rhs, rtol=8 * epsilon(x), max_steps=_MAX_CG_STEPS).x
+
+        excess = lax.custom_linear_solve(lambda y: A(A.adjoint(y)), A(x) - b, solve, symmetric=True)
+        return x - A.adjoint(excess)
+
+    def _faults(self) -> list[Fault]:
+        leaves = [a for a in jax.tree.leaves(self) if jnp.result_type(a).kind == "f"]
+        clean = jnp.all(jnp.array([jnp.isfinite(a).all() for a in leaves]))
+        inconsistent = self._whitened()[2] > epsilon(self.b) ** 0.6 * 10 * norm(self.b)
+        return [
+            (~clean, "`A` or `b` holds NaN or inf."),
+            (inconsistent, "The Affine constraint is infeasible: no x has Ax = b."),
+        ]

@@ -1,0 +1,75 @@
+"""Bounds on each coefficient."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._input import as_array, per_row
+from .._shrinkage import Shrinkage
+from .._term import Fault, Piece, Shape, Term
+from ._base import Constraint
+from ._within import Within
+
+
+class NonNegative(Constraint):
+    """x ≥ 0."""
+
+    def project(self, x: Any) -> Array:
+        """The nearest point of the set."""
+        return jnp.where((x := as_array(x, "x")) <= 0, 0, x)
+
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        return (Piece(Shrinkage(positive=jnp.asarray(True))),)
+
+
+class Box(Constraint):
+    """lower ≤ x ≤ upper. Each bound is a scalar, one per row or one per entry, and may be ±inf."""
+
+    lower: Any
+    upper: Any
+
+    def __post_init__(self) -> None:
+        self._set(lower=as_array(self.lower, "lower"), upper=as_array(self.upper, "upper"))
+
+    def _bounds(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = (
+            (per_row(bound, x.shape, name, "x") if bound.ndim else bound).astype(x.dtype)
+            for bound, name in ((self.lower, "lower"), (self.upper, "upper"))
+        )
+        return lower, upper
+
+    def project(self, x: Any) -> Array:
+        """The nearest point of the set."""
+        lower, upper = self._bounds(x := as_array(x, "x"))
+        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+    def lmo(self, gradient: Any) -> Array:
+        """The point of the set that minimises ⟨gradient, v⟩; infinite if the set is open there."""
+        lower, upper = self._bounds(gradient := as_array(gradient, "gradient"))
+        nearest = self.project(jnp.zeros_like(gradient))
+        return jnp.where(gradient > 0, lower, jnp.where(gradient < 0, upper, nearest))
+
+    def _open(self, u: Array) -> Array:
+        return jnp.isinf(self.lmo(-u))
+
+    def _free(self, x: Array, u: Array) -> Array:
+        lower, upper = self._bounds(x)
+        return self._open(u) | ((jnp.isinf(lower) | jnp.isinf(upper)) & (lower < x) & (x < upper))
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        lower, upper = old._bounds(x)
+        u = jnp.where(((x <= lower) & (u < 0)) | ((x >= upper) & (u > 0)), u, 0)
+        return -self.conjugate(u)
+
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        return (Piece(Within(Shrinkage(), self)),)
+
+    def _merged(self, other: Term) -> Term | None:
+        separable = isinstance(other, Shrinkage) and other.groups is None
+        return Within(other, self) if separable and other.blocked is None else None
+
+    def _faults(self) -> list[Fault]:
+        lower, upper = self.lower.T, self.upper.T
+        fine = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+        return [(~fine, "The Box is infeasible: `lower` exceeds `upper`, or a bound is NaN.")]

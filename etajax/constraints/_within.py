@@ -1,0 +1,63 @@
+"""A shrinkage inside a set whose projection can follow its prox."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import divide, epsilon, inner
+from .._shrinkage import Shrinkage
+from .._term import Term
+
+
+class Within(Term):
+    """`term` plus the indicator of `set`, for pairs whose prox is the two proxes in turn."""
+
+    term: Shrinkage
+    set: Any
+
+    def supports(self, capability: str) -> bool:
+        if capability == "dual_norm":
+            return self.set.supports("_open")
+        return capability != "_critical" and super().supports(capability)
+
+    def value(self, x: Array) -> Array:
+        return self.term.value(x) + self.set.value(x)
+
+    def _penalty(self, x: Array) -> Array:
+        return self.term._penalty(x)
+
+    def prox(self, x: Array, step: Any = 1.0) -> Array:
+        return self.set.project(self.term.prox(x, step))
+
+    def lmo(self, gradient: Array) -> Array:
+        excess = self.term._shrink(-gradient, 1.0)
+        excess = jnp.where(jnp.abs(excess) <= 8 * epsilon(excess) * jnp.abs(gradient), 0, excess)
+        if self.term.ridge is None:
+            return self.set.lmo(-excess)
+        curved = self.set.project(divide(excess, self.term.ridge))
+        return jnp.where(self.term.ridge > 0, curved, self.set.lmo(-excess))
+
+    def conjugate(self, u: Array) -> Array:
+        x = self.lmo(-u)
+        return jnp.where(jnp.isfinite(x).all(), inner(u, x) - self.term._penalty(x), jnp.inf)
+
+    def dual_norm(self, u: Array) -> Array:
+        """That of the shrinkage, in the directions in which the set is unbounded."""
+        return self.term.dual_norm(jnp.where(self.set._open(u), u, 0))
+
+    def _merged(self, other: Term) -> Term | None:
+        joined = self.term._merged(other) if isinstance(other, Shrinkage) else None
+        return joined and self.set._merged(joined)
+
+    def _scaled(self, t: Array) -> Self:
+        return self.replace(term=self.term._scaled(t))
+
+    def _free(self, x: Array, u: Array) -> Array:
+        return self.term._free(x, u) & self.set._free(x, u)
+
+    def _violation(self, x: Array) -> Array:
+        return self.term._violation(x) + self.set._violation(x)
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        return self.term._penalty(x) + self.set._envelope(x, -old.term.residual(x, -u), old.set)

@@ -1,0 +1,140 @@
+"""Operators given by a linear function, whose adjoint comes from transposing it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import scipy.fft
+from jax import Array, lax
+
+from .._input import as_array, as_count, as_shape, read
+from .._pytree import static
+from ._base import Operator
+
+
+class _Transposed(Operator):
+    """A subclass gives `shape` and `_apply`, for an x of just that shape."""
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(self._apply, jax.ShapeDtypeStruct(self.shape, self._dtype)).shape
+
+    def __call__(self, x: Array) -> Array:
+        return _over_trailing(lambda x: self._apply(x).astype(x.dtype), x, len(self.shape))
+
+    def adjoint(self, y: Array) -> Array:
+        transpose = jax.linear_transpose(self.__call__, jax.ShapeDtypeStruct(self.shape, y.dtype))
+        return _over_trailing(lambda y: transpose(y)[0], y, len(self.out_shape))
+
+
+def _over_trailing(fun: Callable[[Array], Array], x: Array, rank: int) -> Array:
+    for _ in range(x.ndim - rank):
+        fun = jax.vmap(fun, -1, -1)
+    return fun(x)
+
+
+class Linear(_Transposed):
+    """Any linear function `fun(x, *args)` of an array of `shape`.
+
+    `jax.linear_transpose` gives the adjoint. Pass data in `args`, so that solutions are
+    differentiable in it.
+    """
+
+    fun: Callable[..., Array] = static()
+    shape: tuple[int, ...] = static()
+    args: tuple[Any, ...]
+
+    def __init__(self, fun: Callable[..., Array], shape: Any, *args: Any) -> None:
+        self._set(fun=fun, shape=as_shape(shape, "shape"), args=args)
+        zeros = jnp.zeros(self.shape, self._dtype)
+        image = self._apply(zeros)
+        if jnp.iscomplexobj(image):
+            raise TypeError("`fun` returns complex values. Stack their real and imaginary parts.")
+        if not isinstance(image, jax.core.Tracer) and jnp.any(image != 0):
+            raise ValueError("`fun` is not linear: it does not map zero to zero.")
+        try:
+            jax.eval_shape(self.adjoint, image.astype(zeros.dtype))
+        except Exception as error:  # JAX has no one exception for this
+            raise ValueError("`fun` is not linear, or JAX cannot transpose it.") from error
+
+    def _apply(self, x: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return self.fun(x, *self.args)
+
+
+class Convolution(_Transposed):
+    """Convolution of an array of `shape` with `kernel`, which has as many axes.
+
+    `mode` is "same", "full" or "valid", with zeros outside as in `scipy.signal.convolve`, or
+    "circular", which is "same" with wrap-around.
+    """
+
+    kernel: Any
+    shape: tuple[int, ...] = static()
+    mode: str = static(default="same")
+
+    def __post_init__(self) -> None:
+        self._set(kernel=as_array(self.kernel, "kernel"), shape=as_shape(self.shape, "shape"))
+        if self.mode not in ("same", "full", "valid", "circular"):
+            raise ValueError(f"`mode` must be same, full, valid or circular, not {self.mode!r}.")
+        sides = self.kernel.shape
+        if len(sides) != len(self.shape) or any(map(int.__gt__, sides, self.shape)):
+            raise ValueError(f"`kernel` of shape {sides} does not fit an array of {self.shape}.")
+
+    def _apply(self, x: Array) -> Array:
+        sides, axes = self.kernel.shape, tuple(range(x.ndim))
+        full = tuple(n + k - 1 for n, k in zip(self.shape, sides, strict=True))
+        size = self.shape if self.mode == "circular" else tuple(map(scipy.fft.next_fast_len, full))
+        spectrum = jnp.fft.rfftn(x, size, axes) * jnp.fft.rfftn(
+            self.kernel.astype(x.dtype), size, axes
+        )
+        y, centre = jnp.fft.irfftn(spectrum, size, axes), [(k - 1) // 2 for k in sides]
+        if self.mode == "circular":
+            return jnp.roll(y, [-c for c in centre], axes)
+        if self.mode == "same":
+            return lax.slice(y, centre, [c + n for c, n in zip(centre, self.shape, strict=True)])
+        if self.mode == "valid":
+            return lax.slice(y, [k - 1 for k in sides], self.shape)
+        return lax.slice(y, [0] * x.ndim, full)
+
+    def norm(self) -> Array:
+        return jnp.sum(jnp.abs(self.kernel))
+
+
+class PerTask(_Transposed):
+    """A design per task: row i of `X` predicts from column `task[i]` of the coefficients.
+
+    Args:
+        X: The rows of all tasks, stacked.
+        task: Each row's task, from 0 to `tasks` − 1.
+        tasks: The number of tasks.
+    """
+
+    X: Any
+    task: Any
+    tasks: int = static()
+
+    def __post_init__(self) -> None:
+        X, task = as_array(self.X, "X"), read(self.task, "task")
+        if X.ndim != 2 or task.shape != X.shape[:1] or task.dtype.kind not in "iu":
+            raise ValueError(f"`task` must hold one integer for each row of `X`, {X.shape}.")
+        tasks = as_count(self.tasks, "tasks")
+        if not isinstance(task, jax.core.Tracer) and not 0 <= task.min() <= task.max() < tasks:
+            raise ValueError(f"`task` must lie between 0 and {tasks - 1}.")
+        self._set(X=X, task=jnp.asarray(task, jnp.int32), tasks=tasks)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the coefficients: features by tasks."""
+        return (self.X.shape[1], self.tasks)
+
+    def _apply(self, x: Array) -> Array:
+        return jnp.sum(self.X * x.T.at[self.task].get(mode="fill"), 1)
+
+    def _diagonal(self, weights: Array) -> Array:
+        return self.replace(X=self.X**2).adjoint(weights)

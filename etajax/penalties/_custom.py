@@ -1,0 +1,99 @@
+"""Penalties made from a user's functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._input import as_array, as_scalar
+from .._linalg import divide
+from .._pytree import static
+from .._term import Term
+from ._base import Penalty
+
+
+class Custom(Penalty):
+    """λ · value(x, *args), given with its prox.
+
+    Solutions have a stationarity residual. For a duality gap, subclass `Penalty` instead.
+
+    Args:
+        lam: The strength λ.
+        value: Returns a scalar.
+        prox: `prox(x, step, *args)` minimises step · value(v, *args) + ½‖v − x‖².
+        *args: Arrays, in which solutions are differentiable.
+        convex: Whether `value` is convex, which the splitting solvers need.
+    """
+
+    lam: Any
+    value_fun: Callable[..., Array] = static()
+    prox_fun: Callable[..., Array] = static()
+    args: tuple[Any, ...]
+    is_convex: bool = static()
+
+    def __init__(
+        self,
+        lam: Any,
+        value: Callable[..., Array],
+        prox: Callable[..., Array],
+        *args: Any,
+        convex: bool = True,
+    ) -> None:
+        self._set(lam=as_scalar(lam, "lam"), value_fun=value, prox_fun=prox, args=args)
+        self._set(is_convex=convex)
+
+    @property
+    def convex(self) -> bool:
+        return self.is_convex
+
+    def value(self, x: Any) -> Array:
+        """The penalty at x."""
+        return self.lam * self.value_fun(as_array(x, "x"), *self.args)
+
+    def prox(self, x: Any, step: Any = 1.0) -> Array:
+        """The minimiser of step · g(v) + ½‖v − x‖²."""
+        return self.prox_fun(as_array(x, "x"), step * self.lam, *self.args)
+
+
+class Subquadratic(Penalty):
+    """λ · fun(|x|, *args), for any function that is increasing and concave in the squares x².
+
+    Such a function is a minimum of quadratics, and autodiff gives its η = |x| / (λ ∇fun). `fun`
+    returns a scalar, or an array that is then summed. Solutions have a stationarity residual.
+
+    >>> import jax.numpy as jnp
+    >>> from etajax import penalties
+    >>> penalties.Subquadratic(1.0, jnp.log1p).eta([1.0, -2.0]).round(6).tolist()
+    [2.0, 6.0]
+    """
+
+    lam: Any
+    fun: Callable[..., Array] = static()
+    args: tuple[Any, ...]
+
+    convex = False
+
+    def __init__(self, lam: Any, fun: Callable[..., Array], *args: Any) -> None:
+        if not callable(fun):
+            raise TypeError(f"`fun` must be a function, not {type(fun).__name__}.")
+        self._set(lam=as_scalar(lam, "lam"), fun=fun, args=args)
+
+    def value(self, x: Any) -> Array:
+        """The penalty at x."""
+        return self.lam * jnp.sum(self.fun(jnp.abs(as_array(x, "x")), *self.args))
+
+    def eta(self, x: Any, smoothing: Any = 0.0) -> Array:
+        """The η of the quadratic ½⟨v, v / η⟩ that bounds the penalty above at x."""
+        x = as_array(x, "x")
+        sizes = jnp.maximum(jnp.hypot(x, smoothing), jnp.finfo(x.dtype).tiny ** 0.4)
+        return divide(sizes, jax.grad(self.value)(sizes), jnp.inf)
+
+    def _face(self, x: Array) -> tuple[Any, Term]:
+        return self._dual_face(x)
+
+    def _smooth_face(self, x: Array, zero: Array) -> tuple[Any, Term]:
+        # `fun` may have no derivative at 0 itself.
+        tiny, (_, pinned) = jnp.finfo(x.dtype).tiny ** 0.25, super()._smooth_face(x, zero)
+        return lambda v: self.value(jnp.where(zero, tiny, v)), pinned

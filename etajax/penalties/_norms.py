@@ -1,0 +1,86 @@
+"""Squared ℓ1 and ℓ∞."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._input import as_array
+from .._linalg import divide, epsilon, inner, ratio, soft_threshold
+from .._term import Root
+from .._water import l1_ball_threshold, level, submerged
+from ._base import Simple
+
+
+class SquaredL1(Simple):
+    """(λ/2)‖x‖₁². Its η, times λ, lies on the simplex."""
+
+    def value(self, x: Any) -> Array:
+        """The penalty at x."""
+        return self.lam * jnp.sum(jnp.abs(as_array(x, "x"))) ** 2 / 2
+
+    def prox(self, x: Any, step: Any = 1.0) -> Array:
+        """A soft threshold at step · λ times the ℓ1 norm of the result."""
+        x, strength = as_array(x, "x"), step * self.lam
+        above = submerged(jnp.abs(x), 0.0, divide(1, strength, jnp.inf))
+        total = level(jnp.abs(x), above, 0.0) * above.sum()
+        return soft_threshold(x, strength * total / (1 + strength * above.sum()))
+
+    def conjugate(self, u: Array) -> Array:
+        """‖u‖∞² / 2λ."""
+        return ratio(jnp.max(jnp.abs(u)) ** 2, 2 * self.lam)
+
+    def lmo(self, gradient: Array) -> Array:
+        """A minimiser of ⟨gradient, v⟩ plus the penalty."""
+        largest = jnp.arange(gradient.size) == jnp.argmax(jnp.abs(gradient))
+        return jnp.where(largest.reshape(gradient.shape), -gradient / self.lam, 0)
+
+    def eta(self, x: Any, smoothing: Any = 0.0) -> Array:
+        """|x| / (λ‖x‖₁)."""
+        size = jnp.hypot(as_array(x, "x"), smoothing)
+        return divide(size, size.sum(), 1 / size.size) / self.lam
+
+
+class LInf(Simple):
+    """λ‖x‖∞. Its η is a full matrix."""
+
+    def value(self, x: Any) -> Array:
+        """The penalty at x."""
+        return self.lam * jnp.max(jnp.abs(as_array(x, "x")))
+
+    def prox(self, x: Any, step: Any = 1.0) -> Array:
+        """Clips the largest entries: x minus its projection on an ℓ1 ball."""
+        tau = l1_ball_threshold(x := as_array(x, "x"), step * self.lam)
+        return jnp.where((jnp.abs(x) >= tau) & (step * self.lam > 0), jnp.sign(x) * tau, x)
+
+    def dual_norm(self, u: Array) -> Array:
+        """‖u‖₁ / λ."""
+        return ratio(jnp.sum(jnp.abs(u)), self.lam)
+
+    def eta(self, x: Any, smoothing: Any = 0.0) -> Array:
+        """(xxᵀ/t + diag(t − x²/t)) / λ, with t = ‖x‖∞.
+
+        xxᵀ/t alone touches the norm too, but the alternation would never leave its line.
+        """
+        x = as_array(x, "x").ravel()
+        top = jnp.max(jnp.abs(x)) + smoothing
+        return divide(jnp.outer(x, x) + jnp.diag(top**2 - x**2), top) / self.lam
+
+    def _root(self, x: Array, smoothing: Array) -> Root:
+        # η = D½(I + aaᵀ)D½, and the middle factor has a closed-form root.
+        top = jnp.max(jnp.abs(x)) * (1 + 4 * epsilon(x)) + smoothing
+        room = jnp.sqrt((top - jnp.abs(x)) * (top + jnp.abs(x)))
+        a, free = x / room, self.lam == 0
+        diagonal, grown = (
+            room / jnp.sqrt(top * jnp.where(free, 1, self.lam)),
+            jnp.sqrt(1 + inner(a, a)),
+        )
+
+        def times(q: Array) -> Array:
+            return jnp.where(free, q, diagonal * (q + a * inner(a, q) / (1 + grown)))
+
+        def solve(v: Array) -> Array:
+            v = v / diagonal
+            return jnp.where(free, 0, v - a * inner(a, v) / (grown * (1 + grown)))
+
+        return Root(times, solve, jnp.broadcast_to(free, x.shape))

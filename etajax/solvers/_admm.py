@@ -1,0 +1,290 @@
+"""ADMM, and Douglas-Rachford splitting, which is the same iteration."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import cg, cholesky, cholesky_solve, divide, epsilon, inner, materialise, norm
+from .._model import Model, Point
+from .._pytree import select, when
+from .._term import Fault, positive
+from ..operators._base import Identity
+from ._base import Solver, needs
+from ._curvature import Evaluation, proximal_pieces
+from ._laplacian import is_chain, preconditioner
+from ._splitting import (
+    Anchor,
+    Split,
+    has_loss_prox,
+    loss_split,
+    piece_splits,
+    rebalanced,
+    splittable,
+)
+
+_MAX_FACTOR = 1024
+_CG_RTOL, _MAX_CG_STEPS = 1e-3, 100
+_RHO_RANGE = 1e7
+
+
+class _State(NamedTuple):
+    x: Array
+    shifted: tuple[Array, ...]  # zᵢ + uᵢ/ρᵢ, from which a prox recovers both
+    z: tuple[Array, ...]
+    duals: tuple[Array, ...]
+    rho: Array
+    first_rho: Array
+    lipschitz: Array
+    factor: Array | None
+    stale: Array
+    anchor: Anchor
+    anchored: Any  # z and the duals at the anchor
+    residuals: tuple[Array, Array]
+
+
+class ADMM(Solver):
+    """The alternating direction method of multipliers, with a variable zᵢ = Kᵢx for each term.
+
+        x′ = argmin f(x) + Σ ρᵢ/2 ‖Kᵢx − zᵢ + uᵢ/ρᵢ‖²
+        zᵢ′ = prox(Kᵢx′ + uᵢ/ρᵢ, 1/ρᵢ),        uᵢ′ = uᵢ + ρᵢ(Kᵢx′ − zᵢ′)
+
+    f is a squared loss; another loss gets a z of its own or, having no prox, is linearised. The
+    first line is solved by a Cholesky factor that lasts until ρ changes or, for large problems, by
+    CG. `Solution.info` holds `primal_residual`, `dual_residual` and `rho`.
+
+    For f(x) + g(z) subject to Ax + Bz = c, solve `Problem(None, (f, g), Affine((A, B), c))`.
+
+    Args:
+        rho: ρ, which is then fixed. By default it adapts, to balance the two residuals.
+    """
+
+    rho: Any = None
+    _system: Any = None
+
+    max_steps = 50_000
+
+    def lacks(self, model: Model) -> str | None:
+        loss = (
+            model.smooth or has_loss_prox(model),
+            "a loss that is smooth, or convex with a prox",
+        )
+        return needs(loss, splittable(model))
+
+    def _suits(self, model: Model) -> bool:
+        return is_chain(model) or (_factorises(model) and not _linearises(model))
+
+    def _faults(self) -> list[Fault]:
+        return [] if self.rho is None else [positive(self.rho, "rho")]
+
+    def prepare(self, model: Model) -> Self:
+        x, splits = model.origin, _splits(model)
+        ones = [jnp.ones_like(split.operator(x)) for split in splits]
+        diagonals = [s.operator._diagonal(one) for s, one in zip(splits, ones, strict=True)]
+        shares = [divide(1, d.mean(), 1.0) for d in diagonals]
+        if not _factorises(model):
+            diagonal = sum(
+                (w * d for w, d in zip(shares, diagonals, strict=True)), jnp.zeros_like(x)
+            )
+            return self.replace(_system=(shares, diagonal))
+        matrices = [materialise(lambda v, i=i: _products(model, shares, v)[i], x) for i in (0, 1)]
+        return self.replace(_system=(shares, matrices))
+
+    def init(self, model: Model, start: Point) -> _State:
+        x, duals = start.x, start.duals
+        if _splits_loss(model):
+            duals += (model.loss._gradient(model.loss.X(x)) if model.smooth else start.slope,)
+        if not model.bare:
+            duals = (jnp.zeros_like(x), *duals)
+        curvature = model.curvature(x, model.gradient(x))
+        rho = curvature if self.rho is None else jnp.asarray(self.rho, x.dtype)
+        z = tuple(split.operator(x) for split in _splits(model))
+        shifted = tuple(
+            a + u / (rho * w) for a, u, w in zip(z, duals, self._system[0], strict=True)
+        )
+        return _State(
+            x,
+            shifted,
+            z,
+            duals,
+            rho,
+            rho,
+            curvature if _linearises(model) else 0 * curvature,
+            jnp.zeros((x.size, x.size), x.dtype) if _factorises(model) else None,
+            jnp.asarray(True),
+            Anchor.at((x, shifted), x.dtype),
+            (z, duals),
+            (0 * rho, 0 * rho),
+        )
+
+    def step(self, model: Model, state: _State) -> _State:
+        splits, shares, rho = _splits(model), self._system[0], state.rho
+
+        def each(fun: Any, *parts: Any) -> tuple[Array, ...]:
+            return tuple(fun(*items) for items in zip(*parts, strict=True))
+
+        def length(parts: Any, power: int) -> Array:
+            return jnp.sqrt(sum(each(lambda a, w: w**power * inner(a, a), parts, shares), 0 * rho))
+
+        z = each(lambda h, s, w: h.prox(s, 1 / (rho * w)), splits, state.shifted, shares)
+        duals = each(lambda s, z, w: rho * w * (s - z), state.shifted, z, shares)
+        base = None if _splits_loss(model) else Evaluation.at(model, state.x)
+        gradient = sum(
+            each(
+                lambda h, z, u, w: h.operator.adjoint(u + rho * w * (h.operator(state.x) - z)),
+                splits,
+                z,
+                duals,
+                shares,
+            ),
+            jnp.zeros_like(state.x) if base is None else base.gradient(model),
+        )
+        move, factor = self._solve(model, state, gradient)
+        x = state.x - move
+        images = each(lambda h: h.operator(x), splits)
+        primal = length(each(jnp.subtract, images, z), 1)
+        dual = rho * length(each(jnp.subtract, z, state.z), 1)
+
+        new_rho = rho
+        if self.rho is None:
+            moves = [
+                each(jnp.subtract, *pair) for pair in zip((z, duals), state.anchored, strict=True)
+            ]
+            new_rho = rebalanced(rho, length(moves[1], -1), length(moves[0], 1))
+            new_rho = jnp.clip(new_rho, state.first_rho / _RHO_RANGE, state.first_rho * _RHO_RANGE)
+            # A small change is not worth a new factorisation.
+            new_rho = jnp.where(jnp.abs(jnp.log(new_rho / rho)) > 0.2, new_rho, rho)
+        residual = jnp.hypot(primal, jnp.sqrt(state.lipschitz / rho) * norm(move))
+        relax = 1.5 if _linearises(model) else 2.0 if _factorises(model) else 1.9
+        plain = each(lambda a, u, w: a + u / (rho * w), images, duals, shares)
+        anchor, (ahead, shifted), restart = state.anchor.advance(
+            (state.x, state.shifted), (x, plain), residual, relax
+        )
+        new_rho = jnp.where(restart, new_rho, rho)
+        rescaled = each(lambda a, u, w: a + u / (new_rho * w), images, duals, shares)
+        shifted, point = select(restart, (rescaled, (x, rescaled)), (shifted, anchor.point))
+        taken = state._replace(
+            x=ahead if _linearises(model) else x,
+            shifted=shifted,
+            z=z,
+            duals=duals,
+            rho=new_rho,
+            factor=factor,
+            stale=new_rho != rho,
+            anchor=anchor._replace(point=point),
+            anchored=select(restart, (z, duals), state.anchored),
+            residuals=(primal, dual),
+        )
+        if base is None or not _linearises(model):
+            return taken
+        bend = base.bend(Evaluation.at(model, x))
+        larger = jnp.clip(1.2 * bend, 1.2 * state.lipschitz, 10 * state.lipschitz)
+        retry = state._replace(lipschitz=larger, stale=jnp.asarray(True))
+        return select(bend <= state.lipschitz, taken, retry)
+
+    def _solve(self, model: Model, state: _State, rhs: Array) -> tuple[Array, Array | None]:
+        """The Newton step of the x-update, and the factor to keep."""
+        shares, stored = self._system
+        if state.factor is not None:
+
+            def factorise(_: Array) -> Array:
+                matrix = stored[0] + state.rho * stored[1]
+                # A proximal term keeps a singular matrix definite, and moves no fixed point.
+                proximal = 4 * len(matrix) * epsilon(rhs) * jnp.diag(matrix) + state.lipschitz
+                return cholesky(matrix + jnp.diag(jnp.where(proximal > 0, proximal, 1)))
+
+            factor = when(state.stale, factorise, state.factor)
+            return cholesky_solve(factor, rhs.ravel()).reshape(rhs.shape), factor
+
+        def matvec(v: Array) -> Array:
+            loss, terms = _products(model, shares, v)
+            return loss + state.rho * terms + state.lipschitz * v
+
+        diagonal = state.rho * stored + state.lipschitz
+        diagonal += model.diagonal if _is_squared(model) else 0
+        edges = None
+        if is_chain(model):
+            edges = jnp.full_like(
+                state.z[0 if model.bare else 1], state.rho * shares[0 if model.bare else 1]
+            )
+            diagonal -= model.pieces[0].operator._diagonal(edges)
+        inverse = preconditioner(model, diagonal, edges)
+        return cg(matvec, rhs, rtol=_CG_RTOL, max_steps=_MAX_CG_STEPS, precondition=inverse).x, None
+
+    def report(self, model: Model, state: _State) -> Point:
+        first = 0 if model.bare else 1
+        return Point(
+            state.x if model.bare else state.z[0],
+            state.duals[first : first + len(model.pieces)],
+            None if model.smooth else state.duals[-1],
+            info=dict(
+                zip(
+                    ("primal_residual", "dual_residual", "rho"),
+                    (*state.residuals, state.rho),
+                    strict=True,
+                )
+            ),
+        )
+
+
+class DouglasRachford(Solver):
+    """Douglas-Rachford splitting, for a loss and terms that each have a prox in x.
+
+        z = prox_tg(s),     s′ = s + prox_tf(2z − s) − z
+
+    Several terms are split in a product space. This is `ADMM` with ρ = 1/t, and runs as that.
+
+    Args:
+        step_size: t, which is then fixed. By default it adapts.
+    """
+
+    step_size: Any = None
+
+    max_steps = ADMM.max_steps
+
+    def lacks(self, model: Model) -> str | None:
+        direct = has_loss_prox(model) and (model.loss.quadratic or model.loss.X._tight)
+        return needs(
+            (model.loss is None or direct, "a loss with a prox in x: Squared, or one with X=None"),
+            (proximal_pieces(model) is not None, "terms with a prox in x"),
+            splittable(model),
+        )
+
+    def prepare(self, model: Model) -> Any:
+        return (
+            ADMM()
+            .replace(rho=None if self.step_size is None else 1 / self.step_size)
+            .prepare(model)
+        )
+
+
+def _is_squared(model: Model) -> bool:
+    return model.linear and model.loss.quadratic
+
+
+def _splits_loss(model: Model) -> bool:
+    return has_loss_prox(model) and not _is_squared(model)
+
+
+def _linearises(model: Model) -> bool:
+    return model.loss is not None and not has_loss_prox(model)
+
+
+def _factorises(model: Model) -> bool:
+    size, rows = model.origin.size, model.loss.y.size if model.linear else 0
+    return size <= _MAX_FACTOR and size * rows <= 2**26 and not (is_chain(model) and size > 128)
+
+
+def _splits(model: Model) -> list[Split]:
+    own = [] if model.bare else [Split(Identity(), model.term.prox, model.term.conjugate_prox)]
+    return own + piece_splits(model) + ([loss_split(model)] if _splits_loss(model) else [])
+
+
+def _products(model: Model, shares: list[Array], v: Array) -> tuple[Array, Array]:
+    """The x-update's matrix times v: the loss's part, and the part that ρ multiplies."""
+    loss = terms = jnp.zeros_like(v)
+    if _is_squared(model):
+        loss = model.loss.X.adjoint(model.loss.weights * model.loss.X(v))
+    for split, share in zip(_splits(model), shares, strict=True):
+        terms += share * split.operator.adjoint(split.operator(v))
+    return loss, terms
