@@ -1,0 +1,208 @@
+"""The one mechanism: read the data, state a problem, solve it, and keep NumPy arrays.
+
+An estimator joins a task (`BaseRegressor` or `BaseClassifier`), which reads y and predicts, to a
+way of setting alpha (`Fixed` or `CrossValidated`), and names its penalty.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .. import Problem, Solution, constraints, cross_validate, path, penalties
+from .._input import as_count
+from ..losses._base import LinearLoss
+from ..penalties._base import Penalty
+from ._padding import ignores_zero_columns, pad
+
+#: How scikit-learn is to read X.
+DESIGN: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+
+_Class = TypeVar("_Class", bound=type)
+
+
+@dataclass_transform(eq_default=False)
+def parameters(cls: _Class) -> _Class:
+    """Write the `__init__` that scikit-learn asks for, which only stores its arguments."""
+    return dataclasses.dataclass(repr=False, eq=False)(cls)  # type: ignore[return-value]
+
+
+@parameters
+class Estimator(BaseEstimator):
+    """What all the estimators share."""
+
+    _: dataclasses.KW_ONLY
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to X, which may be sparse, and y. float32 X is solved in float32."""
+        if self.fit_intercept not in (True, False):
+            raise TypeError(f"`fit_intercept` must be True or False, not {self.fit_intercept!r}.")
+        if self.max_iter is not None:
+            as_count(self.max_iter, "max_iter")
+        X, y = self._validate(X, y)
+        targets, weights = self._encode(y, _read_weights(sample_weight, len(y)))
+        with jax.enable_x64(True):
+            candidates, constraint = self._penalties(), self._constraint()
+            columns = ignores_zero_columns(candidates[0], constraint)
+            design, targets, weights = pad(X, targets.astype(X.dtype), weights, columns)
+            loss = self._loss()(design, targets, weights=weights, intercept=self.fit_intercept)
+            if not isinstance(loss, LinearLoss):
+                raise TypeError(f"`loss` must build a loss of a prediction, not {loss!r}.")
+            problems = [Problem(loss, penalty, constraint) for penalty in candidates]
+            solution = jax.tree.map(np.array, self._solve(problems, X, y))
+        self._keep(solution.x[: X.shape[1]].T.copy(), solution.intercept[()], loss)
+        self.n_iter_ = int(solution.steps)
+        self.dual_gap_ = float(solution.gap)
+        return self
+
+    def _linear(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **DESIGN) @ self.coef_.T + self.intercept_
+
+    def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        return validate_data(self, X, y, **DESIGN)
+
+    def _encode(self, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The targets and weights that the loss takes."""
+        return y, weights
+
+    def _constraint(self) -> Any:
+        return constraints.NonNegative() if getattr(self, "positive", False) else None
+
+    def _options(self) -> dict[str, Any]:
+        solver = getattr(self, "solver", None)
+        return {"solver": solver, "tol": self.tol, "max_steps": self.max_iter}
+
+    def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
+        self.coef_, self.intercept_ = coef, intercept
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+@parameters
+class Fixed(Estimator):
+    """Solves at the given `alpha`."""
+
+    alpha: float = 1.0
+    _: dataclasses.KW_ONLY
+    warm_start: bool = False
+
+    def _solve(self, problems: list[Problem], X: Any, y: np.ndarray) -> Solution:
+        if not isinstance(self.alpha, numbers.Real) or not 0 <= self.alpha < np.inf:
+            raise ValueError(f"`alpha` must be a finite number of at least 0, not {self.alpha!r}.")
+        if len(problems) > 1:
+            raise ValueError("`l1_ratio` must be one number. The CV estimators take several.")
+        start = self._start(problems[0].loss, X.shape[1])
+        fits = path(problems[0], [float(self.alpha)], start=start, **self._options())
+        return jax.tree.map(lambda a: np.asarray(a)[0], fits)
+
+    def _start(self, loss: LinearLoss, features: int) -> np.ndarray | None:
+        """The last coefficients, padded, if they are wanted and still fit the data."""
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        start = np.zeros(loss._coefficient_shape(), loss.y.dtype)
+        head = start[:features]
+        if self.coef_.shape[-1] != features or self.coef_.size != head.size:
+            return None
+        head[:] = self.coef_.T.reshape(head.shape)
+        return start
+
+
+@parameters
+class CrossValidated(Estimator):
+    """Chooses alpha, and one of the penalties if there are several, by the held-out loss."""
+
+    _: dataclasses.KW_ONLY
+    alphas: Any = 100
+    eps: float = 1e-3
+    cv: Any = None
+
+    def _solve(self, problems: list[Problem], X: Any, y: np.ndarray) -> Solution:
+        folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
+        # Resolved against the real rows, so that no index can name a row of padding.
+        rows = np.arange(len(y))
+        try:
+            folds = [(rows[train], rows[test]) for train, test in folds]
+        except IndexError as error:
+            raise ValueError(f"`cv` must split the {len(y)} rows of X: {error}") from error
+        options = self._grid() | self._options()
+        results = [
+            jax.tree.map(np.array, cross_validate(problem, folds=folds, **options))
+            for problem in problems
+        ]
+        chosen = min(
+            range(len(results)),
+            key=lambda i: (
+                not results[i].solution.converged,
+                results[i].mean[np.argmax(results[i].lams == results[i].lam_best)],
+            ),
+        )
+        best = results[chosen]
+        self.alpha_, self.alpha_1se_ = float(best.lam_best), float(best.lam_1se)
+        several = len(results) > 1
+        self.alphas_ = np.stack([r.lams for r in results]) if several else best.lams
+        self.loss_path_ = np.stack([r.losses.T for r in results]) if several else best.losses.T
+        if hasattr(self, "l1_ratio"):
+            self.l1_ratio_ = float(np.ravel(self.l1_ratio)[chosen])
+        return best.solution
+
+    def _grid(self) -> dict[str, Any]:
+        if isinstance(self.alphas, numbers.Integral):
+            if not isinstance(self.eps, numbers.Real) or not 0 < float(self.eps) <= 1:
+                raise ValueError(f"`eps` must lie in (0, 1], not {self.eps!r}.")
+            if not np.all(getattr(self, "l1_ratio", 1)):
+                raise ValueError("With `l1_ratio` 0 no alpha zeroes the model. List the `alphas`.")
+            return {"num": as_count(self.alphas, "alphas"), "ratio": self.eps}
+        alphas = np.asarray(self.alphas)
+        listed = alphas.ndim == 1 and alphas.size and alphas.dtype.kind in "iuf"
+        if not listed or not np.all((alphas >= 0) & np.isfinite(alphas)):
+            raise ValueError("`alphas` must be a count, or a list of finite numbers of at least 0.")
+        return {"lams": np.sort(alphas)[::-1]}
+
+
+def elastic_nets(l1_ratio: Any) -> list[Penalty]:
+    """The penalty for each ratio. ℓ1 alone is quicker to solve, if it is all that is asked for."""
+    ratios = np.ravel(l1_ratio)
+    if not ratios.size or ratios.dtype.kind not in "iuf" or not all((ratios >= 0) & (ratios <= 1)):
+        raise ValueError(f"`l1_ratio` must lie between 0 and 1, not {l1_ratio!r}.")
+    if ratios.tolist() == [1]:
+        return [penalties.L1()]
+    return [penalties.ElasticNet(1.0, ratio) for ratio in ratios]
+
+
+def read_loss(loss: Any) -> Callable[..., Any]:
+    """Check a `loss` parameter."""
+    if not callable(loss):
+        raise TypeError(
+            "`loss` must be a class from `etajax.losses`, such as `losses.Huber`, or a "
+            f"`functools.partial` of one, not {loss!r}."
+        )
+    return loss
+
+
+def _read_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    if sample_weight is None or isinstance(sample_weight, numbers.Real):
+        sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    if weights.shape != (rows,):
+        raise ValueError(f"`sample_weight` has shape {weights.shape}, but X has {rows} rows.")
+    if (weights < 0).any():
+        raise ValueError("`sample_weight` holds a negative number.")
+    if not weights.any():
+        raise ValueError("`sample_weight` is all zero: some weight must be positive.")
+    return weights

@@ -1,0 +1,219 @@
+"""Estimators of a number, or of several."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from .. import losses, penalties
+from ..losses._base import LinearLoss
+from ..penalties._base import Penalty
+from ._base import DESIGN, CrossValidated, Estimator, Fixed, elastic_nets, parameters, read_loss
+
+
+class BaseRegressor(RegressorMixin, Estimator):
+    """Least squares, for a y of one column or several."""
+
+    def predict(self, X: Any) -> np.ndarray:
+        """X · coef_ᵀ + intercept_."""
+        return self._linear(X)
+
+    def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **DESIGN)
+        return X, y.toarray() if scipy.sparse.issparse(y) else y
+
+    def _loss(self) -> Callable[..., Any]:
+        return losses.Squared
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class _RegressorCV(BaseRegressor, CrossValidated):
+    @property
+    def mse_path_(self) -> np.ndarray:
+        """The held-out mean squared error, by alpha and fold."""
+        return 2 * self.loss_path_ / np.size(self.intercept_)
+
+
+class _MultiTask(BaseRegressor):
+    def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        X, y = super()._validate(X, y)
+        if y.ndim != 2:
+            raise ValueError("`y` needs a column per task. For one task, use Lasso.")
+        return X, y
+
+    def _penalties(self) -> list[Penalty]:
+        return [penalties.GroupL2()]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output = False
+        return tags
+
+
+@parameters
+class Lasso(BaseRegressor, Fixed):
+    """Minimises ‖y − Xw − b‖²/2n + alpha · ‖w‖₁.
+
+    Args:
+        alpha: The strength of the penalty.
+        fit_intercept: Whether to fit b, which is never penalised.
+        max_iter: The `max_steps` of `etajax.solve`.
+        tol: The relative duality gap to reach: by default 1e-8, or 1e-4 for float32 X.
+        warm_start: Whether to start from the last fit's coefficients.
+        positive: Whether to keep w non-negative.
+
+    Attributes:
+        coef_: w, with a row per column of y if y is a matrix.
+        intercept_: b.
+        dual_gap_: A bound above the objective minus its optimum.
+        n_iter_: The number of the solver's steps.
+    """
+
+    _: KW_ONLY
+    positive: bool = False
+
+    def _penalties(self) -> list[Penalty]:
+        return [penalties.L1()]
+
+
+@parameters
+class LassoCV(_RegressorCV):
+    """`Lasso`, with alpha chosen by cross-validation.
+
+    Args:
+        alphas: The alphas to try, or how many to take from the least that zeroes w downwards.
+        eps: The ratio of the last of those to the first.
+        cv: A number of folds (5 by default), a splitter, or (train, test) pairs.
+
+    Attributes:
+        alpha_: The alpha with the least held-out loss, at which the model is refitted.
+        alpha_1se_: The largest alpha within one standard error of that loss.
+        alphas_: The alphas tried, falling.
+        loss_path_: The held-out loss, by alpha and fold.
+    """
+
+    _: KW_ONLY
+    positive: bool = False
+
+    def _penalties(self) -> list[Penalty]:
+        return [penalties.L1()]
+
+
+@parameters
+class ElasticNet(BaseRegressor, Fixed):
+    """`Lasso`, with the penalty l1_ratio · ‖w‖₁ + (1 − l1_ratio) · ‖w‖²/2."""
+
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    positive: bool = False
+
+    def _penalties(self) -> list[Penalty]:
+        return elastic_nets(self.l1_ratio)
+
+
+@parameters
+class ElasticNetCV(_RegressorCV):
+    """`ElasticNet`, with alpha chosen as in `LassoCV`.
+
+    Given several values of `l1_ratio`, it also chooses `l1_ratio_`, and `alphas_`, `loss_path_`
+    and `mse_path_` gain a leading axis.
+    """
+
+    _: KW_ONLY
+    l1_ratio: Any = 0.5
+    positive: bool = False
+
+    def _penalties(self) -> list[Penalty]:
+        return elastic_nets(self.l1_ratio)
+
+
+@parameters
+class GroupLasso(BaseRegressor, Fixed):
+    """`Lasso`, with the penalty Σ c_g‖w_g‖₂.
+
+    Args:
+        groups: A size, a label per feature, or lists of indices, as in `penalties.GroupL2`. By
+            default each feature is a group.
+        weights: The c_g, 1 by default.
+    """
+
+    _: KW_ONLY
+    groups: Any = None
+    weights: Any = None
+    positive: bool = False
+
+    def _penalties(self) -> list[Penalty]:
+        return [penalties.GroupL2(1.0, self.groups, self.weights)]
+
+
+@parameters
+class GroupLassoCV(_RegressorCV):
+    """`GroupLasso`, with alpha chosen as in `LassoCV`."""
+
+    _: KW_ONLY
+    groups: Any = None
+    weights: Any = None
+    positive: bool = False
+
+    def _penalties(self) -> list[Penalty]:
+        return [penalties.GroupL2(1.0, self.groups, self.weights)]
+
+
+@parameters
+class MultiTaskLasso(_MultiTask, Fixed):
+    """`Lasso` for a matrix y, penalising the ℓ2 norm of each feature's coefficients."""
+
+
+@parameters
+class MultiTaskLassoCV(_MultiTask, _RegressorCV):
+    """`MultiTaskLasso`, with alpha chosen as in `LassoCV`."""
+
+
+@parameters
+class Regressor(BaseRegressor, Fixed):
+    """Minimises any loss of a prediction plus alpha times any penalty.
+
+    Args:
+        loss: A class from `etajax.losses`, or a `functools.partial` of one. `Squared` by default.
+        penalty: One of `etajax.penalties`, or a sum of them. `L1()` by default.
+        constraint: One of `etajax.constraints`, or None.
+        solver: One of `etajax.solvers`. By default, the best one for the terms.
+
+    The other arguments are those of `Lasso`.
+
+    Attributes:
+        link_: "log" for `losses.Poisson`, and otherwise "identity".
+    """
+
+    _: KW_ONLY
+    loss: Any = None
+    penalty: Any = None
+    constraint: Any = None
+    solver: Any = None
+
+    def predict(self, X: Any) -> np.ndarray:
+        """X · coef_ᵀ + intercept_, or its exponential if the link is "log"."""
+        linear = self._linear(X)
+        return np.exp(linear) if self.link_ == "log" else linear
+
+    def _loss(self) -> Callable[..., Any]:
+        return losses.Squared if self.loss is None else read_loss(self.loss)
+
+    def _penalties(self) -> list[Penalty]:
+        return [penalties.L1() if self.penalty is None else self.penalty]
+
+    def _constraint(self) -> Any:
+        return self.constraint
+
+    def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
+        super()._keep(coef, intercept, loss)
+        self.link_ = "log" if isinstance(loss, losses.Poisson) else "identity"
