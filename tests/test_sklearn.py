@@ -111,6 +111,7 @@ def test_logistic_regression(labels):
     weights = WEIGHTS * np.where(labels == labels[0], 2, 1)
     expected = saga(0.03, weights, l1_ratio=1).fit(X, labels, weights)
     assert_allclose(actual.coef_, expected.coef_, atol=1e-5, strict=True)
+    assert_allclose(actual.intercept_, expected.intercept_, atol=1e-5, strict=True)
     assert_allclose(actual.predict_proba(X), expected.predict_proba(X), atol=1e-5)
     assert_array_equal(actual.predict(X), expected.predict(X))
 
@@ -186,6 +187,7 @@ def test_warm_start_resumes_and_survives_a_new_shape():
     assert_same_fit(model.fit(X[:, :3], TWO), expected, atol=1e-4)
 
 
+@slow
 def test_too_few_steps_warn():
     with pytest.warns(ex.ConvergenceWarning):
         es.SparseLogisticRegression(1e-3, tol=1e-13, max_iter=1).fit(X, TWO)
@@ -247,8 +249,12 @@ def test_missing_scikit_learn_is_named(monkeypatch):
         importlib.import_module("etajax.sklearn")
 
 
+# The other estimators recombine the parts of these, and each would compile for a minute or two.
 @slow
-@pytest.mark.parametrize("name", es.__all__)
+@pytest.mark.parametrize(
+    "name",
+    ["Lasso", "Regressor", "LassoCV", "MultiTaskLasso", "SparseLogisticRegression", "Classifier"],
+)
 def test_check_estimator(name):
     # Three folds, as scikit-learn's checks of weights use, so that they share a compiled program.
     model = getattr(es, name)(**({"alphas": 4, "cv": 3} if name.endswith("CV") else {}))

@@ -80,6 +80,9 @@ class BaseClassifier(ClassifierMixin, Estimator):
         return self._one_against_rest() or default
 
     def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
+        if isinstance(loss, losses.Multinomial):
+            # The loss ignores a shift of all the intercepts; centring makes them unique.
+            intercept = intercept - intercept.mean()
         super()._keep(np.atleast_2d(coef), np.atleast_1d(intercept), loss)
 
 
