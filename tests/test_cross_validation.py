@@ -124,6 +124,7 @@ def test_sum_reduction_keeps_the_meaning_of_a_strength():
     assert_allclose(result.losses, total * held_out(SPLITS, weights=WEIGHTS), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_unconverged_strengths_warn_and_do_not_win():
     with pytest.warns(ex.ConvergenceWarning, match="ran out of steps"):
         result = ex.cross_validate(lasso(), np.r_[50, LAMS[1:]], folds=SPLITS, max_steps=0)
