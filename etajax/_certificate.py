@@ -22,7 +22,7 @@ class Certificate(NamedTuple):
 
 
 def certify(
-    model: Model, point: Point, reference: Array, tol: Array, thorough: Array
+    model: Model, point: Point, reference: Array, tol: Array, thorough: Array | None
 ) -> Certificate:
     """Judge a point on the whole problem. `reference` is from `reference_gradient`."""
     x, z, gradient = point.x, None, None

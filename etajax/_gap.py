@@ -49,12 +49,13 @@ def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
 
 
 def duality_gap(
-    model: Model, x: Array, z: Any, dual: Dual, target: Array, thorough: Array
+    model: Model, x: Array, z: Any, dual: Dual, target: Array, thorough: Array | None
 ) -> tuple[Array, Array]:
     """A bound on the suboptimality of x, and an estimate of it that falls steadily.
 
     Making c vanish on unpenalised entries takes a linear solve. Unless `thorough`, that is skipped
-    when the bound could not reach `target` anyway, and the trivial dual point 0 stands in.
+    when the bound could not reach `target` anyway, and the trivial dual point 0 stands in. None
+    skips it always.
     """
     noise = _rounding(model, z, dual)
     free = model.term._free(x, dual.c)
@@ -74,6 +75,8 @@ def duality_gap(
 
     trivial = _fenchel_gaps(model, x, z, dual, jnp.zeros((), x.dtype))
     gap = jnp.where(needs_repair, trivial, jnp.fmin(gap, trivial))
+    if thorough is None:
+        return gap, estimate
     return when(needs_repair & (thorough | (estimate <= target)), repaired, gap), estimate
 
 

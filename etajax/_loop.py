@@ -25,6 +25,7 @@ class Options(Node):
     max_steps: Any
     history: int = static()
     progress: bool = static()
+    lean: bool = static(default=False)  # whether to leave out what is rarely needed
     relaxation: Solver | None = None  # solves the convex relaxation, for a start
 
 
@@ -87,11 +88,10 @@ def run(
         watch, places = carry.watch, carry.position + offsets
         window, inside = strengths[jnp.minimum(places, total - 1)], places < total
         before = jnp.where(offsets == 0, watch.steps, 0)
-        # Under vmap a lane that has ended still takes its turns, so it gets no steps.
         budgets = jnp.where(inside, options.max_steps - before, 0)
         budgets = jnp.minimum(budgets, 1) if options.history else budgets
         own = carry.start if starts is None else jax.tree.map(lambda a: a[carry.position], starts)
-        turn = Turn(own, watch.turns == 0, budgets, tol)
+        turn = Turn(own, watch.turns == 0, budgets, tol, inside[0])
         state, points, taken = solver._advance(model, window, carry.state, turn)
         steps = (before + taken).astype(jnp.int32)
 
@@ -100,7 +100,7 @@ def run(
         last = exhausted | (watch.idle >= jnp.maximum(patience, watch.turns // 4))
         seen = jax.vmap(
             lambda t, p, thorough: certify(model.scaled(t), p, reference, tol, thorough)
-        )(window, points, (last | bool(options.history)) & (offsets == 0))
+        )(window, points, None if options.lean else (last | bool(options.history)) & (offsets == 0))
         status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
         status = jnp.where(seen.error <= tol, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
@@ -162,8 +162,13 @@ def run(
         ),
     )
     # This ends: every turn takes a step, lowers the error, or counts towards a stall.
-    final = lax.while_loop(lambda carry: carry.position < total, take_turn, first)
-    return final.points, final.outcome
+    final = lax.while_loop(
+        lambda carry: (carry.position < total) & ~jnp.asarray(solver._gives_up(carry.state)),
+        take_turn,
+        first,
+    )
+    status = jnp.where(final.position < total, Status.STALLED.value, final.outcome.status)
+    return final.points, final.outcome._replace(status=status)
 
 
 def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:

@@ -129,13 +129,14 @@ class Model(Node):
         pieces = tuple(piece.replace(term=piece.term._scaled(t)) for piece in self.pieces)
         return self.replace(term=self.term._scaled(t), pieces=pieces)
 
-    def take(self, index: Array | None) -> Self:
-        """The model on the rows `index` of x, or on all, with dense columns. Needs `Shrinkage`."""
+    def take(self, index: Array | None, X: Any = None) -> Self:
+        """The model on the rows `index` of x, or on all, with their columns dense, or else X."""
         if index is None and isinstance(self.loss.X, Dense):
             return self
         index = jnp.arange(len(self.origin)) if index is None else index
+        X = X or Dense(self.loss.X._columns(index, self.origin.dtype).T)
         return self.replace(
-            loss=self.loss.replace(X=Dense(self.loss.X._columns(index, self.origin.dtype).T)),
+            loss=self.loss.replace(X=X),
             term=self.term.take(index),
             origin=self.origin[index],
             diagonal=self.diagonal[index],
@@ -207,6 +208,19 @@ class Model(Node):
         pieces = tuple(piece.replace(term=piece.term._relaxed()) for piece in self.pieces)
         loss = self.loss._relaxed() if self.linear else self.loss
         return self.replace(loss=loss, term=self.term._relaxed(), pieces=pieces)
+
+    def sharpened(self, point: Point) -> Point:
+        """The point, with exact zeros where a piece such as overlapping groups would put them."""
+        x = point.x
+        for piece, u in zip(self.pieces, point.duals, strict=False):
+            if piece.operator._selects and isinstance(piece.term, Shrinkage):
+                image = piece.operator(point.x)
+                step = divide(jnp.max(jnp.abs(image)), jnp.max(jnp.abs(u)))
+                zero = piece.term.prox(image + step * u, step) == 0
+                x = jnp.where(piece.operator.adjoint(zero.astype(x.dtype)) > 0, 0, x)
+        # A constraint or a low rank on x itself takes precedence.
+        keep = x is point.x or not isinstance(self.term, Shrinkage)
+        return point if keep else point.replace(x=x, prediction=None)
 
     def start_at(self, x: Array, duals: Any = None, slope: Any = None) -> Point:
         """A feasible starting point near x, with every dual that this model has."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._dispatch import Attempt, program
 from ._input import as_array, as_count, as_scalar
 from ._linalg import column, epsilon
 from ._loop import Options
@@ -73,10 +74,10 @@ def path(
     return checked(_path(problem, request, lams, ratio, total, lanes), problem, request)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(program, static_argnums=(4, 5))
 def _path(
     problem: Problem, request: Request, lams: Array | None, ratio: Any, total: int, lanes: int
-) -> Solution:
+) -> Attempt:
     with jax.default_matmul_precision("highest"):
         model, options, start = request.lower(problem)
         valid, dtype = is_valid(request.faults(problem, model)), start.x.dtype
@@ -85,7 +86,7 @@ def _path(
             lams = _critical_strength(model, valid) * jnp.asarray(ratio, dtype) ** exponents
         lams = lams.astype(dtype)
         results = solve_points(model, options, start, valid, lams, lanes)
-        return as_solution(model, *results).replace(lams=lams)
+        return Attempt(as_solution(model, *results).replace(lams=lams), options.lean)
 
 
 def lambda_max(problem: Problem, *, start: Any = None) -> Array:

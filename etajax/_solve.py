@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from . import _progress
 from ._derivative import differentiable
+from ._dispatch import Attempt, on_host, program
 from ._input import as_array, as_count, as_scalar
 from ._loop import Options, Outcome, run
 from ._model import Model, Point
@@ -75,8 +76,10 @@ class Request(Node):
         model = Model.of(problem, self.start and self.start.x)
         options, dtype = self.options, model.origin.dtype
         solver = choose(model, options.solver)
+        lean = solver._lean(model) if options.lean and not options.progress else None
         options = options.replace(
-            solver=solver,
+            solver=lean or solver,
+            lean=lean is not None,
             tol=jnp.asarray(DEFAULT_TOL[dtype.name] if options.tol is None else options.tol, dtype),
             max_steps=jnp.int32(
                 solver.max_steps if options.max_steps is None else options.max_steps
@@ -139,13 +142,13 @@ def solve(
     return checked(_solve(problem, request), problem, request)
 
 
-@jax.jit
-def _solve(problem: Problem, request: Request) -> Solution:
+@program
+def _solve(problem: Problem, request: Request) -> Attempt:
     with jax.default_matmul_precision("highest"):
         model, options, start = request.lower(problem)
         valid = is_valid(request.faults(problem, model))
         results = solve_points(model, options, start, valid, jnp.ones(1, start.x.dtype))
-        return jax.tree.map(lambda a: a[0], as_solution(model, *results))
+        return Attempt(jax.tree.map(lambda a: a[0], as_solution(model, *results)), options.lean)
 
 
 def is_valid(faults: list[Fault]) -> Array:
@@ -219,13 +222,13 @@ def checked(solution: Solution, problem: Problem, request: Request) -> Solution:
     """Raise or warn about a concrete result that failed. A traced one has only its status."""
     if isinstance(solution.status, jax.core.Tracer):
         return solution
-    status = _on_host(solution.status)
+    status = on_host(solution.status)
     if not status.any():
         return solution
     solution_, problem, request = lax.stop_gradient((solution, problem, request))
     if (status == Status.INVALID).any():
         raise ValueError(cause(problem, request, solution_.lams))
-    error = _on_host(solution_.error)
+    error = on_host(solution_.error)
     tol = DEFAULT_TOL[error.dtype.name] if request.options.tol is None else request.options.tol
     if (status == Status.MAX_STEPS).any():
         reason = "ran out of steps; raise `max_steps` or `tol`"
@@ -244,11 +247,6 @@ def checked(solution: Solution, problem: Problem, request: Request) -> Solution:
         stacklevel=3,
     )
     return solution
-
-
-def _on_host(array: Array) -> np.ndarray:
-    # Across several processes, each sees the shards that it holds.
-    return np.asarray(array if array.is_fully_addressable else array.addressable_data(0))
 
 
 def cause(problem: Problem, request: Request, lams: Array | None) -> str:

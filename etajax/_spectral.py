@@ -29,9 +29,10 @@ def _eigh(a: Array) -> tuple[Array, Array]:
     return jnp.where(jnp.isfinite(a).all(), values, jnp.nan), vectors
 
 
-def _svd(x: Array) -> tuple[Array, Array]:
-    _, values, rows = jnp.linalg.svd(finite(x), full_matrices=False)
-    return values, rows.T
+def svd(x: Array) -> tuple[Array, Array, Array]:
+    """The left vectors, singular values and right vectors."""
+    left, values, rows = jnp.linalg.svd(finite(x), full_matrices=False)
+    return left, values, rows.T
 
 
 def spectrum(x: Array, level: Any) -> tuple[Array, Array]:
@@ -44,7 +45,7 @@ def spectrum(x: Array, level: Any) -> tuple[Array, Array]:
     squares, vectors = _eigh(matmul(x.T, x))
 
     coarse = jnp.maximum(level**2, squares[0]) < epsilon(x) ** 0.3 * squares[-1]
-    return when(coarse, lambda _: _svd(x), (sqrt(squares), vectors))
+    return when(coarse, lambda _: svd(x)[1:], (sqrt(squares), vectors))
 
 
 def singular_values(x: Array) -> Array:
@@ -59,7 +60,7 @@ def singular_values(x: Array) -> Array:
     zero = 64 * eps * jnp.max(values)
     # The Gram matrix blurs the axes of the small values, which matters unless they are all 0.
     blurred = jnp.any((values > zero) & (values < eps**0.3 * jnp.max(values)))
-    axes = when(blurred, lambda _: _svd(fixed)[1], axes)
+    axes = when(blurred, lambda _: svd(fixed)[2], axes)
     values = sqrt(jnp.sum(matmul(x, axes) ** 2, 0))
     return jnp.where(values <= zero, 0, values)
 

@@ -97,6 +97,10 @@ class Term(Node):
         """The term without a ridge that has been wrapped around it, and that ridge or None."""
         return self, None
 
+    def _quadratic(self, at: Array, x: Array) -> Array:
+        """½⟨x, x / η⟩, for the η of the point `at`."""
+        return jnp.sum(self._root(at, jnp.zeros((), x.dtype)).solve(x) ** 2) / 2
+
     def _root(self, x: Array, smoothing: Array) -> "Root":
         """`eta`, in factored form."""
         return Root.of(self.eta(x, smoothing))

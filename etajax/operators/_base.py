@@ -42,9 +42,19 @@ class Operator(Node):
         return working_dtype(*map(jnp.result_type, jax.tree.leaves(self)))
 
     @property
+    def _selects(self) -> bool:
+        """Whether each entry of the output is a copy of one of the input."""
+        return False
+
+    @property
     def _tight(self) -> bool:
         """Whether the rows are orthonormal, so that a term of them has a prox in x."""
         return False
+
+    @property
+    def _stored(self) -> int | None:
+        """The number of entries, if they are stored one by one."""
+        return None
 
     @property
     def _gatherable(self) -> bool:
@@ -70,7 +80,7 @@ class Identity(Operator):
     """The identity, on arrays of any shape."""
 
     in_shape = out_shape = ()
-    _tight = True
+    _tight = _selects = True
 
     def __call__(self, x: Array) -> Array:
         return x
@@ -148,6 +158,10 @@ class Product(Operator):
     def _tight(self) -> bool:
         return self.outer._tight and self.inner._tight
 
+    @property
+    def _selects(self) -> bool:
+        return self.outer._selects and self.inner._selects
+
     def _diagonal(self, weights: Array) -> Array:
         return self.inner._diagonal(self.outer._diagonal(weights))  # exact if inner selects
 
@@ -167,7 +181,7 @@ class Block(Operator):
     in_shape: tuple[int, ...] = static()
     out_shape: tuple[int, ...] = static()
 
-    _tight = True
+    _tight = _selects = True
 
     def __call__(self, x: Array) -> Array:
         return x[self.start : self.stop].reshape(self.out_shape + x.shape[len(self.in_shape) :])
@@ -191,6 +205,8 @@ class Gather(Operator):
 
     index: Array
     rows: int = static()
+
+    _selects = True
 
     @property
     def in_shape(self) -> tuple[int, ...]:

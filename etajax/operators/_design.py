@@ -69,6 +69,18 @@ class WithIntercept(Operator):
     def _gatherable(self) -> bool:
         return self.X._gatherable
 
+    @property
+    def _stored(self) -> int | None:
+        return self.X._stored
+
+    def _entries(self, chosen: Array) -> Array:
+        return self.X._entries(chosen[:-1])
+
+    def _restricted(self, index: Array, entries: int) -> tuple[Operator, Array]:
+        X, whole = self.X._restricted(index, entries)
+        mean = jnp.where(whole, self.mean[index], 0)
+        return WithIntercept(X, mean, self.height), jnp.append(whole, True)
+
     def __call__(self, v: Array) -> Array:
         x = v[:-1]
         offset = self.height * v[-1:] - jnp.sum(column(self.mean, x.ndim) * x, 0, keepdims=True)

@@ -10,8 +10,10 @@ from jax import Array
 
 from .._input import as_array
 from .._linalg import column
-from .._pytree import static
+from .._pytree import Node, static
 from ._base import Operator
+
+_MAX_WIDTH = 8
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -19,35 +21,83 @@ def is_sparse(matrix: Any) -> bool:
     return scipy.sparse.issparse(matrix) or type(matrix).__name__ in ("BCOO", "BCSR")
 
 
-class Sparse(Operator):
-    """A matrix stored as its entries, sorted by column."""
+class _Lines(Node):
+    """The rows or the columns of a matrix, each cut into chunks of one width and padded with 0.
 
-    values: Array
-    rows: Array
-    cols: Array
+    A product is then mostly a gather, which is several times faster than a scatter, and a dense
+    line costs no padding in the others.
+    """
+
+    values: Array  # chunks × width
+    places: Array  # of those values, along their line
+    owners: Array  # the line of each chunk
+    starts: Array  # each line's first chunk, and then the number of chunks in use
+
+    @classmethod
+    def of(cls, values: Any, places: Any, offsets: Any) -> "_Lines":
+        """From entries sorted by line, where line i holds those from offsets[i] to offsets[i + 1]."""
+        xp: Any = np if isinstance(offsets, np.ndarray) else jnp
+        lines = len(offsets) - 1
+        width = min(max(len(values) // lines, 1), _MAX_WIDTH)
+        counts = -(-xp.diff(offsets) // width)
+        starts = xp.concatenate([xp.zeros(1, counts.dtype), xp.cumsum(counts)])
+        # Traced entries leave only a bound on the number of chunks.
+        chunks = xp.arange(max(starts[-1], 1) if xp is np else len(values) // width + lines)
+        owners = xp.minimum(xp.searchsorted(starts, chunks, side="right") - 1, lines - 1)
+        entries = (offsets[owners] + (chunks - starts[owners]) * width)[:, None] + xp.arange(width)
+        entries = xp.where(entries < offsets[owners + 1][:, None], entries, len(values))
+        values, places = (xp.pad(a, (0, 1))[entries] for a in (values, places))
+        return cls(
+            jnp.asarray(values), *(jnp.asarray(a, jnp.int32) for a in (places, owners, starts))
+        )
+
+    def times(self, v: Array) -> Array:
+        """The inner product of each line with v."""
+        taken = v.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        sums = jnp.sum(column(self.values, taken.ndim) * taken, 1)
+        return jax.ops.segment_sum(sums, self.owners, len(self.starts) - 1, indices_are_sorted=True)
+
+    def combine(self, weights: Array, length: int) -> Array:
+        """The weighted sum of the lines."""
+        terms = column(self.values, weights.ndim + 1) * weights[self.owners][:, None]
+        return jnp.zeros((length, *weights.shape[1:]), terms.dtype).at[self.places].add(terms)
+
+
+class Sparse(Operator):
+    """A sparse matrix, stored by columns and, unless it is a working set, by rows too."""
+
+    columns: _Lines
+    rows: _Lines | None
     shape: tuple[int, int] = static()
 
     _gatherable = True
 
+    def __repr__(self) -> str:
+        return f"Sparse{list(self.shape)}"
+
     @classmethod
     def read(cls, matrix: Any, name: str, dtype: Any) -> "Sparse":
         """Convert one of SciPy's or JAX's sparse matrices."""
-        if matrix.ndim != 2:
-            raise ValueError(f"`{name}` must be 2-D, but has shape {matrix.shape}.")
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise ValueError(
+                f"`{name}` has shape {matrix.shape}: no rows or no columns, or not 2-D."
+            )
         if scipy.sparse.issparse(matrix):
-            matrix = scipy.sparse.csc_array(matrix, copy=True)
+            dtype = as_array(np.zeros(0, matrix.dtype), name, dtype).dtype
+            matrix = scipy.sparse.csc_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
-            cols = np.repeat(np.arange(matrix.shape[1], dtype=np.int32), np.diff(matrix.indptr))
-            rows = jnp.asarray(matrix.indices, jnp.int32)
-            return cls(as_array(matrix.data, name, dtype), rows, jnp.asarray(cols), matrix.shape)
+            both = (_Lines.of(m.data, m.indices, m.indptr) for m in (matrix, matrix.tocsr()))
+            return cls(*both, matrix.shape)  # type: ignore[call-arg, arg-type]
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-        matrix = matrix.update_layout(n_batch=0, n_dense=0).T
-        matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
-        # BCOO marks padding by an index that is out of range.
-        last = jnp.array([matrix.shape]) - 1
-        values = jnp.where((matrix.indices <= last).all(1), as_array(matrix.data, name, dtype), 0)
-        cols, rows = jnp.minimum(matrix.indices, last).astype(jnp.int32).T
-        return cls(values, rows, cols, matrix.shape[::-1])
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+
+        def rows_of(m: Any) -> _Lines:
+            # This sorts by row. BCOO's padding has indices out of range, and so comes last.
+            m = m.sum_duplicates(nse=m.nse, remove_zeros=False)
+            offsets = jnp.searchsorted(m.indices[:, 0], jnp.arange(m.shape[0] + 1))
+            return _Lines.of(as_array(m.data, name, dtype), m.indices[:, 1], offsets)
+
+        return cls(rows_of(matrix.T), rows_of(matrix), matrix.shape)
 
     @property
     def in_shape(self) -> tuple[int, ...]:
@@ -58,17 +108,39 @@ class Sparse(Operator):
         return self.shape[:1]
 
     def __call__(self, x: Array) -> Array:
-        terms = column(self.values, x.ndim) * x[self.cols]
-        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+        return self.columns.combine(x, self.shape[0]) if self.rows is None else self.rows.times(x)
 
     def adjoint(self, y: Array) -> Array:
-        terms = column(self.values, y.ndim) * y[self.rows]
-        return jax.ops.segment_sum(terms, self.cols, self.shape[1])
-
-    def _columns(self, index: Array, dtype: Any) -> Array:
-        slot = jnp.full(self.shape[1], index.size).at[index].set(jnp.arange(index.size))
-        dense = jnp.zeros((index.size, self.shape[0]), dtype)
-        return dense.at[slot[self.cols], self.rows].add(self.values, mode="drop")
+        return self.columns.times(y)
 
     def _diagonal(self, weights: Array) -> Array:
-        return self.replace(values=self.values**2).adjoint(weights)
+        return self.columns.replace(values=self.columns.values**2).times(weights)
+
+    @property
+    def _stored(self) -> int:
+        return self.columns.values.size
+
+    def _entries(self, chosen: Array) -> Array:
+        """The room that the columns marked in `chosen` take."""
+        return jnp.sum(chosen * jnp.diff(self.columns.starts)) * self.columns.values.shape[1]
+
+    def _restricted(self, index: Array, entries: int) -> tuple["Sparse", Array]:
+        """The columns `index` in room for `entries`, and which of them fitted. The rest are 0."""
+        old = self.columns
+        slots = jnp.arange(max(entries // old.values.shape[1], 1), dtype=jnp.int32)
+        ends = jnp.cumsum(old.starts[index + 1] - old.starts[index])
+        owners = jnp.cumsum(jnp.zeros_like(slots).at[ends[:-1]].add(1, mode="drop"))
+        chunks, whole = (old.starts[index + 1] - ends)[owners] + slots, ends <= len(slots)
+        values = jnp.where((whole[owners] & (slots < ends[-1]))[:, None], old.values[chunks], 0)
+        lines = _Lines(values, old.places[chunks], owners, jnp.pad(ends, (1, 0)))
+        return Sparse(lines, None, (self.shape[0], len(index))), whole
+
+    def _columns(self, index: Array, dtype: Any) -> Array:
+        n, old = self.shape[0], self.columns
+        slot = jnp.full(self.shape[1], index.size).at[index].set(jnp.arange(index.size))[old.owners]
+        # Finding the chosen chunks first spares a scatter of all the others.
+        most = min(len(slot), index.size * -(-n // old.values.shape[1]))
+        (chunks,) = jnp.nonzero(slot < index.size, size=most, fill_value=len(slot))
+        slot = slot.at[chunks].get(mode="fill", fill_value=index.size)[:, None]
+        dense = jnp.zeros((index.size, n), dtype)
+        return dense.at[slot, old.places[chunks]].add(old.values[chunks], mode="drop")

@@ -42,9 +42,9 @@ class Penalty(Term):
         x, at = as_array(x, "x"), as_array(at, "at")
         total = self.value(at)
         for piece in cast(self._pieces(x.shape), x.dtype):
-            root = piece.term._root(piece.operator(at), jnp.zeros((), x.dtype))
-            new, old = (jnp.sum(root.solve(piece.operator(v)) ** 2) for v in (x, at))
-            total += (new - old) / 2
+            base = piece.operator(at)
+            total += piece.term._quadratic(base, piece.operator(x))
+            total -= piece.term._quadratic(base, base)
         return total
 
     def _summands(self) -> tuple["Penalty", ...]:

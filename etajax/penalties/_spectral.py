@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .. import _spectral
 from .._input import as_matrix
-from .._linalg import matmul, ratio
+from .._linalg import LinearMap, inner, matmul, ratio
 from .._power import power, power_conjugate, power_prox, read_exponent
 from .._pytree import static
 from .._term import Root, Term
@@ -56,22 +56,41 @@ class Schatten(Simple):
 
     def eta(self, x: Any, smoothing: Any = 0.0) -> Array:
         """(xᵀx)^(1 − p/2) / λp, for the bound ½ tr(v η⁻¹ vᵀ); or with xxᵀ, if that is smaller."""
-        values, vectors = self._eta_spectrum(self._read(x), smoothing)
-        return matmul(vectors * values, vectors.T) / self.lam
-
-    def _eta_spectrum(self, x: Array, smoothing: Any) -> tuple[Array, Array]:
+        x = self._read(x)
         values, vectors = _spectral.spectrum(x if x.shape[0] >= x.shape[1] else x.T, smoothing)
-        return jnp.hypot(values, smoothing) ** (2 - self.p) / self.p, vectors
+        return matmul(vectors * self._eta_values(values, smoothing), vectors.T) / self.lam
+
+    def _eta_values(self, values: Any, smoothing: Any) -> Array:
+        return jnp.hypot(values, smoothing) ** (2 - self.p) / self.p
+
+    def _quadratic(self, at: Array, x: Array) -> Array:
+        x = x if x.shape[0] >= x.shape[1] else x.T
+        return inner(x.T, jnp.linalg.solve(self.eta(at), x.T)) / 2
 
     def _root(self, x: Array, smoothing: Array) -> Root:
-        values, vectors = self._eta_spectrum(x, smoothing)
-        free, scale = self.lam == 0, _spectral.tall(_spectral.rescale)
-        roots = jnp.where(free, 1, jnp.sqrt(values / self.lam))
+        """The mean of η on the right and η on the left, which for p ≥ 1 is a bound too.
+
+        With one side alone, turning the singular vectors on that side costs 1/ε, so they freeze.
+        """
+        left, values, right = _spectral.svd(x if x.shape[0] >= x.shape[1] else x.T)
+        etas, free = self._eta_values(values, smoothing), self.lam == 0
+        pairs = (etas[:, None] + etas) / (2 * self.lam)
+        outside = (self._eta_values(0.0, smoothing) + etas) / (2 * self.lam)
+
+        def acting_as(fun: Any, if_free: Any) -> LinearMap:
+            inside, rest = (jnp.where(free, if_free, fun(eta)) for eta in (pairs, outside))
+
+            def apply(q: Array) -> Array:
+                q = matmul(q, right)
+                return matmul(matmul(left, matmul(left.T, q) * (inside - rest)) + q * rest, right.T)
+
+            return _spectral.tall(apply)
+
         return Root(
-            lambda q: scale(q, vectors, roots),
-            lambda v: scale(v, vectors, jnp.where(free, 0, 1 / roots)),
+            acting_as(jnp.sqrt, 1),
+            acting_as(lax.rsqrt, 0),
             jnp.broadcast_to(free, x.shape),
-            shifted=lambda h: lambda r: scale(r, vectors, 1 / (1 + h * roots**2)),
+            shifted=lambda h: acting_as(lambda eta: 1 / (1 + h * eta), 1),
         )
 
     def _relaxed(self) -> Term:

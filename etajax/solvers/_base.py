@@ -19,6 +19,7 @@ class Turn(NamedTuple):
     fresh: Array  # whether this is the first turn at this strength
     budgets: Array  # the most steps that may be taken, for each strength in the window
     tol: Array
+    live: Array  # false for a lane of a `vmap` that has ended, and must take its turns all the same
 
 
 class Solver(Node):
@@ -70,7 +71,14 @@ class Solver(Node):
         size = getattr(self, "step_size", None)
         return [] if size is None else [positive(size, "step_size")]
 
-    # A solver that takes several strengths of a path in one turn overrides the rest.
+    # The rest is for a solver that manages its own turns, as `EtaNewton` does.
+
+    def _lean(self, model: Model) -> Self | None:
+        """A version that compiles faster but may give up, for an eager call to try first."""
+        return None
+
+    def _gives_up(self, state: Any) -> Any:
+        return False
 
     def _window(self, model: Model) -> int:
         return 1
@@ -90,7 +98,9 @@ class Solver(Node):
         # The first turn only shows the start, which may be good enough.
         steps = jnp.where(turn.fresh, 0, jnp.minimum(self.block, turn.budgets[0]))
         state = lax.fori_loop(0, steps, lambda _, state: self.step(model, state), state)
-        return state, *jax.tree.map(lambda a: a[None], (self.report(model, state), steps))
+        return state, *jax.tree.map(
+            lambda a: a[None], (model.sharpened(self.report(model, state)), steps)
+        )
 
     def _observe(
         self, model: Model, strengths: Array, state: Any, seen: Certificate, finished: Array

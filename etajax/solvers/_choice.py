@@ -3,10 +3,14 @@
 from .._model import Model
 from ._admm import ADMM, DouglasRachford
 from ._base import Solver
+from ._eta_lbfgs import EtaLBFGS
 from ._eta_newton import EtaNewton
 from ._fista import FISTA
 from ._frank_wolfe import FrankWolfe
 from ._irls import IRLS
+from ._lbfgs import LBFGS
+from ._newton import Newton
+from ._nonlinear_cg import NonlinearCG
 from ._primal_dual import ChambollePock, VuCondat
 from ._proximal_gradient import ProximalGradient
 from ._reweighted_l1 import ReweightedL1
@@ -17,6 +21,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     EtaNewton,
     IRLS,
     ReweightedL1,
+    LBFGS,
     FISTA,
     ADMM,
     ChambollePock,
@@ -25,6 +30,9 @@ SOLVERS: tuple[type[Solver], ...] = (
     ProximalGradient,
     FrankWolfe,
     Subgradient,
+    EtaLBFGS,
+    Newton,
+    NonlinearCG,
 )
 
 

@@ -100,7 +100,7 @@ class IRLS(Solver):
         x, multipliers = x + move, tuple(duals[: len(model.pieces)])
 
         shown = Point(
-            _exact_zeros(model, term, x, root),
+            _exact_zeros(model, term, x, root, state.smoothing),
             tuple(map(_feasible, model.pieces, multipliers)),
             None if model.smooth else _feasible_slope(model, duals[len(model.pieces)]),
             info={"cg_steps": cg_steps},
@@ -185,13 +185,16 @@ def _damping(
     return lax.while_loop(too_long, lambda t: t / 2, jnp.ones((), x.dtype))
 
 
-def _exact_zeros(model: Model, term: Any, x: Array, root: Root) -> Array:
+def _exact_zeros(model: Model, term: Any, x: Array, root: Root, smoothing: Array) -> Array:
     """x, less the entries or singular values that a proximal gradient step would remove.
 
     At the ridge solution, the gradient of everything else is −x/η.
     """
     pull = jax.linear_transpose(root.solve, x)(root.solve(x))[0]
     step = 1 / model.curvature(x, pull)
+    if model.loss is None:
+        # The dual of basis pursuit is not unique, and may settle on a zero entry's threshold.
+        x = jnp.where(jnp.abs(x) <= 100 * smoothing * jnp.max(jnp.abs(x)), 0, x)
     if root.diagonal is not None:
         return jnp.where(tangent_prox(term, x, x + step * pull, step) == 0, 0, x)
     step /= x.size  # short enough to be safe

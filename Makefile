@@ -1,0 +1,45 @@
+# Needs only make and Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-slow lint notebooks docs bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp for each set of extras.
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$(subst +,$(comma),$*)]"
+	touch $@
+comma := ,
+
+demo: .venv/with-sklearn+plot
+	$(BIN)/python examples/diabetes.py
+
+test: .venv/with-test
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow" $(ARGS)
+
+test-slow: .venv/with-test
+	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: .venv/with-dev
+	mkdir -p build/notebooks
+	cp notebooks/*.ipynb build/notebooks
+	ls build/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute --inplace
+
+docs: .venv/with-dev
+	$(BIN)/pdoc --docformat google --output-directory build/api etajax etajax.sklearn etajax.plot
+
+.venv/peers: benchmarks/requirements.txt benchmarks/requirements-adelie.txt .venv/with-test
+	$(BIN)/python -m pip install --quiet -r benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-adelie
+	.venv-adelie/bin/python -m pip install --quiet -r benchmarks/requirements-adelie.txt
+	touch $@
+
+bench: .venv/peers
+	$(BIN)/python -m benchmarks $(ARGS)

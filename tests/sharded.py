@@ -1,0 +1,124 @@
+"""The programs that `test_devices` runs: `python -m tests.sharded CHECK`."""
+
+import fcntl
+import math
+import re
+import socket
+import struct
+import subprocess
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from sklearn.linear_model import Lasso
+
+import etajax as ex
+
+rng = np.random.default_rng(0)
+N, P = 64, 4096
+X = rng.standard_normal((N, P))
+Y = rng.standard_normal((4, 8)) @ X[:, ::512].T + 1
+LAMS = np.array([1.0, 0.7, 0.5, 0.3])
+
+
+def expected(y, lam):
+    return Lasso(lam, tol=1e-13, max_iter=10**5).fit(X, y).coef_
+
+
+def problem(X, y, lam=1.0):
+    return ex.Problem(ex.losses.Squared(X, y, intercept=True), ex.penalties.L1(lam))
+
+
+def mesh():
+    return Mesh(np.array(jax.devices()), ("d",))
+
+
+def placed(array, *spec):
+    sharding = NamedSharding(mesh(), PartitionSpec(*spec))
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def largest_array(compiled):
+    shapes = re.findall(r"f64\[([\d,]+)\]", compiled.as_text())
+    return max(math.prod(map(int, shape.split(","))) for shape in shapes)
+
+
+def check_sharded_design(fun, answer, *spec):
+    """No device ever holds an array even half the size of X, so nothing has gathered it."""
+    args = placed(X, *spec), placed(Y[0], *spec[:1])
+    compiled = (
+        jax.jit(fun, out_shardings=NamedSharding(mesh(), PartitionSpec())).lower(*args).compile()
+    )
+    assert largest_array(compiled) <= 1.01 * X.size / jax.device_count()
+    np.testing.assert_allclose(compiled(*args).addressable_data(0), answer, atol=1e-7)
+
+
+def solve(X, y):
+    return ex.solve(problem(X, y, 0.3)).x
+
+
+def rows():
+    check_sharded_design(solve, expected(Y[0], 0.3), "d", None)
+
+
+def columns():
+    check_sharded_design(solve, expected(Y[0], 0.3), None, "d")
+
+
+def paths():
+    answer = [expected(Y[0], lam) for lam in LAMS]
+    for spec in (("d", None), (None, "d")):
+        check_sharded_design(lambda X, y: ex.path(problem(X, y), LAMS).x, answer, *spec)
+
+
+def batch():
+    xs = jax.jit(jax.vmap(solve, (None, 0)))(X, placed(Y, "d"))
+    assert xs.addressable_data(0).shape == (1, P)
+    np.testing.assert_allclose(xs, [expected(y, 0.3) for y in Y], atol=1e-7)
+
+
+def lanes():
+    xs = ex.path(problem(X, Y[0]), placed(LAMS, "d"), lanes=4).x
+    assert xs.addressable_data(0).shape == (1, P)
+    np.testing.assert_allclose(xs, [expected(Y[0], lam) for lam in LAMS], atol=1e-7)
+
+
+def shard_map():
+    specs = {"in_specs": (PartitionSpec(), PartitionSpec("d")), "out_specs": PartitionSpec("d")}
+    xs = jax.jit(jax.shard_map(lambda X, y: solve(X, y[0])[None], mesh=mesh(), **specs))(X, Y)
+    np.testing.assert_allclose(xs, [expected(y, 0.3) for y in Y], atol=1e-7)
+
+
+def cluster():
+    """Start two workers, in a fresh network namespace."""
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en"))] == []
+    set_flags, up = 0x8914, 0x1
+    with socket.socket() as handle:
+        fcntl.ioctl(handle, set_flags, struct.pack("16sH14x", b"lo", up))
+    workers = [subprocess.Popen([sys.executable, "-m", "tests.sharded", "worker", i]) for i in "01"]
+    try:
+        assert [worker.wait(500) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def worker():
+    address = "127.0.0.1:29517"
+    jax.distributed.initialize(
+        coordinator_address=address,
+        coordinator_bind_address=address,
+        num_processes=2,
+        process_id=int(sys.argv[2]),
+        cluster_detection_method="deactivate",
+    )
+    assert (jax.local_device_count(), jax.device_count()) == (1, 2)
+    rows()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 1 if sys.argv[1] == "worker" else 4)
+    globals()[sys.argv[1]]()

@@ -1,0 +1,86 @@
+"""What can be shown about GPUs and TPUs without one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.extend import core
+
+import etajax as ex
+from etajax import constraints as C
+from etajax import losses as L
+from etajax import penalties as P
+from etajax import solvers as S
+from etajax.solvers._choice import SOLVERS
+
+X, y = np.ones((20, 300), np.float32), np.ones(20, np.float32)
+PROBLEMS = {
+    "lasso": lambda X, y, t: ex.Problem(L.Squared(X, y, intercept=True), P.L1(t)),
+    "ball": lambda X, y, t: ex.Problem(L.Squared(X, y), None, C.L1Ball(t)),
+    "smooth": lambda X, y, t: ex.Problem(L.Logistic(X, y), P.Ridge(t)),
+    "groups": lambda X, y, t: ex.Problem(L.Logistic(X, y), P.GroupL2(t, 5)),
+    "image": lambda X, y, t: ex.Problem(
+        L.Squared(None, jnp.tile(X, (2, 1))), P.TotalVariation(t, True)
+    ),
+    "signal": lambda X, y, t: ex.Problem(L.Absolute(None, X[0]), P.TotalVariation(t)),
+    "low rank": lambda X, y, t: ex.Problem(L.Squared(None, X), P.Nuclear(t)),
+    "concave": lambda X, y, t: ex.Problem(L.Squared(X, y), P.MCP(t)),
+}
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def check(fun):
+    """x64 is on, so that a stray float64 would show."""
+    args = X, y, np.float32(0.1)
+    for equation in equations(jax.make_jaxpr(fun)(*args).jaxpr):
+        name = equation.primitive.name
+        assert "callback" not in name
+        # A Python scalar is a weak float64 until it meets an array, and is folded away.
+        strong = [v.aval for v in equation.outvars if not getattr(v.aval, "weak_type", True)]
+        assert all(a.dtype != np.float64 for a in strong), equation
+        if name in ("dot_general", "conv_general_dilated"):
+            assert equation.params["precision"] == (jax.lax.Precision.HIGHEST,) * 2, equation
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(fun), platforms=["cuda", "tpu"])(*args)
+    assert "f64" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [*(kind() for kind in SOLVERS), S.MM(ex.surrogates.Lipschitz()), S.Optax(optax.adam(0.1))],
+    ids=lambda solver: type(solver).__name__,
+)
+def test_every_solver_lowers(solver):
+    name = type(solver).__name__
+    smooth = name in ("LBFGS", "NonlinearCG", "Newton", "Optax")
+    build = PROBLEMS["ball" if name == "FrankWolfe" else "smooth" if smooth else "lasso"]
+    check(lambda *args: ex.solve(build(*args), solver).x)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_gradients_of_default_solves_lower(name):
+    def total(*args):
+        solution = ex.solve(PROBLEMS[name](*args))
+        return solution.x.sum() + solution.objective
+
+    check(jax.grad(total, (0, 2)))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("lanes", [1, 16])
+def test_paths_and_their_gradients_lower(lanes):
+    check(jax.grad(lambda *args: ex.path(PROBLEMS["lasso"](*args), lanes=lanes).x.sum(), (0, 2)))
+
+
+def test_lanes_share_the_data():
+    """100 lanes on 102 × 12600. A copy of X for each would take 1 GB."""
+    shapes = jax.ShapeDtypeStruct((102, 12600), float), jax.ShapeDtypeStruct((102,), float)
+    path = jax.jit(lambda X, y: ex.path(PROBLEMS["lasso"](X, y, 1.0), lanes=100).x)
+    assert path.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 0.6e9

@@ -1,0 +1,221 @@
+"""Derivatives of solutions, against closed forms and central differences."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import etajax as ex
+from etajax import losses as L
+from etajax import operators as ops
+from etajax import penalties as P
+from etajax import solvers as S
+from etajax._symmetric import solve_dense, solve_matrix_free
+
+from . import catalogue as data
+from .test_cases import T, gaussian
+
+FAST = ("groups", "absolute", "positive tv", "completion", "l1 ball")
+
+
+def mix(a):
+    return jnp.sum(a * np.cos(np.arange(a.size)).reshape(a.shape))
+
+
+def assert_matches_differences(fun, point, step=1e-4, tol=1e-6):
+    """Reverse mode, along a random direction in each leaf of `point`."""
+    both = jax.jit(lambda point: (fun(point), jax.jacrev(fun)(point)))
+    rng, (leaves, tree) = np.random.default_rng(0), jax.tree.flatten(point)
+    for i, (leaf, jacobian) in enumerate(zip(leaves, jax.tree.leaves(both(point)[1]), strict=True)):
+        direction = leaf * rng.uniform(0.5, 1, np.shape(leaf))
+        ends = [
+            both(tree.unflatten([*leaves[:i], leaf + h * direction, *leaves[i + 1 :]]))[0]
+            for h in (step, -step)
+        ]
+        expected = (ends[0] - ends[1]) / (2 * step)
+        assert_allclose(np.tensordot(jacobian, direction, np.ndim(leaf)), expected, tol, tol)
+
+
+def outputs(solution):
+    return jnp.array([mix(solution.x), mix(solution.intercept), solution.objective.sum()])
+
+
+@pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n in FAST else pytest.mark.slow) for n in data.CASES]
+)
+def test_every_term_has_a_derivative(name):
+    def fun(t):
+        result = outputs(ex.solve(data.CASES[name].build(t), tol=1e-14))
+        return result[2:] if name in ("tv-l1", "quantile") else result  # x is not unique, or jumps
+
+    assert_matches_differences(fun, np.float64(1.0), 1e-3, 2e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "intercept"),
+    [
+        pytest.param(kind, intercept, marks=() if intercept else pytest.mark.slow)
+        for kind in ("lasso", "elastic net", "groups", "logistic")
+        for intercept in (False, True)
+    ],
+)
+def test_derivatives_in_every_array(kind, intercept):
+    def fun(a):
+        options = {"weights": a["rows"], "intercept": intercept}
+        loss = L.Squared(a["X"], a["y"], **options)
+        penalty = P.L1(a["lam"], a["weights"])
+        if kind == "logistic":
+            loss = L.Logistic(a["X"], data.signs, **options)
+        elif kind == "groups":
+            penalty = P.GroupL2(3 * a["lam"], data.labels, a["weights"][:5])
+        elif kind == "elastic net":
+            penalty = P.ElasticNet(a["lam"], a["weights"][0] / 2)
+        return outputs(ex.solve(ex.Problem(loss, penalty), tol=1e-13))
+
+    weights = np.linspace(1, 1.5, data.p)
+    point = {
+        "X": data.X,
+        "y": data.y,
+        "rows": data.rows,
+        "lam": np.float64(0.05),
+        "weights": weights,
+    }
+    assert_matches_differences(fun, point, 1e-5)
+
+
+@pytest.mark.parametrize("solver", [S.FISTA(), S.IRLS(), S.ChambollePock()], ids=str)
+def test_the_rule_serves_any_solver(solver):
+    slope = jax.jacfwd(lambda lam: ex.solve(T(P.L1(lam)), solver).x)(0.75)
+    assert_allclose(slope, [-1, 1, 0, 0], atol=1e-7)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("outer", "inner"), list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
+)
+def test_first_and_second_derivatives_in_every_order(outer, inner):
+    def f(lam):
+        solution = ex.solve(T(P.L1(lam)))
+        return jnp.array([jnp.sum(solution.x**2) / 2, solution.objective])
+
+    def first(lam):
+        return (slope := inner(f)(lam)), slope
+
+    second, slope = jax.jit(jax.vmap(outer(first, has_aux=True)))(jnp.array([0.75, 4.0]))
+    assert_allclose(slope, [[-2.5, 2.5], [0, 0]], atol=1e-12)
+    assert_allclose(second, [[2, -2], [0, 0]], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param("logistic groups"), pytest.param("completion", marks=pytest.mark.slow)]
+)
+def test_hessians(name):
+    def slope(t):
+        return jax.jacfwd(lambda t: outputs(ex.solve(data.CASES[name].build(t), tol=1e-13)))(t)
+
+    assert_matches_differences(slope, np.float64(1.0), 1e-4, 1e-5)
+
+
+def test_on_the_support_whatever_its_size():
+    @jax.jit
+    def both(X, y, lam):
+        return jax.jvp(
+            lambda lam: ex.solve(ex.Problem(L.Squared(X, y), P.L1(lam))).x, (lam,), (1.0,)
+        )
+
+    X, y = gaussian(100, 1000)
+    sizes = []
+    for lam in (0.5, 0.02):
+        x, slope = both(X, y, lam)
+        on = np.asarray(x != 0)
+        expected = -100 * np.linalg.solve(X[:, on].T @ X[:, on], np.sign(x[on]))
+        assert_allclose(slope[on], expected, rtol=1e-8)
+        assert not slope[~on].any()
+        sizes.append(on.sum())
+    assert sizes[0] < 64 < sizes[1]
+
+
+def test_matrix_free_route():
+    y = np.random.default_rng(0).standard_normal(2000)
+    X = ops.Linear(lambda x: 2 * x[::-1], 2000)
+    slope = jax.jacfwd(
+        lambda lam: ex.solve(ex.Problem(L.Squared(X, y, reduction="sum"), P.L1(lam))).x
+    )
+    assert_allclose(slope(1.0), np.where(np.abs(y) > 0.5, -np.sign(y) / 4, 0)[::-1], atol=1e-10)
+
+
+def test_nearly_equal_and_equal_columns():
+    @jax.jit
+    def jacobian(X, y):
+        def x(lam):
+            return ex.solve(ex.Problem(L.Squared(X, y), P.L1(lam)), start=np.ones(2)).x
+
+        return jax.jacrev(x)(1e-3)
+
+    u, v = np.linalg.qr(gaussian(50, 2)[0])[0].T * 50**0.5
+    X = np.c_[u, 0.9999 * u + (1 - 0.9999**2) ** 0.5 * v]
+    expected = -50 * np.linalg.solve(X.T @ X, np.ones(2))
+    assert_allclose(jacobian(X, X.sum(1)), expected, rtol=1e-8)
+    assert jacobian(np.c_[u, u], 2 * u).sum() == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("solve", [solve_dense, solve_matrix_free])
+def test_a_system_that_cannot_be_solved_gives_nan(solve):
+    Q = np.linalg.qr(gaussian(40, 40)[0])[0]
+    solve = jax.jit(lambda values, rhs, solve=solve: solve(lambda v: Q @ (values * (Q.T @ v)), rhs))
+    values = np.r_[np.linspace(-1, 1, 38), 0, 0]
+    assert_allclose(solve(values, Q @ values), Q @ (values != 0), atol=1e-8)
+    assert np.isnan(solve(values * np.nan, np.ones(40))).all()
+    assert np.isnan(solve(np.logspace(0, -14, 40), Q.sum(1))).all()
+
+
+def test_the_objective_needs_no_linear_solve():
+    gradient = jax.jit(jax.grad(lambda lam: ex.solve(T(P.L1(lam)), S.FISTA()).objective))
+    assert gradient(0.75) == pytest.approx(2.5)
+    assert "lapack" not in gradient.lower(0.75).as_text()
+
+
+def test_through_a_path_and_its_grid():
+    def fun(y):
+        problem = ex.Problem(L.Squared(data.X, y, intercept=True), P.L1())
+        return outputs(ex.path(problem, num=6, tol=1e-13))
+
+    assert_matches_differences(fun, data.y, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda t: ex.Problem(L.Squared(data.X, data.y, intercept=True), P.MCP(0.3 * t, 6.0)),
+        lambda t: ex.Problem(L.Cauchy(data.X, data.y, t), P.Lp(0.02, 0.5)),
+        lambda t: ex.Problem(L.Squared(data.X, data.Y), P.Schatten(0.3 * t, 0.5)),
+    ],
+    ids=["mcp", "cauchy", "schatten"],
+)
+@pytest.mark.slow
+def test_problems_that_are_not_convex(problem):
+    assert_matches_differences(
+        lambda t: outputs(ex.solve(problem(t), tol=1e-11)), np.float64(1.0), 1e-3, 2e-5
+    )
+
+
+def test_arguments_of_a_users_loss():
+    def x(centre):
+        loss = L.Smooth(lambda x, c: jnp.sum(jnp.cosh(x["a"] - c)), centre)
+        return ex.solve(ex.Problem(loss, P.L1(0.5)), start={"a": np.zeros(3)}).x["a"]
+
+    assert_allclose(jax.jacrev(x)(jnp.array([2.0, 0.1, -1.0])), np.diag([1, 0, 1]), atol=1e-7)
+
+
+def test_total_variation_of_an_image():
+    """Large enough for the matrix-free route, with a dual that is not unique."""
+    y = np.random.default_rng(0).normal(0, 0.2, (20, 20)) + np.tri(20)
+
+    def fun(lam):
+        return outputs(ex.solve(ex.Problem(data.denoise(y), P.TotalVariation(lam)), tol=1e-13))
+
+    assert_matches_differences(fun, np.float64(0.2), 1e-5, 1e-4)

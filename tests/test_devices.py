@@ -1,0 +1,29 @@
+"""Sharding. The number of devices is fixed when JAX starts, so these run in processes of their own."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        "rows",
+        "columns",
+        *(
+            pytest.param(c, marks=pytest.mark.slow)
+            for c in ("paths", "batch", "lanes", "shard_map")
+        ),
+    ],
+)
+def test_four_devices(check):
+    subprocess.run([sys.executable, "-m", "tests.sharded", check], check=True, timeout=600)
+
+
+def test_two_processes():
+    isolated = ["unshare", "-n", sys.executable, "-m", "tests.sharded"]
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-n", "true"]).returncode:
+        pytest.skip("no network namespace can be made here")
+    subprocess.run([*isolated, "cluster"], check=True, timeout=600)
