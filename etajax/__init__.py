@@ -1,6 +1,6 @@
 """Sparse, low-rank and non-smooth optimisation in pure JAX, with certificates."""
 
-from . import constraints, losses, operators, penalties, solvers
+from . import constraints, losses, models, operators, penalties, solvers, surrogates
 from ._cross_validation import CrossValidation, cross_validate
 from ._path import lambda_max, path
 from ._problem import Problem
@@ -17,9 +17,11 @@ __all__ = [
     "cross_validate",
     "lambda_max",
     "losses",
+    "models",
     "operators",
     "path",
     "penalties",
     "solve",
     "solvers",
+    "surrogates",
 ]

@@ -1,0 +1,221 @@
+"""Matrix factorisation in the ℓ1 norm."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import solvers, surrogates
+from .._input import as_array, as_count, per_row
+from .._linalg import divide, epsilon, inner, ratio
+from .._model import Model, Point
+from .._problem import Problem
+from .._solution import Solution
+from .._solve import solve
+from .._spectral import spectral_norm
+from .._term import Fault, Term
+from ..losses._base import Loss
+from ..solvers._base import needs
+from ._sketch import check_rank, leading
+
+_BLOCK, _MAX_BLOCKS = 10, 1000  # dual steps between two gaps, and the most such blocks
+_ACCURACY = 0.5  # the subproblem's gap, as a share of the decrease that it has found
+_CLIP = 3.0  # the start ignores what lies beyond this many typical entries
+
+
+def robust_factorisation(
+    M: Any,
+    rank: int,
+    *,
+    weights: Any = None,
+    penalty: Any = None,
+    constraint: Any = None,
+    start: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool = False,
+) -> Solution:
+    """Minimise ‖W∘(M − UVᵀ)‖₁ + penalty(U) + penalty(V), which shrugs off gross errors in M.
+
+    Each step of relaxed MM linearises UVᵀ inside the norm (Xu, Lin, Zhao and Zha, 2016). The result
+    is a stationary point: `error` bounds the decrease that a majorising surrogate could still give,
+    relative to ΣW times the median |M|. It works under `jit` and `vmap`, and has no derivative.
+
+    Args:
+        M: An m × n matrix. Without `weights`, NaN marks a missing entry.
+        rank: The number of columns of U and V.
+        weights: W, one per row or per entry. An entry of weight 0 is missing, and may be NaN.
+        penalty: A convex penalty for each factor, or a pair, for U and for V.
+        constraint: Likewise. It must share a prox with the penalty.
+        start: A pair (U, V), or an earlier `Solution`. The default is a truncated SVD of M with its
+            largest entries clipped.
+        tol, max_steps, history: As for `solve`.
+
+    Returns:
+        A `Solution` whose x is (U, V).
+    """
+    M, rank = as_array(M, "M"), as_count(rank, "rank")
+    if M.ndim != 2:
+        raise ValueError(f"`M` must be 2-D, but has shape {M.shape}.")
+    check_rank(rank, M.shape)
+    if weights is not None:
+        weights = per_row(as_array(weights, "weights", M.dtype), M.shape, "weights", "`M`")
+    loss = _Misfit.read(M, weights)
+    problem = Problem(loss, _pair(penalty, "penalty"), _pair(constraint, "constraint"))
+    if start is None:
+        start = _first_factors(loss, rank)
+    else:
+        start = start.x if isinstance(start, Solution) else start
+        start = tuple(as_array(factor, "start", M.dtype) for factor in start)
+        wanted = [(n, rank) for n in M.shape]
+        if (shapes := [factor.shape for factor in start]) != wanted:
+            raise ValueError(f"`start` must hold factors of shapes {wanted}, not {shapes}.")
+    problem, start = _no_derivative((problem, start))
+    solver = solvers.MM(surrogates.Relaxed(_Linearised()))
+    return solve(problem, solver, start=start, tol=tol, max_steps=max_steps, history=history)
+
+
+class _Misfit(Loss):
+    """‖W∘(M − UVᵀ)‖₁. It passes for smooth, as its surrogate does all the work."""
+
+    M: Array
+    weights: Array
+    typical: Array  # the size of an entry, whatever the outliers
+
+    convex = False
+
+    @classmethod
+    @jax.jit(static_argnums=0)
+    def read(cls, M: Array, weights: Array | None) -> "_Misfit":
+        weights = (~jnp.isnan(M)).astype(M.dtype) if weights is None else weights
+        M = jnp.where(weights == 0, 0, M)
+        typical = jnp.nanmedian(jnp.where(M == 0, jnp.nan, jnp.abs(M)))
+        return cls(M, jnp.broadcast_to(weights, M.shape), jnp.where(typical > 0, typical, 1))
+
+    @property
+    def scale(self) -> Array:
+        """The loss at zero, had M no outliers."""
+        return self.weights.sum() * self.typical
+
+    def value(self, x: tuple[Array, Array]) -> Array:
+        return inner(self.weights, jnp.abs(x[0] @ x[1].T - self.M))
+
+    def _faults(self) -> list[Fault]:
+        fine = jnp.all(jnp.isfinite(self.weights) & (self.weights >= 0))
+        return [
+            (~fine, "The `weights` hold a negative number, NaN or inf."),
+            (~jnp.all(jnp.isfinite(self.M)), "`M` holds inf, or NaN where its weight is not 0."),
+            (~jnp.any(self.weights > 0), "`M` has no observed entry."),
+        ]
+
+
+class _Tangent(NamedTuple):
+    """The residual UVᵀ − M near x, as r + J(v − x)."""
+
+    x: Array
+    U: Array
+    V: Array
+    residual: Array
+
+    def at(self, model: Model, v: Array) -> Array:
+        dU, dV = model.layout.unpack(v - self.x)
+        return self.residual + dU @ self.V.T + self.U @ dV.T
+
+    def primal(self, model: Model, dual: Array, stiffness: Array) -> Array:
+        """The v that minimises ⟨dual, Jv⟩ + term(v) + (ρ/2)‖v − x‖²."""
+        pull = model.layout.pack((dual @ self.V, dual.T @ self.U))
+        return model.term.prox(self.x - pull / stiffness, 1 / stiffness)
+
+    def judge(self, model: Model, dual: Array, stiffness: Array) -> tuple[Array, Array, Array]:
+        """That v, the decrease in the surrogate that it gives, and the duality gap."""
+        v, weights = self.primal(model, dual, stiffness), model.loss.weights
+        residual = self.at(model, v)
+        decrease = inner(weights, jnp.abs(self.residual) - jnp.abs(residual))
+        decrease += model.penalty(self.x) - model.penalty(v)
+        decrease -= stiffness / 2 * inner(v - self.x, v - self.x)
+        return v, decrease, jnp.sum(weights * jnp.abs(residual) - dual * residual)
+
+
+class _Linearised(surrogates.Surrogate):
+    """‖W∘(r + J(v − x))‖₁, minimised through its dual, which a point carries as its `slope`."""
+
+    smooth = False
+
+    def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
+        simple = not model.pieces and model.term.convex and model.term.supports("prox")
+        return needs((simple, "a convex `penalty` that shares one prox with the `constraint`"))
+
+    def _start(self, model: Model, start: Point) -> tuple[Point, Any]:
+        return start.replace(slope=jnp.zeros_like(model.loss.M)), None
+
+    def _build(self, model: Model, x: Array) -> _Tangent:
+        U, V = model.layout.unpack(x)
+        return _Tangent(x, U, V, U @ V.T - model.loss.M)
+
+    def _value(self, model: Model, v: Array, built: _Tangent) -> Array:
+        return inner(model.loss.weights, jnp.abs(built.at(model, v)))
+
+    def _minimise(self, model: Model, start: Point, built: _Tangent, stiffness: Any) -> Point:
+        """Accelerated ascent on the dual, over |Y| ≤ W. It is smooth, since ρ > 0."""
+        weights, noise = model.loss.weights, epsilon(start.x) ** 0.75 * model.loss.scale
+        step = divide(stiffness, spectral_norm(built.U) ** 2 + spectral_norm(built.V) ** 2, 1.0)
+
+        def ascend(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            dual, previous, age = carry
+            ahead = dual + age / (age + 3) * (dual - previous)
+            slope = built.at(model, built.primal(model, ahead, stiffness))
+            new = jnp.clip(ahead + step * slope, -weights, weights)
+            return new, dual, jnp.where(inner(new - ahead, new - dual) < 0, 0, age + 1)
+
+        def block(carry: Any) -> Any:
+            ascent = lax.fori_loop(0, _BLOCK, ascend, carry[0])
+            return ascent, built.judge(model, ascent[0], stiffness), carry[2] + 1
+
+        def rough(carry: Any) -> Array:
+            _, (_, decrease, gap), count = carry
+            return (gap > _ACCURACY * jnp.maximum(decrease, noise)) & (count < _MAX_BLOCKS)
+
+        zero = jnp.zeros_like(noise)
+        first = (start.slope, start.slope, zero), (start.x, zero, zero + jnp.inf), jnp.int32(0)
+        (dual, _, _), (v, decrease, _), _ = lax.while_loop(rough, block, first)
+        # Without a decrease x stays, and the next step goes on from this dual.
+        return start.replace(x=jnp.where(decrease > 0, v, start.x), slope=dual)
+
+    def _residual(self, model: Model, point: Point, reference: Array) -> Array:
+        # With ρ ≥ ‖W‖₂ the surrogate is a bound everywhere, and by weak duality this sum is at
+        # least the decrease at its minimiser. Unlike the ρ in use, that one cannot flatter x.
+        assert point.slope is not None
+        weights = model.loss.weights
+        stiffness = jnp.sqrt(weights.sum(0).max() * weights.sum(1).max())
+        _, decrease, gap = self._build(model, point.x).judge(model, point.slope, stiffness)
+        return ratio(jnp.maximum(decrease + gap, 0), model.loss.scale)
+
+
+def _pair(terms: Any, name: str) -> Any:
+    if terms is None or isinstance(terms, Term):
+        return terms and (terms, terms)
+    if not isinstance(terms, tuple | list) or len(terms) != 2:
+        raise TypeError(f"`{name}` must be one term, or a pair for U and V, not {terms!r}.")
+    return tuple(terms)
+
+
+@jax.jit(static_argnums=1)
+def _first_factors(loss: _Misfit, rank: int) -> tuple[Array, Array]:
+    limit = _CLIP * loss.typical
+    filled = divide(jnp.clip(loss.M, -limit, limit), jnp.mean(loss.weights > 0, dtype=limit.dtype))
+    left, values, right = leading(filled, rank)
+    return left * jnp.sqrt(values), right * jnp.sqrt(values)
+
+
+@jax.custom_jvp
+def _no_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@_no_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "`robust_factorisation` has no derivative: its solution lies on the kinks of the ℓ1 norm. "
+        "Pass its arguments through `jax.lax.stop_gradient`."
+    )

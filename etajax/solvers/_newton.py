@@ -1,0 +1,86 @@
+"""Newton's method with a line search."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import LinearMap, cg, cholesky, cholesky_solve, divide, epsilon, materialise, norm
+from .._model import Model, Point
+from .._pytree import static
+from ._line_search import Sample, SmoothSolver, line_search, rounding
+
+_MAX_FACTOR = 256
+_MAX_CG_STEPS = 1000
+_MAX_SHIFTS = 30
+_SLOPE_TOL = 0.9
+
+
+class _State(NamedTuple):
+    at: Sample
+    curvature: Array  # a typical one, for where the Hessian shows none
+    first_gradient: Array  # its norm
+
+
+class Newton(SmoothSolver):
+    """x ← x − t(∇²f + μD)⁻¹∇f, where t meets the strong Wolfe conditions.
+
+    D is the size of the Hessian's diagonal, and μ grows until the matrix is positive definite.
+    Large problems never form it: CG on Hessian-vector products stops early while the gradient is
+    large, and on negative curvature (Nocedal and Wright, 2006, algorithms 3.3 and 7.1).
+
+    Args:
+        linear_solver: "cholesky", "cg", or "auto", which factorises up to 256 unknowns.
+    """
+
+    linear_solver: str = static(default="auto")
+
+    block = 1
+    max_steps = 1000
+
+    def __post_init__(self) -> None:
+        self._check_choice("linear_solver", ("auto", "cholesky", "cg"))
+
+    def init(self, model: Model, start: Point) -> _State:
+        at = Sample.of(model, start.x)
+        return _State(at, model.curvature(at.x, model.gradient(at.x)), norm(at.gradient))
+
+    def step(self, model: Model, state: _State) -> _State:
+        at, evaluate = state.at, functools.partial(Sample.of, model)
+        hessian = jax.linearize(lambda x: evaluate(x).gradient, at.x)[1]
+        small = self.linear_solver == "auto" and at.x.size <= _MAX_FACTOR
+        solve = _by_cholesky if small or self.linear_solver == "cholesky" else _by_cg
+        direction = solve(hessian, state)
+        usable = jnp.isfinite(norm(direction)) & (norm(direction) > 0)
+        direction = jnp.where(usable, direction, -at.gradient / state.curvature)
+        new, _ = line_search(evaluate, at, direction, 1.0, _SLOPE_TOL, rounding(model, at.value))
+        return state._replace(at=new)
+
+
+def _by_cholesky(hessian: LinearMap, state: _State) -> Array:
+    gradient = state.at.gradient
+    matrix = materialise(hessian, gradient)
+    sizes = jnp.abs(jnp.diag(matrix))
+    sizes = jnp.where(sizes > 0, sizes, state.curvature)
+
+    def factorise(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, shift, tries = carry
+        return cholesky(matrix + jnp.diag(shift * sizes)), jnp.maximum(4 * shift, 1e-3), tries + 1
+
+    def failed(carry: tuple[Array, Array, Array]) -> Array:
+        return ~jnp.all(jnp.diag(carry[0]) > 0) & (carry[2] < _MAX_SHIFTS)
+
+    # The first shift keeps rounding errors from driving x along the null space of the Hessian.
+    shift = jnp.asarray(epsilon(matrix) ** 0.75, matrix.dtype)
+    factor = lax.while_loop(failed, factorise, (jnp.zeros_like(matrix), shift, jnp.int32(0)))[0]
+    return -cholesky_solve(factor, gradient.ravel()).reshape(gradient.shape)
+
+
+def _by_cg(hessian: LinearMap, state: _State) -> Array:
+    gradient = state.at.gradient
+    # A tolerance that falls with the gradient keeps the convergence superlinear.
+    forcing = jnp.minimum(0.1, jnp.sqrt(divide(norm(gradient), state.first_gradient)))
+    steps = min(_MAX_CG_STEPS, 10 * gradient.size)
+    return cg(hessian, -gradient, rtol=forcing, max_steps=steps).x

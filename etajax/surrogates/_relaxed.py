@@ -1,0 +1,101 @@
+"""Relaxed majorization-minimization."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import divide, epsilon, inner
+from .._model import Model, Point
+from .._pytree import select
+from .._term import Fault
+from ..solvers._line_search import rounding
+from ._base import Surrogate, check_surrogate, distance
+
+_MAX_TRIALS = 60
+_MARGIN = 1.2  # above the least ρ that would have done, so that the next step likely holds too
+
+
+class _Trial(NamedTuple):
+    point: Point
+    stiffness: Array  # for the next trial or step
+    holds: Array
+    trials: Array
+
+
+class Relaxed(Surrogate):
+    """g(x) + (ρ/2)‖x − a‖², for a g that touches the loss at a and has its slopes, but is no bound.
+
+    ρ grows until the sum lies above the loss at its own minimiser, which is all that descent needs,
+    and shrinks again from step to step (Xu, Lin, Zhao and Zha, 2016).
+
+    Args:
+        surrogate: g, such as a `Quadratic` with a Gauss-Newton matrix. Its `minimise` is used if it
+            takes a keyword `stiffness`, and then must include the term with ρ = `stiffness`.
+    """
+
+    surrogate: Surrogate
+
+    def __post_init__(self) -> None:
+        check_surrogate(self.surrogate)
+        if type(self.surrogate)._step is not Surrogate._step:
+            name = type(self.surrogate).__name__
+            raise TypeError(f"`surrogate` {name} sets its own step, and cannot be relaxed.")
+
+    @property
+    def _local(self) -> bool:
+        return True
+
+    def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
+        return self.surrogate._lacks(model, True)
+
+    def _faults(self) -> list[Fault]:
+        return self.surrogate._faults()
+
+    def _prepare(self, model: Model) -> Self:
+        return self.replace(surrogate=self.surrogate._prepare(model))
+
+    def _start(self, model: Model, start: Point) -> tuple[Point, Any]:
+        stiffness = model.curvature(start.x, model.gradient(start.x))
+        # The floor keeps ρ within a few trials of any value that it may need later.
+        return self.surrogate._start(model, start)[0], (stiffness, epsilon(start.x) * stiffness)
+
+    def _build(self, model: Model, x: Array) -> Any:
+        return self.surrogate._build(model, x)
+
+    def _value(self, model: Model, v: Array, built: Any) -> Array:
+        return self.surrogate._value(model, v, built)
+
+    def _residual(self, model: Model, point: Point, reference: Array) -> Array | None:
+        return self.surrogate._residual(model, point, reference)
+
+    def _step(self, model: Model, point: Point, memory: Any) -> tuple[Point, Any]:
+        built, (stiffness, floor) = self._build(model, point.x), memory
+
+        def trial(last: _Trial) -> _Trial:
+            rho = last.stiffness
+            new = self.surrogate._minimise(model, point, built, rho)
+            needed = self._needed(model, built, point.x, new.x, rho)
+            holds = needed <= rho
+            least, most = select(holds, (rho / 2, rho), (2 * rho, 10 * rho))
+            return _Trial(new, jnp.clip(_MARGIN * needed, least, most), holds, last.trials + 1)
+
+        first = _Trial(point, stiffness, jnp.asarray(False), jnp.int32(0))
+        end = lax.while_loop(lambda t: ~t.holds & (t.trials < _MAX_TRIALS), trial, first)
+        return end.point, (jnp.maximum(end.stiffness, floor), floor)
+
+    def _needed(self, model: Model, built: Any, x: Array, new: Array, rho: Array) -> Array:
+        """The least ρ for which the bound holds at `new`; `rho` if there is no telling."""
+
+        def shortfall(v: Array) -> Array:
+            return model.value(v) - self._value(model, v, built)
+
+        value, move, fallback = model.value(new), distance(model, new, x), rho
+        if self.surrogate.smooth:
+            # Near the end the values agree to rounding, and only the gradients can tell.
+            secant = divide(inner(jax.grad(shortfall)(new), new - x), move)
+            fallback = jnp.where(move > (4 * epsilon(x)) ** 2 * inner(x, x), secant, rho)
+        short = shortfall(new)
+        needed = jnp.where(abs(short) > rounding(model, value), divide(2 * short, move), fallback)
+        return jnp.where(jnp.isfinite(short) & jnp.isfinite(needed), needed, jnp.inf)

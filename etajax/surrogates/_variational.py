@@ -1,0 +1,79 @@
+"""Surrogates of a function that is a minimum over an auxiliary variable."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import inner
+from .._model import Model, Point
+from .._pytree import static
+from .._term import Piece
+from ..solvers import IRLS
+from ._base import Surrogate, check_function
+
+
+class Variational(Surrogate):
+    """h(x, y*), for a loss f(x) = min over y of h(x, y), where y* attains that minimum at a.
+
+    Args:
+        joint: h, as `joint(x, y, *args)`. It must be smooth in x.
+        argmin: `argmin(a, *args)` returns y*, which may be any pytree.
+        *args: Pytrees of arrays.
+    """
+
+    joint: Callable[..., Array] = static()
+    argmin: Callable[..., Any] = static()
+    args: tuple[Any, ...]
+
+    def __init__(self, joint: Callable[..., Array], argmin: Callable[..., Any], *args: Any) -> None:
+        check_function(joint, "joint")
+        check_function(argmin, "argmin")
+        self._set(joint=joint, argmin=argmin, args=args)
+
+    def build(self, loss: Callable[[Any], Array], at: Any) -> Any:
+        """y*."""
+        return self.argmin(at, *self.args)
+
+    def value(self, x: Any, built: Any) -> Array:
+        """The surrogate at x."""
+        return self.joint(x, built, *self.args)
+
+
+class HalfQuadratic(Surrogate):
+    """The variational surrogate in which y is the η of the problem's own loss and penalties.
+
+    Its steps are those of `IRLS`. They descend on a smoothed objective, and `MM` reports only those
+    that lower the true one.
+    """
+
+    _fixed_map = False
+
+    def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
+        return IRLS().lacks(model)
+
+    def _start(self, model: Model, start: Point) -> tuple[Point, Any]:
+        state = IRLS().init(model, start)
+        return IRLS().report(model, state), state
+
+    def _step(self, model: Model, point: Point, memory: Any) -> tuple[Point, Any]:
+        state = IRLS().step(model, memory)
+        return IRLS().report(model, state), state
+
+    def _build(self, model: Model, x: Array) -> Array:
+        return x
+
+    def _bound(self, model: Model, v: Array, built: Array) -> Array:
+        total, zero = model.objective(built), jnp.zeros((), v.dtype)
+        if model.linear:
+            slope, _, times = model.loss._reweighted(model.loss.X(built), zero)
+            move = model.loss.X(v - built)
+            total += inner(slope + times(move) / 2, move)
+        for piece in (p for p in (Piece(model.term), *model.pieces) if not p.term.hard):
+            new, old = piece.operator(v), piece.operator(built)
+            term, ridge = piece.term._split_ridge()
+            root = term._root(old, zero)
+            total += jnp.sum(root.solve(new) ** 2 - root.solve(old) ** 2) / 2
+            total += 0 if ridge is None else jnp.sum(ridge * (new**2 - old**2)) / 2
+        return total
