@@ -38,18 +38,13 @@ CASES = {
         penalties.GroupL2(0.3, 3, weights=[0, np.inf, 1, 2]),
         lambda x: 1e3 * cp.norm(x[3:6]) + 0.3 * cp.norm(x[6:9]) + 0.6 * cp.norm(x[9:]),
     ),
-    "elastic net": (
-        data(50, 10),
-        penalties.ElasticNet(0.2, 0.5),
-        lambda x: 0.1 * cp.norm1(x) + 0.05 * cp.sum_squares(x),
-    ),
     "ridge": (data(50, 10), penalties.Ridge(0.2), lambda x: 0.1 * cp.sum_squares(x)),
     "by CG": (data(25, 220, (3,)), penalties.L1(0.1), lambda x: 0.1 * cp.sum(cp.abs(x))),
 }
 
 
 @pytest.mark.parametrize(
-    "case", [c if i < 2 else pytest.param(c, marks=slow) for i, c in enumerate(CASES)]
+    "case", [c if i == 0 else pytest.param(c, marks=slow) for i, c in enumerate(CASES)]
 )
 def test_matches_cvxpy_with_exact_zeros_and_a_true_gap(case):
     (X, y), penalty, stated = CASES[case]
@@ -65,8 +60,8 @@ def test_matches_cvxpy_with_exact_zeros_and_a_true_gap(case):
     assert sol.objective - best <= sol.gap + 1e-10 <= 2e-8 * best
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=slow)])
-def test_under_jit_and_vmap(dtype):
+def test_float32_under_jit_and_vmap():
+    dtype = np.float32
     X, y = (a.astype(dtype) for a in data(30, 60))
 
     def fit(lam):

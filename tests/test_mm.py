@@ -219,7 +219,7 @@ def test_descends_to_the_solution_under_jit_and_vmap(case):
 
 
 @slow
-@pytest.mark.parametrize("case", NAMES[1:7])
+@pytest.mark.parametrize("case", ["jensen", "convex-concave", "singular values", "relaxed"])
 def test_float32_stays_float32(case):
     surrogate, problem, start, oracle = CASES[case]
     problem, start = jax.tree.map(

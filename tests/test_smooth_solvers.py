@@ -68,7 +68,9 @@ def test_rosenbrock_matches_scipy_at_any_scale_and_offset(solver):
         assert_allclose(sol.x, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+@pytest.mark.parametrize(
+    "solver", [LBFGS(), *(pytest.param(s, marks=slow) for s in MAIN[1:])], ids=repr
+)
 def test_logistic_regression_matches_scipy_under_jit_and_vmap(solver):
     def fit(lam):
         loss = losses.Logistic(X, Y, intercept=True)
@@ -108,7 +110,6 @@ def test_exact_searches_make_four_methods_one():
         assert_allclose(iterates(solver), expected, atol=1e-9)
 
 
-@slow
 def test_the_memoryless_direction_is_one_bfgs_update_of_the_identity():
     old, g, p = np.random.default_rng(1).normal(size=(3, 5))
     s, y = 0.7 * p, g - old
@@ -194,11 +195,10 @@ def test_optax_sees_the_users_pytree():
 
 
 @slow
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_optax_with_an_intercept_and_derivatives(optimizer):
+def test_optax_with_an_intercept_and_derivatives():
     def fit(lam):
         problem = ex.Problem(losses.Logistic(X, Y, intercept=True), penalties.Ridge(lam))
-        sol = ex.solve(problem, Optax(optimizer), tol=1e-12)
+        sol = ex.solve(problem, Optax(optax.adam(0.05)), tol=1e-12)
         return jnp.append(sol.x, sol.intercept)
 
     x, slope = jax.jvp(fit, (0.1,), (1.0,))

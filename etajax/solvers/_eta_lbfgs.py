@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._input import as_count
-from .._linalg import divide, inner
+from .._linalg import divide, finite, inner
 from .._model import Model, Point
 from .._pytree import static, when
 from .._shrinkage import Shrinkage
@@ -113,7 +113,11 @@ def _evaluate(model: Model, near: _Fit, u: Array) -> Sample:
     x = jnp.where(eta < near.eta, near.x * divide(eta, near.eta), near.x)
     slope, diagonal, times = loss._reweighted(loss.X(x), 0.0)
     parts = [Weighing(loss.X, times, diagonal)]
-    x += ridge_step(model, x, root, loss.X.adjoint(slope), parts, "auto")[0]
+    move = finite(ridge_step(model, x, root, loss.X.adjoint(slope), parts, "auto")[0])
+    # In float32 an ill-conditioned solve can overshoot, and repeated corrections would diverge.
+    dz, q = loss.X(move), root.solve(move)
+    gain, bend = -inner(slope, dz) - inner(root.solve(x), q), inner(dz, times(dz)) + inner(q, q)
+    x += jnp.clip(divide(gain, bend), -1, 1) * move
 
     value, gradient = model.value_and_gradient(x)
     value += (inner(root.solve(x), root.solve(x)) + inner(u, u)) / 2
