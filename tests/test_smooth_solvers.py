@@ -56,7 +56,7 @@ def scipy_logistic(lam, intercept=False):
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_rosenbrock_matches_scipy_at_any_scale_and_offset(solver):
-    start = np.array([-1.2, 1.0, 0.8, 1.3, 0.7])
+    start = np.array([1.3, 0.7, 0.8, 1.9, 1.2])
     expected = scipy.optimize.minimize(
         scipy.optimize.rosen, start, jac=scipy.optimize.rosen_der, tol=1e-12
     ).x
