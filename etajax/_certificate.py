@@ -67,11 +67,11 @@ def _floor(model: Model) -> Array:
 
 
 def reference_gradient(model: Model, start: Array) -> Array:
-    """The size of the loss's gradient at the origin or, if that says nothing, at the start."""
-    if model.linear:
-        return norm(model.gradient(model.origin))
-    sizes = [norm(model.gradient(x)) for x in (model.origin, start)]
-    return jnp.where(jnp.isfinite(sizes[0]) & (sizes[0] > 0), sizes[0], sizes[1])
+    """The size of the loss's gradient at the origin, or else at the start; and of the start."""
+    size = norm(model.gradient(model.origin))
+    if not model.linear:
+        size = jnp.where(jnp.isfinite(size) & (size > 0), size, norm(model.gradient(start)))
+    return jnp.stack([size, norm(start)])
 
 
 def _stationarity(model: Model, point: Point, z: Any, dual: Dual, reference: Array) -> Array:
@@ -88,11 +88,15 @@ def _stationarity(model: Model, point: Point, z: Any, dual: Dual, reference: Arr
             piece.term.convex or not piece.term.supports("eta")
         )
         residual += k * _prox_residual(piece.term, piece.operator(x), -u, step * k**2, exact)
+    reference, reach = reference[0], jnp.maximum(reference[1], norm(x))
+    if not model.linear:
+        # A loss may be far steeper back there than here, which must not excuse anything.
+        reference = jnp.minimum(reference, curvature * reach + norm(gradient))
     # Below this size, a gradient times the default tolerance is rounding error.
     reference = jnp.maximum(reference, 10 * epsilon(x) ** 0.5 * curvature * norm(x))
     if model.loss is None:
         reference = jnp.maximum(reference, norm(gradient))
-    residual = ratio(residual, reference)
+    residual = jnp.where(jnp.isfinite(reference), ratio(residual, reference), jnp.inf)
     if model.smooth:
         return residual
     # A loss with a kink comes with a slope, which must be a subgradient there.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._control import scan
 from ._folds import read_folds
 from ._input import as_array, as_count, as_scalar
 from ._linalg import column, divide
@@ -160,7 +161,7 @@ def _cross_validate(
     # is wanted stays in memory.
     everything = jnp.ones_like(train[:1])
     folds = jnp.concatenate([train, everything]), jnp.concatenate([test, everything])
-    fits, (losses, status, error) = lax.scan(visit, zeros_like_result(fit, train[0]), folds)
+    fits, (losses, status, error) = scan(visit, zeros_like_result(fit, train[0]), folds)
     # The statuses rise with the gravity of the failure.
     worst = fits.replace(status=status.max(0), error=error.max(0))
     return _summarise(fits, losses[:-1], status[:-1], worst), worst

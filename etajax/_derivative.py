@@ -21,10 +21,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from ._control import when
 from ._linalg import LinearMap, divide, inner
 from ._loop import Outcome
 from ._model import Model, Point
-from ._pytree import when
 from ._shrinkage import Shrinkage
 from ._symmetric import solve_dense, solve_matrix_free
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from ._control import as_varying_as, varying
 from ._pytree import Node, static
 from ._solution import Solution, Status
 
@@ -34,7 +36,8 @@ def program(fun: Callable[..., Attempt], static_argnums: Any = ()) -> Callable[.
             if not (attempt.lean and status.any() and (status != Status.INVALID).all()):
                 return attempt.solution
             outgrown.add(_kind(problem))
-        return compiled(problem, request, *rest).solution
+        solution = compiled(*varying((problem, request)), *rest).solution
+        return as_varying_as(solution, (problem, request, rest))
 
     return call
 
@@ -45,9 +48,15 @@ def _kind(problem: Any) -> Any:
 
 
 def _is_eager() -> bool:
-    with jax.ensure_compile_time_eval():
-        outermost = get_opaque_trace_state()
-    return get_opaque_trace_state() == outermost
+    # The arguments cannot tell: inside `jit`, all of them may be constants.
+    return get_opaque_trace_state() == _outermost_state()
+
+
+@functools.cache
+def _outermost_state() -> Any:
+    """The trace state outside all transformations, which is that of a new thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(get_opaque_trace_state).result()
 
 
 def on_host(array: Array) -> np.ndarray:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ._control import when
 from ._linalg import cg, divide, epsilon, inner, soft_threshold
 from ._model import Model, Point
-from ._pytree import when
 from ._term import Term, has_conjugate
 from .operators._base import Identity
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._control import scan, while_loop
+
 LinearMap = Callable[[Array], Array]
 
 # From a random start, 32 Lanczos steps miss the top eigenvalue of an n x n matrix by more than a
@@ -106,7 +108,7 @@ def top_eigenvalue(matvec: LinearMap, like: Array) -> Array:
 
     v = probe(like.shape, like.dtype)
     first = (jnp.zeros_like(v), v / norm(v), jnp.zeros((), v.dtype))
-    _, (alpha, beta) = lax.scan(step, first, length=min(_LANCZOS_STEPS, like.size + 1))
+    _, (alpha, beta) = scan(step, first, length=min(_LANCZOS_STEPS, like.size + 1))
     tridiagonal = jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1)
     return _LANCZOS_MARGIN * jnp.linalg.eigvalsh(finite(tridiagonal))[-1]
 
@@ -153,4 +155,4 @@ def cg(
     scaled = precondition(rhs)
     target = rtol**2 * inner(rhs, scaled)
     first = Krylov(jnp.zeros_like(rhs), rhs, scaled, inner(rhs, scaled), jnp.int32(0))
-    return lax.while_loop(unfinished, step, first)
+    return while_loop(unfinished, step, first)

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from . import _progress
 from ._certificate import Certificate, certify, reference_gradient
+from ._control import while_loop
 from ._linalg import epsilon
 from ._model import Model, Point
 from ._pytree import Node, select, static
@@ -89,7 +90,8 @@ def run(
         window, inside = strengths[jnp.minimum(places, total - 1)], places < total
         before = jnp.where(offsets == 0, watch.steps, 0)
         budgets = jnp.where(inside, options.max_steps - before, 0)
-        budgets = jnp.minimum(budgets, 1) if options.history else budgets
+        if options.history:
+            budgets = jnp.minimum(budgets, jnp.minimum(watch.turns, 1))
         own = carry.start if starts is None else jax.tree.map(lambda a: a[carry.position], starts)
         turn = Turn(own, watch.turns == 0, budgets, tol, inside[0])
         state, points, taken = solver._advance(model, window, carry.state, turn)
@@ -162,7 +164,7 @@ def run(
         ),
     )
     # This ends: every turn takes a step, lowers the error, or counts towards a stall.
-    final = lax.while_loop(
+    final = while_loop(
         lambda carry: (carry.position < total) & ~jnp.asarray(solver._gives_up(carry.state)),
         take_turn,
         first,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._control import fori_loop
 from ._linalg import divide, ratio
 
 _NEWTON_STEPS = 30
@@ -58,8 +59,6 @@ def power_prox(v: Array, strength: Any, p: float) -> Array:
 def _descend(newton_step: Any, first: Array, *args: Array) -> Array:
     """Newton's method from above the root of a convex function. The last steps are differentiated."""
     fixed = lax.stop_gradient(args)
-    m = lax.fori_loop(
-        0, _NEWTON_STEPS, lambda _, m: m - newton_step(m, *fixed), lax.stop_gradient(first)
-    )
+    m = fori_loop(_NEWTON_STEPS, lambda _, m: m - newton_step(m, *fixed), lax.stop_gradient(first))
     m = m - newton_step(m, *args)
     return m - newton_step(m, *args)

@@ -101,15 +101,3 @@ def cast(tree: Any, dtype: Any) -> Any:
 def zeros_like_result(fun: Any, *args: Any) -> Any:
     """Zeros in the shape of `fun(*args)`: a loop's first carry, at no cost in compile time."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fun, *args))
-
-
-def when(condition: Any, update: Any, value: Any) -> Any:
-    """`update(value) if condition else value`.
-
-    Under `vmap`, `lax.cond` runs both branches. This runs `update` only if some lane asks for it.
-    """
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (jnp.asarray(condition), value),
-    )[1]

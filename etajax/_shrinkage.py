@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._control import while_loop
 from ._linalg import column, divide, epsilon, inner, ratio, soft_threshold, sqrt
 from ._pytree import Node
 from ._ridged import Ridged
@@ -314,6 +315,6 @@ def _sparse_group_norm(u: Array, l1: Any, groups: Groups) -> Array:
     fixed = lax.stop_gradient((u, l1, groups))
     zero = jnp.zeros(groups.strength.shape, u.dtype)
     first = (zero, zero - 1, jnp.int32(0))
-    t = lax.while_loop(climbing, lambda c: (newton(c[0], *fixed), c[0], c[2] + 1), first)[0]
+    t = while_loop(climbing, lambda c: (newton(c[0], *fixed), c[0], c[2] + 1), first)[0]
     # Two steps outside the loop carry the root's first and second derivatives.
     return jnp.max(newton(newton(t, u, l1, groups), u, l1, groups))

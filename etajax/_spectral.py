@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._control import scan, when
 from ._linalg import divide, epsilon, finite, inner, matmul, norm, probe, sqrt
-from ._pytree import when
 
 _KRYLOV_STEPS = 20
 
@@ -84,7 +84,7 @@ def top_pair(x: Array) -> Array:
 
     size, start = min(_KRYLOV_STEPS, x.shape[1]), probe(x.shape[1:], x.dtype)
     basis = jnp.zeros((size, x.shape[1]), x.dtype).at[0].set(start / norm(start))
-    basis, images = lax.scan(extend, basis, jnp.arange(size))
+    basis, images = scan(extend, basis, jnp.arange(size))
     v = matmul(_eigh(matmul(basis, images.T))[1][:, -1], basis)
     u = matmul(x, v)
     return jnp.outer(divide(u, norm(u)), divide(v, norm(v)))

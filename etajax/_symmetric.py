@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ._control import when, while_loop
 from ._linalg import (
     LinearMap,
     cholesky,
@@ -16,7 +17,6 @@ from ._linalg import (
     materialise,
     norm,
 )
-from ._pytree import when
 
 # In units of the machine epsilon, for a matrix whose entries are at most about 1: an eigenvalue
 # below _NULL is rounding error, and one above _RESOLVED is known to two digits.
@@ -106,7 +106,7 @@ def solve_matrix_free(matvec: LinearMap, rhs: Array) -> Array:
         jnp.asarray(False),
         jnp.int32(0),
     )
-    last = lax.while_loop(unfinished, step, first)
+    last = while_loop(unfinished, step, first)
     # The recurrences drift from the truth, so the verdict rests on the real residual.
     residual = rhs - matvec(last.x)
     solved = norm(residual) <= 10 * eps**0.5 * length

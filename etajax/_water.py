@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._control import while_loop
 from ._linalg import soft_threshold
 
 
@@ -20,7 +21,7 @@ def submerged(v: Array, total: Any, leak: Any = 0.0) -> Array:
         return above & ((v > level(v, above, total, leak)) | (v == v.max())), above.sum()
 
     everything = jnp.ones(v.shape, bool)
-    return lax.while_loop(lambda c: c[0].sum() < c[1], drop, (everything, everything.sum() + 1))[0]
+    return while_loop(lambda c: c[0].sum() < c[1], drop, (everything, everything.sum() + 1))[0]
 
 
 def level(v: Array, above: Array, total: Any, leak: Any = 0.0) -> Array:

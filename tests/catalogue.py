@@ -210,7 +210,8 @@ CASES = {
         lambda x, b: (squared(x, y=Y), [cp.normNuc(x) <= 1])),
     "box": Case(
         lambda t: Problem(ls, P.ElasticNet(0.1), C.Box(-0.3, 0.8 * t)), V,
-        lambda x, b: (squared(x) + 0.05 * l1(x) + 0.025 * cp.sum_squares(x), [x >= -0.3, x <= 0.8])),
+        lambda x, b: (
+            squared(x) + 0.05 * l1(x) + 0.025 * cp.sum_squares(x), [x >= -0.3, x <= 0.8])),
     "open box": Case(
         lambda t: Problem(lsi, None, C.Box(-np.inf, 0.2 * t)), V,
         lambda x, b: (squared(x, b), [x <= 0.2])),

@@ -90,6 +90,22 @@ def shard_map():
     np.testing.assert_allclose(xs, [expected(y, 0.3) for y in Y], atol=1e-7)
 
 
+def shard_map_gradient():
+    """The strength is the same on every device, and so is the solution for a shared y."""
+
+    def totals(y, lam):
+        own, shared = (ex.solve(problem(X[:, :4], v, lam)).x.sum() for v in (y[0], Y[0]))
+        return jax.lax.psum(own, "d") + shared
+
+    specs = {"in_specs": (PartitionSpec("d"), PartitionSpec()), "out_specs": PartitionSpec()}
+    slope = jax.jit(jax.grad(jax.shard_map(totals, mesh=mesh(), **specs), 1))(Y, 0.01)
+    ends = [
+        sum(Lasso(lam, tol=1e-14).fit(X[:, :4], y).coef_.sum() for y in (*Y, Y[0]))
+        for lam in (0.0101, 0.0099)
+    ]
+    np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-4, rtol=1e-6)
+
+
 def cluster():
     """Start two workers, in a fresh network namespace."""
     assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en"))] == []

@@ -61,7 +61,8 @@ def test_every_solver_lowers(solver):
     name = type(solver).__name__
     smooth = name in ("LBFGS", "NonlinearCG", "Newton", "Optax")
     build = PROBLEMS["ball" if name == "FrankWolfe" else "smooth" if smooth else "lasso"]
-    check(lambda *args: ex.solve(build(*args), solver).x)
+    with jax.enable_x64(name != "Optax"):  # optax computes its own scalars in the default dtype
+        check(lambda *args: ex.solve(build(*args), solver).x)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -1,4 +1,4 @@
-"""Sharding. The number of devices is fixed when JAX starts, so these run in processes of their own."""
+"""Sharding. The number of devices is fixed when JAX starts, so these run in new processes."""
 
 import shutil
 import subprocess
@@ -14,7 +14,7 @@ import pytest
         "columns",
         *(
             pytest.param(c, marks=pytest.mark.slow)
-            for c in ("paths", "batch", "lanes", "shard_map")
+            for c in ("paths", "batch", "lanes", "shard_map", "shard_map_gradient")
         ),
     ],
 )

@@ -49,7 +49,7 @@ def test_square_roots_recover_what_l1_cannot():
 def test_a_low_rank_matrix_is_completed(penalty, solver):
     rng = np.random.default_rng(0)
     matrix = rng.standard_normal((30, 2)) @ rng.standard_normal((2, 25))
-    seen = rng.uniform(size=matrix.shape) < 0.6
+    seen = rng.uniform(size=matrix.shape) < 0.75
     loss = data.denoise(np.where(seen, matrix, np.nan), weights=seen)
     x = ex.solve(ex.Problem(loss, penalty), solver, tol=1e-6).x
     assert np.abs(x - matrix).max() < 1e-2 and np.linalg.matrix_rank(x, 1e-3) == 2

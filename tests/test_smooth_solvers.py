@@ -230,3 +230,9 @@ def test_bad_input():
 def test_a_bad_slope_tol_is_named():
     with pytest.raises(ValueError, match="`slope_tol`"):
         ex.solve(ex.Problem(losses.Squared(X, Y)), LBFGS(slope_tol=1.5))
+
+
+def test_a_loss_that_is_steep_at_the_origin_excuses_nothing():
+    loss = ex.losses.Smooth(lambda x: jnp.cosh(x - 50).sum())
+    solution = ex.solve(ex.Problem(loss), start=np.array([45.0]))
+    np.testing.assert_allclose(solution.x, 50, atol=1e-5)

@@ -18,19 +18,11 @@ from . import catalogue as data
 from .catalogue import CASES, cp, minimise, optimum
 
 SOLVERS = {
-    name: getattr(S, name)()
-    for name in [
-        "IRLS",
-        "FISTA",
-        "ProximalGradient",
-        "ADMM",
-        "DouglasRachford",
-        "ChambollePock",
-        "VuCondat",
-        "FrankWolfe",
-        "ReweightedL1",
-        "Subgradient",
-    ]
+    kind.__name__: kind()
+    for kind in (
+        *(S.IRLS, S.ReweightedL1, S.FISTA, S.ProximalGradient, S.ADMM, S.DouglasRachford),
+        *(S.ChambollePock, S.VuCondat, S.FrankWolfe, S.Subgradient),
+    )
 }
 # These are slow by nature, and are asked for less.
 LOOSE = {"FrankWolfe": 1e-4, "Subgradient": 1e-3}

@@ -96,7 +96,7 @@ def test_prox_value_and_conjugate(term, oracle):
     assert_allclose(p, x.value, atol=1e-5)
     assert value == pytest.approx(oracle(x).value, abs=1e-4)
     assert_allclose(dual, (V - x.value) / 0.7, atol=1e-5)
-    assert conjugate == pytest.approx(np.sum(dual * p) - value, abs=0.1)
+    assert conjugate == pytest.approx(float(np.sum(dual * p) - value), abs=0.1)
     assert single.dtype == np.float32 and np.allclose(single, p, atol=1e-4)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
+from .._control import fori_loop
 from .._input import as_count, read
 from .._linalg import divide, epsilon
 from .._pytree import static
@@ -41,7 +42,7 @@ class Poisson(LinearLoss):
             rate = jnp.where(step > 0, step * jnp.exp(v), 0)
             return v - (v + rate - target) / (1 + rate)
 
-        return jax.lax.fori_loop(0, _PROX_STEPS, newton, first)
+        return fori_loop(_PROX_STEPS, newton, first)
 
     def _slopes(self) -> tuple[Any, Any]:
         return -self.y, jnp.inf

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
+from .._control import fori_loop
 from .._linalg import divide
 from .._pytree import static
 from .._term import Fault
@@ -49,7 +50,7 @@ class Logistic(LinearLoss):
         def newton(_: int, v: Array) -> Array:
             return v - (v - z + step * self._slope(v)) / (1 + step * self._curvature(v))
 
-        return jax.lax.fori_loop(0, _PROX_STEPS, newton, jnp.zeros_like(z))
+        return fori_loop(_PROX_STEPS, newton, jnp.zeros_like(z))
 
     def _encoded(self) -> Self:
         return self.replace(y=jnp.where(self.y > 0, 1, -1).astype(self.y.dtype))

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .. import solvers, surrogates
+from .._control import fori_loop, while_loop
 from .._input import as_array, as_count, per_row
 from .._linalg import divide, epsilon, inner, ratio
 from .._model import Model, Point
@@ -169,7 +170,7 @@ class _Linearised(surrogates.Surrogate):
             return new, dual, jnp.where(inner(new - ahead, new - dual) < 0, 0, age + 1)
 
         def block(carry: Any) -> Any:
-            ascent = lax.fori_loop(0, _BLOCK, ascend, carry[0])
+            ascent = fori_loop(_BLOCK, ascend, carry[0])
             return ascent, built.judge(model, ascent[0], stiffness), carry[2] + 1
 
         def rough(carry: Any) -> Array:
@@ -178,7 +179,7 @@ class _Linearised(surrogates.Surrogate):
 
         zero = jnp.zeros_like(noise)
         first = (start.slope, start.slope, zero), (start.x, zero, zero + jnp.inf), jnp.int32(0)
-        (dual, _, _), (v, decrease, _), _ = lax.while_loop(rough, block, first)
+        (dual, _, _), (v, decrease, _), _ = while_loop(rough, block, first)
         # Without a decrease x stays, and the next step goes on from this dual.
         return start.replace(x=jnp.where(decrease > 0, v, start.x), slope=dual)
 

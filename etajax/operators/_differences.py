@@ -105,7 +105,8 @@ class Incidence(Operator):
     def __call__(self, x: Array) -> Array:
         # A traced edge that is out of range gives NaN, and so an invalid solution.
         tail, head = (
-            x.at[ends].get(mode="fill", wrap_negative_indices=False) for ends in self._edges()
+            jnp.asarray(x).at[ends].get(mode="fill", wrap_negative_indices=False)
+            for ends in self._edges()
         )
         return head - tail
 

@@ -25,9 +25,11 @@ class _Transposed(Operator):
         return jax.eval_shape(self._apply, jax.ShapeDtypeStruct(self.shape, self._dtype)).shape
 
     def __call__(self, x: Array) -> Array:
+        x = as_array(x, "x")
         return _over_trailing(lambda x: self._apply(x).astype(x.dtype), x, len(self.shape))
 
     def adjoint(self, y: Array) -> Array:
+        y = as_array(y, "y")
         transpose = jax.linear_transpose(self.__call__, jax.ShapeDtypeStruct(self.shape, y.dtype))
         return _over_trailing(lambda y: transpose(y)[0], y, len(self.out_shape))
 

@@ -35,7 +35,7 @@ class _Lines(Node):
 
     @classmethod
     def of(cls, values: Any, places: Any, offsets: Any) -> "_Lines":
-        """From entries sorted by line, where line i holds those from offsets[i] to offsets[i + 1]."""
+        """From entries sorted by line: line i holds those from offsets[i] to offsets[i + 1]."""
         xp: Any = np if isinstance(offsets, np.ndarray) else jnp
         lines = len(offsets) - 1
         width = min(max(len(values) // lines, 1), _MAX_WIDTH)
@@ -53,7 +53,11 @@ class _Lines(Node):
 
     def times(self, v: Array) -> Array:
         """The inner product of each line with v."""
-        taken = v.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        taken = (
+            jnp.asarray(v)
+            .at[self.places]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
         sums = jnp.sum(column(self.values, taken.ndim) * taken, 1)
         return jax.ops.segment_sum(sums, self.owners, len(self.starts) - 1, indices_are_sorted=True)
 

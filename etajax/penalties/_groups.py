@@ -80,7 +80,7 @@ class Grouping(Node):
             raise ValueError(f"`groups` has {len(labels)} labels, but there are {rows} features.")
         if weights is not None and weights.shape != (count,):
             raise ValueError(f"`weights` has shape {weights.shape}, but there are {count} groups.")
-        weights = jnp.ones(count) if weights is None else weights
+        weights = jnp.full(count, 1.0) if weights is None else weights
         if self.index is None:
             return Groups(weights, labels), Identity()
         if self.overlapping:

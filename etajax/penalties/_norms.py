@@ -66,6 +66,9 @@ class LInf(Simple):
         top = jnp.max(jnp.abs(x)) + smoothing
         return divide(jnp.outer(x, x) + jnp.diag(top**2 - x**2), top) / self.lam
 
+    def _quadratic(self, at: Array, x: Array) -> Array:
+        return inner(x.ravel(), jnp.linalg.solve(self.eta(at), x.ravel())) / 2
+
     def _root(self, x: Array, smoothing: Array) -> Root:
         # η = D½(I + aaᵀ)D½, and the middle factor has a closed-form root.
         top = jnp.max(jnp.abs(x)) * (1 + 4 * epsilon(x)) + smoothing

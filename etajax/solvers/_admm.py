@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import when
 from .._linalg import cg, cholesky, cholesky_solve, divide, epsilon, inner, materialise, norm
 from .._model import Model, Point
-from .._pytree import select, when
+from .._pytree import select
 from .._term import Fault, positive
 from ..operators._base import Identity
 from ._base import Solver, needs

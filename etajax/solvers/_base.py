@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._certificate import Certificate
+from .._control import fori_loop, when
 from .._model import Model, Point
-from .._pytree import Node, when, zeros_like_result
+from .._pytree import Node, zeros_like_result
 from .._term import Fault, positive
 
 
@@ -97,7 +98,7 @@ class Solver(Node):
         state = when(turn.fresh, lambda _: self.init(model, turn.start), state)
         # The first turn only shows the start, which may be good enough.
         steps = jnp.where(turn.fresh, 0, jnp.minimum(self.block, turn.budgets[0]))
-        state = lax.fori_loop(0, steps, lambda _, state: self.step(model, state), state)
+        state = fori_loop(steps, lambda _, state: self.step(model, state), state)
         return state, *jax.tree.map(
             lambda a: a[None], (model.sharpened(self.report(model, state)), steps)
         )

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import while_loop
 from .._linalg import divide, epsilon, inner
 from .._model import Model
 from .._term import Piece
@@ -93,6 +94,4 @@ def forward_backward(
         return ~last.accepted & (last.trials < _MAX_BACKTRACKS) & jnp.isfinite(base.value)
 
     duals = tuple(jnp.zeros_like(p.operator(base.x)) for p in model.pieces)
-    return lax.while_loop(
-        again, trial, Forward(base, duals, step, jnp.asarray(False), jnp.int32(0))
-    )
+    return while_loop(again, trial, Forward(base, duals, step, jnp.asarray(False), jnp.int32(0)))

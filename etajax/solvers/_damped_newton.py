@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import fori_loop, when, while_loop
 from .._linalg import cg, cholesky, cholesky_solve, divide, epsilon, inner
 from .._model import Model
-from .._pytree import select, when
+from .._pytree import select
 from .._shrinkage import Groups
 from ._subproblem import Quadratic
 
@@ -137,7 +138,7 @@ def _prox_steps(q: Quadratic, diagonal: Array, lipschitz: Array) -> tuple[Array,
         w, gradient = select(rayleigh < 1.9 * lipschitz, (new, gradient + image), (w, gradient))
         return w, gradient, jnp.maximum(rayleigh, lipschitz / 8)
 
-    return lax.fori_loop(0, _PROX_STEPS, step, (q.w, q.gradient, lipschitz))
+    return fori_loop(_PROX_STEPS, step, (q.w, q.gradient, lipschitz))
 
 
 def _curvature(q: Quadratic, w: Array, support: Array, damping: Array, shift: Array) -> _Curvature:
@@ -209,5 +210,5 @@ def _line_search(q: Quadratic, w: Array, gradient: Array, direction: Array, slop
         return new, change <= 1e-4 * length * slope, shorter, trials + 1
 
     first = (w, jnp.asarray(False), jnp.ones((), w.dtype), jnp.int32(0))
-    new, found, _, trials = lax.while_loop(lambda c: ~c[1] & (c[3] < _MAX_TRIALS), trial, first)
+    new, found, _, trials = while_loop(lambda c: ~c[1] & (c[3] < _MAX_TRIALS), trial, first)
     return jnp.where(found, new, w), trials == 1

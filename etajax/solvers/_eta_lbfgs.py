@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import when
 from .._input import as_count
 from .._linalg import divide, finite, inner
 from .._model import Model, Point
-from .._pytree import static, when
+from .._pytree import static
 from .._shrinkage import Shrinkage
 from .._term import Root, Term
 from ._base import Solver, needs

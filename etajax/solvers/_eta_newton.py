@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._certificate import Certificate
+from .._control import when
 from .._model import Model, Point
-from .._pytree import static, when
+from .._pytree import static
 from .._shrinkage import Shrinkage
 from ._base import Solver, Turn, needs
 from ._damped_newton import DampedNewton

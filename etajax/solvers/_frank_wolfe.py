@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._certificate import Certificate
+from .._control import when, while_loop
 from .._linalg import divide, epsilon, inner
 from .._model import Model, Point
-from .._pytree import static, when
+from .._pytree import static
 from ._base import Solver, needs
 from ._curvature import Evaluation
 
@@ -147,4 +148,4 @@ def _line_search(
         return low, low_slope, jnp.where(inside, high, gamma), high_slope, done, steps + 1
 
     start = (0 * longest, first, longest, probe(longest)[1], ~(first < 0), jnp.int32(0))
-    return lax.while_loop(lambda c: ~c[4] & (c[5] < 6 * _SECANT_STEPS), refine, start)[0]
+    return while_loop(lambda c: ~c[4] & (c[5] < 6 * _SECANT_STEPS), refine, start)[0]

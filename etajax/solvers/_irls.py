@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import while_loop
 from .._linalg import divide, epsilon, inner
 from .._model import Model, Point
 from .._pytree import select, static
@@ -35,8 +36,8 @@ class IRLS(Solver):
 
     That is for the Lasso. In general each term supplies its η, and the loss the weights w of its
     quadratic bound, so any loss combines with any penalty. ε shrinks as the iterates settle, and
-    the reported point has exact zeros. It solves the n × n or the p × p system, whichever is smaller,
-    and large ones by CG. `Solution.info` holds the last `cg_steps`.
+    the reported point has exact zeros. It solves the n × n or the p × p system, whichever is
+    smaller, and large ones by CG. `Solution.info` holds the last `cg_steps`.
 
     Args:
         preconditioner: For total variation on grids and graphs: "multilevel"; "jacobi"; or
@@ -47,6 +48,7 @@ class IRLS(Solver):
     preconditioner: str = static(default="auto")
 
     block = 5
+    patience = 60  # the error need not fall while ε waits for the iterates to settle
     relaxes = True
 
     def __post_init__(self) -> None:
@@ -182,7 +184,7 @@ def _damping(
         change = loss._total(z + t * dz) - value + t * (slope - along) + t**2 * bend / 2
         return ~(change <= t * slope / 10 + 16 * epsilon(x) * jnp.abs(value)) & (t > 1e-20)
 
-    return lax.while_loop(too_long, lambda t: t / 2, jnp.ones((), x.dtype))
+    return while_loop(too_long, lambda t: t / 2, jnp.ones((), x.dtype))
 
 
 def _exact_zeros(model: Model, term: Any, x: Array, root: Root, smoothing: Array) -> Array:
@@ -194,7 +196,8 @@ def _exact_zeros(model: Model, term: Any, x: Array, root: Root, smoothing: Array
     step = 1 / model.curvature(x, pull)
     if model.loss is None:
         # The dual of basis pursuit is not unique, and may settle on a zero entry's threshold.
-        x = jnp.where(jnp.abs(x) <= 100 * smoothing * jnp.max(jnp.abs(x)), 0, x)
+        dust = jnp.minimum(100 * smoothing, 10 * epsilon(x) ** 0.5) * jnp.max(jnp.abs(x))
+        x = jnp.where(jnp.abs(x) <= dust, 0, x)
     if root.diagonal is not None:
         return jnp.where(tangent_prox(term, x, x + step * pull, step) == 0, 0, x)
     step /= x.size  # short enough to be safe

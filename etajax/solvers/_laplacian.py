@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from .._control import scan
 from .._linalg import LinearMap, divide, epsilon, probe
 from .._model import Model
 from ..operators._differences import Differences
@@ -90,7 +91,7 @@ def _multilevel(tail: Array, head: Array, weights: Array, diagonal: Array) -> Li
         return (parent[labels], grown), (labels, jnp.where(fresh, divide(1, energy), 0))
 
     levels = math.ceil(math.log(nodes + 1, 3)) + 2
-    _, (labels, inverses) = lax.scan(coarsen, (own, jnp.ones(nodes, bool)), length=levels)
+    _, (labels, inverses) = scan(coarsen, (own, jnp.ones(nodes, bool)), length=levels)
 
     def apply(r: Array) -> Array:
         corrections = jax.vmap(

@@ -4,13 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._input import as_count, as_scalar
 from .._linalg import divide, inner
 from .._model import Model, Point
-from .._pytree import cast, select, static
+from .._pytree import select, static
 from ._line_search import Sample, SmoothSolver, line_search, rounding
 
 
@@ -60,7 +61,8 @@ class LBFGS(SmoothSolver):
 
     def _begin(self, at: Sample, scale: Array) -> State:
         """The state with no pairs."""
-        pairs = cast(self._inverse_hessian().init(at.x), at.x.dtype)
+        with jax.enable_x64(at.x.dtype == jnp.float64):  # or optax keeps its weights in float64
+            pairs = self._inverse_hessian().init(at.x)
         return State(at, pairs, scale, jnp.asarray(True))
 
     def _descend(self, evaluate: Callable[[Array], Sample], state: State, noise: Array) -> State:

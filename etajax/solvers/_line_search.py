@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._blocks import Blocks
+from .._control import while_loop
 from .._linalg import epsilon, inner, norm
 from .._model import Model, Point
 from .._pytree import select
@@ -134,7 +135,7 @@ def line_search(
     descends = (origin.slope < 0) & jnp.isfinite(origin.slope)
     unbounded = origin._replace(t=zero + jnp.inf)
     search = _Search(origin, unbounded, zero + first, (start, zero), ~descends, jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), trial, search).best
+    return while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), trial, search).best
 
 
 def _extrapolate(old: _End, new: _End) -> Array:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import while_loop
 from .._linalg import LinearMap, cg, cholesky, cholesky_solve, divide, epsilon, materialise, norm
 from .._model import Model, Point
 from .._pytree import static
@@ -74,7 +75,7 @@ def _by_cholesky(hessian: LinearMap, state: _State) -> Array:
 
     # The first shift keeps rounding errors from driving x along the null space of the Hessian.
     shift = jnp.asarray(epsilon(matrix) ** 0.75, matrix.dtype)
-    factor = lax.while_loop(failed, factorise, (jnp.zeros_like(matrix), shift, jnp.int32(0)))[0]
+    factor = while_loop(failed, factorise, (jnp.zeros_like(matrix), shift, jnp.int32(0)))[0]
     return -cholesky_solve(factor, gradient.ravel()).reshape(gradient.shape)
 
 

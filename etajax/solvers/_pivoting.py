@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import when, while_loop
 from .._linalg import cholesky, cholesky_solve, epsilon, inner
 from .._model import Model
-from .._pytree import when
 from ._subproblem import Quadratic
 
 # A column depends on the basis if its pivot is below this many epsilons of its squared length.
@@ -120,7 +120,7 @@ class Pivoting:
             zero,
             zero,
         )
-        last = lax.while_loop(unfinished, step, first)
+        last = while_loop(unfinished, step, first)
         return last.w, basis._replace(signs=last.signs, inverse=last.inverse), last.steps
 
 

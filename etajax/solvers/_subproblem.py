@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import scan, while_loop
 from .._linalg import LinearMap, divide, epsilon, inner
 from .._model import Model
 from .._shrinkage import Shrinkage
@@ -163,7 +164,7 @@ def solve_window(
             models=zero,
             steps=zero,
         )
-        s = lax.while_loop(unfinished, step, s)
+        s = while_loop(unfinished, step, s)
         stride = jnp.where(trail.strength > 0, t - trail.strength, 0)
         return (s, Trail(s.w - before.w, stride, t)), (s.w, s.steps)
 
@@ -172,7 +173,7 @@ def solve_window(
     first = _Step(
         w, z, gradient0, method.blank(model), damping, jnp.asarray(True), nothing, zero, zero, zero
     )
-    (_, trail), (ws, steps) = lax.scan(one_strength, (first, trail), (strengths, turn.budgets))
+    (_, trail), (ws, steps) = scan(one_strength, (first, trail), (strengths, turn.budgets))
     return ws, steps, trail
 
 
@@ -187,4 +188,4 @@ def _backtrack(model: Model, term: Shrinkage, s: _Step, v: Array, gain: Array) -
         change += term.change(s.w, s.w + length * (v - s.w))
         return ~(change <= rounding - 1e-2 * length * gain) & (length > 0.5**_MAX_HALVINGS)
 
-    return lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), v.dtype))
+    return while_loop(too_long, lambda length: length / 2, jnp.ones((), v.dtype))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import scan
 from .._input import as_scalar
 from .._linalg import column, divide, epsilon, finite, norm, probe
 from .._problem import Problem
@@ -114,7 +115,7 @@ def _check(problem: Problem, request: Request, radius: Any) -> tuple[Report, Arr
             lengths = (radius * jnp.geomspace(_NEAREST, 1, _STARTS)).astype(x.dtype)
             moves = probe((_STARTS, *x.shape), x.dtype)
             moves *= column(lengths / jax.vmap(norm)(moves), moves.ndim)
-            each = lax.map(lambda move: worst(lax.scan(climb, move, length=_CLIMBS)[1]), moves)
+            each = lax.map(lambda move: worst(scan(climb, move, length=_CLIMBS)[1]), moves)
             v, lowest, excess = worst(each)
             majorises = excess <= 0
             point, short = jnp.where(majorises, x, v), jnp.where(majorises, short, lowest)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import while_loop
 from .._input import as_array
 from .._linalg import divide, epsilon
 from .._model import Model, Point
@@ -109,7 +110,7 @@ class Jensen(Surrogate):
         slope, bend = jax.jvp(slopes, (x,), (jnp.ones_like(x),))
         step = (1 - _ACCURACY) / jnp.where(bend > 0, bend, model.curvature(x, slope))
         first = (x, slope, step, jnp.asarray(True), jnp.int32(0))
-        end = lax.while_loop(lambda c: c[3] & (c[4] < _MAX_SECANT_STEPS), secant_step, first)
+        end = while_loop(lambda c: c[3] & (c[4] < _MAX_SECANT_STEPS), secant_step, first)
         return start.replace(x=end[0])
 
 

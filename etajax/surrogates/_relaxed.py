@@ -4,8 +4,9 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import while_loop
 from .._linalg import divide, epsilon, inner
 from .._model import Model, Point
 from .._pytree import select
@@ -82,7 +83,7 @@ class Relaxed(Surrogate):
             return _Trial(new, jnp.clip(_MARGIN * needed, least, most), holds, last.trials + 1)
 
         first = _Trial(point, stiffness, jnp.asarray(False), jnp.int32(0))
-        end = lax.while_loop(lambda t: ~t.holds & (t.trials < _MAX_TRIALS), trial, first)
+        end = while_loop(lambda t: ~t.holds & (t.trials < _MAX_TRIALS), trial, first)
         return end.point, (jnp.maximum(end.stiffness, floor), floor)
 
     def _needed(self, model: Model, built: Any, x: Array, new: Array, rho: Array) -> Array:

@@ -93,7 +93,7 @@ class SingularValues(Surrogate):
 
     def _residual(self, model: Model, point: Point, reference: Array) -> Array:
         x, tangent = point.x, self._build(model, point.x)
-        error = certify(tangent, point, reference, jnp.zeros_like(reference), jnp.asarray(False))
+        error = certify(tangent, point, reference, jnp.zeros_like(model.size), jnp.asarray(False))
         # A penalty that is not a sum over singular values must not pass for one.
         mismatch = ratio(jnp.abs(tangent.penalty(x) - model.penalty(x)), abs(model.penalty(x)))
         return error.error + jnp.where(mismatch > epsilon(x) ** 0.25, mismatch, 0)
