@@ -41,6 +41,8 @@ def certify(
             height = model.loss._fenchel_gap(z, jnp.zeros_like(z)) + model.penalty(x)
             scale = jnp.maximum(scale, height)
         gap, estimate = duality_gap(model, x, z, dual, tol * scale, thorough)
+        if hasattr(model.loss, "_uncertainty"):
+            gap += model.loss._uncertainty(x, model.diagonal, model.size)
     if point.lower is not None and model.convex:
         gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0))
     error, progress = ratio(gap, scale), ratio(jnp.minimum(gap, estimate), scale)
@@ -49,21 +51,25 @@ def certify(
         if residual is None:
             residual = _stationarity(model, point, z, dual, reference)
         error = progress = jnp.where(jnp.isfinite(error), error, residual)
-    violation = model.term._violation(x)
-    for piece, k in zip(model.pieces, model.norms, strict=True):
-        violation += divide(piece.term._violation(piece.operator(x)), k)
-    violation = ratio(violation, norm(x))
-    error, progress = jnp.maximum(error, violation), jnp.maximum(progress, violation)
+    # Even with no constraint, an infinite weight can bind a piece.
+    if model.constrained or model.pieces:
+        violation = model.term._violation(x)
+        for piece, k in zip(model.pieces, model.norms, strict=True):
+            violation += divide(piece.term._violation(piece.operator(x)), k)
+        violation = ratio(violation, norm(x))
+        error, progress = jnp.maximum(error, violation), jnp.maximum(progress, violation)
     return Certificate(objective, gap, error, progress, dual.c)
 
 
 def _floor(model: Model) -> Array:
     """The objective below which a perfect fit is lost in rounding errors.
 
-    A smooth loss is quadratic in those errors there; one with a kink is linear in them.
+    A smooth loss is quadratic in those errors there. One with a kink, or from a Gram matrix, is
+    linear in them.
     """
     eps = epsilon(model.origin)
-    return model.size * (16 * eps if model.smooth else 100 * eps**0.5)
+    exact = model.smooth and not hasattr(model.loss, "_uncertainty")
+    return model.size * (16 * eps if exact else max(100 * eps**0.5, 1e-3 * model.smooth))
 
 
 def reference_gradient(model: Model, start: Array) -> Array:

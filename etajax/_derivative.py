@@ -1,9 +1,9 @@
 """The one derivative rule, on the optimality condition, whichever solver ran.
 
 A solution v = (x, duals) is a fixed point of v ↦ prox(v − T·S(v)), where S stacks the gradient of
-the Lagrangian in x and minus its gradient in the duals, and T > 0 holds any step sizes. Let J be the
-Jacobian of the prox, A that of S, and r the move of the map when the problem changes, all in units
-in which T = I. Then the solution moves by r + Jq, where
+the Lagrangian in x and minus its gradient in the duals, and T > 0 holds any step sizes. Let J be
+the Jacobian of the prox, A that of S, and r the move of the map when the problem changes, all in
+units in which T = I. Then the solution moves by r + Jq, where
 
     Σ (J − J² + JAJ) q = Σ J (r − Ar),        Σ = +1 on x and −1 on the duals.
 
@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from ._control import when
+from ._control import varying, when
 from ._linalg import LinearMap, divide, inner
 from ._loop import Outcome
 from ._model import Model, Point
@@ -140,8 +140,9 @@ class _Condition:
         self.unit = jnp.sqrt(ravel_pytree(filled)[0])
         self.v = v / self.unit
         self.signs = jnp.where(jnp.arange(v.size) < point.x.size, 1, -1).astype(v.dtype)
-        field, self.A = jax.linearize(lambda v: self.field(model, v), self.v)
-        self.J = jax.linearize(lambda w: self.prox(model, w), self.v - field)[1]
+        field, A = jax.linearize(lambda v: self.field(model, v), varying(self.v))
+        J = jax.linearize(lambda w: self.prox(model, w), self.v - field)[1]
+        self.A, self.J = lambda q: A(varying(q)), lambda q: J(varying(q))
 
     def _faces(self, model: Model) -> list[Any]:
         x = lax.stop_gradient(self.point.x)

@@ -63,10 +63,12 @@ def duality_gap(
         absorbed = jnp.where(free & (model.loss.weights > 0), dual.c, 0)
         dual = Dual(dual.theta + absorbed, dual.duals, dual.c - absorbed)
     gap, stray = _scaled_gap(model, x, z, dual, noise)
-    needs_repair = jnp.any(stray != 0)
+    # What a step in the one worst entry would gain; it is positive if any entry strays.
+    gain = jnp.max(stray**2 * divide(0.5, model.diagonal, 1.0) if model.linear else stray**2)
+    needs_repair = gain > 0
     if model.loss is not None and not model.linear:
         return jnp.where(needs_repair, jnp.inf, gap), gap
-    estimate = gap + jnp.max(divide(stray**2, 2 * model.diagonal)) if model.linear else gap
+    estimate = gap + gain if model.linear else gap
 
     def repaired(fallback: Array) -> Array:
         better = _repair(model, z, dual, free, noise, jnp.where(thorough, jnp.inf, target))
@@ -89,7 +91,7 @@ def _rounding(model: Model, z: Any, dual: Dual) -> Array:
         moved = jnp.abs(dual.theta) + (jnp.abs(loss._hessian(z)[0] * z) if loss.smooth else 0)
         moved *= divide(1, jnp.sqrt(loss.weights))
         rows = tuple(range(len(loss.X.out_shape)))
-        size += jnp.sqrt(model.diagonal * jnp.sum(moved**2, rows))
+        size += jnp.sqrt(model.diagonal) * jnp.sqrt(jnp.sum(moved**2, rows))
     return epsilon(dual.c) / 2 * jnp.asarray(size, dual.c.dtype)
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ._input import working_dtype
 from ._layout import Layout
-from ._linalg import divide, epsilon, norm, probe, top_eigenvalue
+from ._linalg import column, divide, epsilon, norm, probe, top_eigenvalue
 from ._problem import Problem
 from ._pytree import Node, cast, static
 from ._shrinkage import Shrinkage
@@ -81,7 +81,11 @@ class Model(Node):
                 constant, origin = best, origin.at[-1].set(best / height)
             size = loss._total(jnp.zeros_like(loss.y) + constant)
             weights = jnp.broadcast_to(loss.weights, loss._weight_shape())
-            diagonal = lax.stop_gradient(loss.X._diagonal(weights))
+            if problem.loss.weights is None:
+                diagonal = column(loss.X._squares(weights) * weights.ravel()[0], x.ndim)
+            else:
+                diagonal = loss.X._diagonal(weights)
+            diagonal = lax.stop_gradient(diagonal)
         else:
             x = _like(problem, start)
             leaves, tree = jax.tree.flatten(x)
@@ -141,6 +145,14 @@ class Model(Node):
             origin=self.origin[index],
             diagonal=self.diagonal[index],
         )
+
+    def gram(self, weights: Array) -> Array:
+        """Xᵀ diag(weights) X, for dense columns."""
+        X = self.loss.X.matrix
+        if self.unweighted and self.loss.quadratic:
+            return (X.T @ X) * self.loss.weights.ravel()[0]  # no scaled copy of X
+        scaled = X.T * jnp.sqrt(weights.ravel())
+        return scaled @ scaled.T
 
     def value(self, x: Array) -> Array:
         """The loss."""

@@ -57,7 +57,7 @@ def power_prox(v: Array, strength: Any, p: float) -> Array:
 
 
 def _descend(newton_step: Any, first: Array, *args: Array) -> Array:
-    """Newton's method from above the root of a convex function. The last steps are differentiated."""
+    """Newton's method from above a convex function's root. The last steps are differentiated."""
     fixed = lax.stop_gradient(args)
     m = fori_loop(_NEWTON_STEPS, lambda _, m: m - newton_step(m, *fixed), lax.stop_gradient(first))
     m = m - newton_step(m, *args)

@@ -164,6 +164,7 @@ def solve_points(
     def forward(model: Model, strengths: Array, rest: Any) -> tuple[Point, Outcome]:
         options, start, valid = rest
         with jax.default_matmul_precision("highest"):
+            model = options.solver._for_path(model) if len(strengths) > 1 else model
             solver = cast(options.solver, start.x.dtype).prepare(model)
             return _in_lanes(model, options.replace(solver=solver), strengths, start, valid, lanes)
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._input import as_array, working_dtype
-from .._linalg import column, matmul, probe, top_eigenvalue
+from .._linalg import matmul, probe, top_eigenvalue
 from .._pytree import Node, static
 
-_PROBES = 8
+_PROBES = _FOLD = 8
 _SMALL = 2**20  # entries of a matrix that is cheap to write out
 
 
@@ -65,6 +65,10 @@ class Operator(Node):
     def _columns(self, index: Array, dtype: Any) -> Array:
         """The chosen columns of an operator on vectors, as the *rows* of a dense matrix."""
         return self(jax.nn.one_hot(index, self.in_shape[0], dtype=dtype, axis=0)).T
+
+    def _squares(self, like: Array) -> Array:
+        """`_diagonal` for weights of 1, shaped as `like`."""
+        return self._diagonal(jnp.ones_like(like))
 
     def _diagonal(self, weights: Array) -> Array:
         """The diagonal of Aᵀ diag(weights) A. It is an estimate unless a subclass knows better."""
@@ -126,9 +130,14 @@ class Dense(Operator):
         return self.matrix[:, index].T
 
     def _diagonal(self, weights: Array) -> Array:
-        if weights.size != weights.shape[0]:
-            return Dense(self.matrix**2).adjoint(weights)
-        return column(jnp.sum(weights.reshape(-1, 1) * self.matrix**2, 0), weights.ndim)
+        return Dense(self.matrix**2).adjoint(weights)
+
+    def _squares(self, like: Array) -> Array:
+        # On CPU a reduction first writes out its whole input. Adding a few rows is fused instead.
+        whole = len(self.matrix) // _FOLD * _FOLD
+        blocks = self.matrix[:whole].reshape(-1, _FOLD, self.matrix.shape[1])
+        folded = sum(blocks[:, i] ** 2 for i in range(_FOLD))
+        return jnp.sum(folded, 0) + jnp.sum(self.matrix[whole:] ** 2, 0)
 
 
 class Product(Operator):

@@ -54,7 +54,7 @@ class WithIntercept(Operator):
             shift = mean = jnp.zeros_like(share)
         else:
             shift = mean = lax.stop_gradient(X.adjoint(share))
-        height = jnp.sqrt(lax.stop_gradient(X._diagonal(share)).mean())
+        height = jnp.sqrt(lax.stop_gradient(X)._squares(share).mean() / len(share))
         return cls(X, mean, jnp.where(height > 0, height, 1)), shift
 
     @property
@@ -94,6 +94,11 @@ class WithIntercept(Operator):
     def _columns(self, index: Array, dtype: Any) -> Array:
         features = self.X._columns(index, dtype) - self.mean[index][:, None]
         return jnp.where((index == len(self.mean))[:, None], self.height, features)
+
+    def _squares(self, like: Array) -> Array:
+        if not isinstance(self.X, Dense):
+            return super()._squares(like)
+        return jnp.append(self.X._squares(like), self.height**2 * len(like))
 
     def _diagonal(self, weights: Array) -> Array:
         total, mean = weights.sum(0, keepdims=True), column(self.mean, weights.ndim)

@@ -74,6 +74,10 @@ class Solver(Node):
 
     # The rest is for a solver that manages its own turns, as `EtaNewton` does.
 
+    def _for_path(self, model: Model) -> Model:
+        """An equal model that is cheaper to solve many times."""
+        return model
+
     def _lean(self, model: Model) -> Self | None:
         """A version that compiles faster but may give up, for an eager call to try first."""
         return None

@@ -8,7 +8,6 @@ from jax import Array
 
 from .._control import fori_loop, when, while_loop
 from .._linalg import cg, cholesky, cholesky_solve, divide, epsilon, inner
-from .._model import Model
 from .._pytree import select
 from .._shrinkage import Groups
 from ._subproblem import Quadratic
@@ -60,11 +59,11 @@ class DampedNewton(NamedTuple):
     factorise: bool
     exact: bool = False
 
-    def blank(self, model: Model) -> _Memory:
+    def begin(self, q: Quadratic) -> _Memory:
         """A memory whose factor is due for renewal."""
-        x, factor = model.origin, None
+        x, factor = q.w, None
         if self.factorise:
-            n, ones = len(model.loss.y), jnp.ones_like(x)
+            n, ones = len(q.model.loss.y), jnp.ones_like(x)
             lower = jnp.zeros(2 * (min(n, len(x)),), x.dtype)
             factor = _Factor(
                 lower,

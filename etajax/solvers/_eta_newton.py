@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._certificate import Certificate
+from .._condensed import condensed
 from .._control import when
+from .._linalg import epsilon
 from .._model import Model, Point
 from .._pytree import static
 from .._shrinkage import Shrinkage
 from ._base import Solver, Turn, needs
 from ._damped_newton import DampedNewton
 from ._pivoting import Pivoting
-from ._subproblem import Trail, gram_matrix, solve_window
+from ._subproblem import Trail, solve_window
 from ._working_sets import Stage, cascade, pivots, scores
 
 
@@ -62,8 +64,11 @@ class EtaNewton(Solver):
 
     def prepare(self, model: Model) -> Self:
         if cascade(model)[-1].dense and _keeps_gram(model):
-            return self.replace(_gram=gram_matrix(model.take(None), model.loss.weights))
+            return self.replace(_gram=model.take(None).gram(model.loss.weights))
         return self
+
+    def _for_path(self, model: Model) -> Model:
+        return condensed(model)
 
     def _lean(self, model: Model) -> Self:
         # The matrix-free stage takes most of the compile time, and few problems reach it.
@@ -75,7 +80,7 @@ class EtaNewton(Solver):
 
     def _window(self, model: Model) -> int:
         # Where every feature fits, no strength is solved in vain, and wide products are cheaper.
-        return 25 if cascade(model)[-1].dense else 8
+        return 25 if cascade(model)[-1].dense else 13
 
     def _first_state(self, model: Model, start: Point) -> _State:
         x, zero = start.x, jnp.int32(0)
@@ -103,7 +108,7 @@ class EtaNewton(Solver):
                 w, trail = x[index], trail._replace(velocity=trail.velocity[index])
                 gram = None if self._gram is None else self._gram[index][:, index]
                 if gram is None and stage.dense and _keeps_gram(small):
-                    gram = gram_matrix(small, small.loss.weights)
+                    gram = small.gram(small.loss.weights)
             method: Any = DampedNewton(factorise=stage.dense and x.ndim == 1)
             method = Pivoting() if stage.dense and pivots(model) else method
             xs, steps, trail = solve_window(small, method, gram, strengths, w, trail, turn)
@@ -137,14 +142,16 @@ class EtaNewton(Solver):
             ahead = 2 * seen.correlation[-1] - seen.correlation[(width - 1) // 2]
             t = 2 * strengths[-1] - strengths[(width - 1) // 2]
             later = scores(model.scaled(jnp.maximum(t, 0)), ahead)
+            # What is violated now still goes first.
+            later = jnp.where(ranking > 0, ranking + jnp.maximum(later.max(), 0), later)
             ranking = jnp.where(finished > 0, jnp.maximum(ranking, later), ranking)
         objective = seen.objective[current]
-        stuck = ~(objective < state.objective * (1 - 1e-6 * jnp.sign(objective)))
+        stuck = ~(objective < state.objective - 16 * epsilon(objective) * jnp.abs(objective))
         return state._replace(
             scores=ranking,
             trail=state.trail._replace(stride=jnp.where(finished == width, state.trail.stride, 0)),
             effort=jnp.where(finished > 0, 0, state.effort + stuck),
-            objective=jnp.where(finished == width, jnp.inf, objective),
+            objective=jnp.where(finished > 0, jnp.inf, objective),
         )
 
 

@@ -121,7 +121,7 @@ def _free_step(model: Model, at: Evaluation, free: Array) -> Evaluation:
 def _line_search(
     model: Model, at: Evaluation, direction: Array, longest: Array, chord: Any
 ) -> Array:
-    """A root of the derivative in [0, longest] by false position, which is exact for a quadratic."""
+    """A root of the derivative in [0, longest] by false position: exact for a quadratic."""
     image = model.loss.X(direction) if model.linear else direction
 
     def probe(gamma: Array) -> tuple[Array, Array]:

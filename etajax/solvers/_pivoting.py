@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from .._control import when, while_loop
 from .._linalg import cholesky, cholesky_solve, epsilon, inner
-from .._model import Model
 from ._subproblem import Quadratic
 
 # A column depends on the basis if its pivot is below this many epsilons of its squared length.
@@ -18,7 +17,8 @@ class _Basis(NamedTuple):
     """Independent columns of the support, and the inverse of the Hessian on them."""
 
     signs: Array  # of their coefficients; 0 outside the basis
-    inverse: Array  # 0 outside the basis
+    inverse: Array  # 0 outside the basis, to rounding
+    update: tuple[Array, Array]  # an outer product that is still to be added to it
     hessian: Any  # None where it is the constant Gram matrix
 
 
@@ -28,6 +28,7 @@ class _Step(NamedTuple):
     residual: Array
     signs: Array
     inverse: Array
+    update: tuple[Array, Array]
     idle: Array
     steps: Array
 
@@ -43,17 +44,19 @@ class Pivoting:
 
     exact = True
 
-    def blank(self, model: Model) -> _Basis:
-        """An empty basis."""
-        zeros = jnp.zeros(2 * model.origin.shape, model.origin.dtype)
-        constant = model.loss.quadratic and model.term.ridge is None
-        return _Basis(jnp.zeros_like(model.origin), zeros, None if constant else zeros)
+    def begin(self, q: Quadratic) -> _Basis:
+        """The first basis. A constant Hessian is factorised here, once for the whole window."""
+        if q.model.loss.quadratic and q.term.ridge is None:
+            return _factorise(q)._replace(hessian=None)
+        zeros = jnp.zeros(2 * q.w.shape, q.w.dtype)
+        return _Basis(zeros[0], zeros, (zeros[0], zeros[0]), zeros)
 
     def improve(
         self, q: Quadratic, basis: _Basis, stale: Array, budget: Array
     ) -> tuple[Array, _Basis, Array]:
         """Pivot until the model's optimality conditions hold."""
-        basis = when(stale, lambda old: _factorise(q, old), basis)
+        if basis.hessian is not None:
+            basis = when(stale, lambda _: _factorise(q), basis)
         H = q.matrix() if basis.hessian is None else basis.hessian
         term, slots, eps = q.term, jnp.arange(len(q.w)), epsilon(q.w)
         l1 = term.threshold(q.w)
@@ -79,10 +82,13 @@ class Pivoting:
             return jnp.any(jnp.abs(s.residual) > q.slack) & (s.idle < 2) & (s.steps < limit)
 
         def step(s: _Step) -> _Step:
-            violated = (s.signs == 0) & (jnp.abs(s.residual) > q.slack)
+            # The last step's update comes first: XLA adds it in place only if no read precedes it.
+            inverse, inside = s.inverse + jnp.outer(*s.update), s.signs != 0
+            violated = ~inside & (jnp.abs(s.residual) > q.slack)
             j = jnp.argmax(jnp.where(violated, jnp.abs(s.residual) * scale, -1))
-            newton = -(s.inverse @ s.residual)
-            edge = (slots == j) - s.inverse @ H[j]  # moves j, and keeps the basis stationary
+            newton = -(inverse @ (s.residual * inside)) * inside
+            # This moves j, and keeps the basis stationary.
+            edge = (slots == j) - (inverse @ (H[j] * inside)) * inside
             pivot, slope = inner(H[j], edge), s.residual[j] + inner(H[j], newton)
             outwards = (s.w[j] != 0) | (slope * s.residual[j] > 0)
             enters = violated[j] & outwards & (jnp.abs(slope) > q.slack[j] / 2)
@@ -96,17 +102,21 @@ class Pivoting:
             w = jnp.where(room <= length * (1 + 4 * eps), 0, s.w + length * direction)
 
             leaves, joins = cut & (s.signs[i] != 0), ~cut & enters & (pivot > floor[j])
-            signs = jnp.where((s.signs != 0) | (joins & (slots == j)), orient(w, s.signs), 0)
+            signs = jnp.where(inside | (joins & (slots == j)), orient(w, s.signs), 0)
             signs = jnp.where(leaves & (slots == i), 0, signs)
-            vector = jnp.where(leaves, s.inverse[i], edge)
-            weight = jnp.where(leaves, -1 / s.inverse[i, i], jnp.where(joins, 1 / pivot, 0))
-            # Without the barrier XLA reads the old inverse inside the update, and must copy it.
-            left, right, kept = lax.optimization_barrier((weight * vector, vector, signs != 0))
-            inverse = jnp.where(kept[:, None] & kept, s.inverse + left[:, None] * right, 0)
+            vector = jnp.where(leaves, inverse[i] * inside, edge)
+            weight = jnp.where(leaves, -1 / inverse[i, i], jnp.where(joins, 1 / pivot, 0))
             gradient = s.gradient + H @ (w - s.w)
             idle = jnp.where(cut | enters, 0, s.idle + 1)
             return _Step(
-                w, gradient, residual(w, gradient, signs), signs, inverse, idle, s.steps + 1
+                w,
+                gradient,
+                residual(w, gradient, signs),
+                signs,
+                inverse,
+                (weight * vector, vector),
+                idle,
+                s.steps + 1,
             )
 
         gradient = q.gradient if term.ridge is None else q.gradient + term.ridge * q.w
@@ -115,16 +125,15 @@ class Pivoting:
             q.w,
             gradient,
             residual(q.w, gradient, basis.signs),
-            basis.signs,
-            basis.inverse,
+            *basis[:3],
             zero,
             zero,
         )
         last = while_loop(unfinished, step, first)
-        return last.w, basis._replace(signs=last.signs, inverse=last.inverse), last.steps
+        return last.w, _Basis(last.signs, last.inverse, last.update, basis.hessian), last.steps
 
 
-def _factorise(q: Quadratic, old: _Basis) -> _Basis:
+def _factorise(q: Quadratic) -> _Basis:
     """Make the support the basis; or, if its columns are dependent, start with none."""
     H, inside = q.matrix(), q.w != 0
     if q.term.ridge is not None:
@@ -133,5 +142,6 @@ def _factorise(q: Quadratic, old: _Basis) -> _Basis:
     block = jnp.where(inside[:, None] & inside, H, identity)
     factor = cholesky(block)
     inside &= jnp.all(jnp.diag(factor) ** 2 > _DEPENDENT * epsilon(H) * jnp.diag(block))
-    inverse = jnp.where(inside[:, None] & inside, cholesky_solve(factor, identity), 0)
-    return _Basis(jnp.sign(q.w) * inside, inverse, None if old.hessian is None else H)
+    # The transpose of this symmetric matrix has the layout that the products want.
+    inverse = jnp.where(inside[:, None] & inside, cholesky_solve(factor, identity).T, 0)
+    return _Basis(jnp.sign(q.w) * inside, inverse, (0 * q.w, 0 * q.w), H)

@@ -49,13 +49,7 @@ class Quadratic(NamedTuple):
 
     def matrix(self) -> Array:
         """H."""
-        return gram_matrix(self.model, self.weights) if self.gram is None else self.gram
-
-
-def gram_matrix(model: Model, weights: Array) -> Array:
-    """Xᵀ diag(weights) X, for dense columns."""
-    scaled = model.loss.X.matrix.T * jnp.sqrt(weights.ravel())
-    return scaled @ scaled.T
+        return self.model.gram(self.weights) if self.gram is None else self.gram
 
 
 class _Step(NamedTuple):
@@ -170,9 +164,8 @@ def solve_window(
 
     zero, z = jnp.int32(0), z0 if gram is None else None
     damping, nothing = jnp.asarray(eps, w.dtype), jnp.zeros((), w.dtype)
-    first = _Step(
-        w, z, gradient0, method.blank(model), damping, jnp.asarray(True), nothing, zero, zero, zero
-    )
+    first = _Step(w, z, gradient0, None, damping, jnp.asarray(True), nothing, zero, zero, zero)
+    first = first._replace(memory=method.begin(quadratic(model.term, first, noise)))
     (_, trail), (ws, steps) = scan(one_strength, (first, trail), (strengths, turn.budgets))
     return ws, steps, trail
 
