@@ -1,10 +1,13 @@
 """Loops that work under `vmap` and inside `shard_map`."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+
+from ._pytree import select
 
 
 def varying(tree: Any) -> Any:
@@ -55,6 +58,50 @@ def when(condition: Any, update: Any, value: Any) -> Any:
     """`update(value) if condition else value`.
 
     Under `vmap`, `lax.cond` runs both branches. This runs `update` only if some lane asks for it.
+    A loop that runs at most once would not do: XLA hoists its work out, and runs it always.
     """
-    first = (jnp.asarray(condition), value)
-    return while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), first)[1]
+    condition = jnp.asarray(condition)
+    return lax.cond(
+        _in_any_lane(condition),
+        lambda old: varying(select(condition, update(old), old)),
+        varying,
+        value,
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(condition: Array) -> Array:
+    return jnp.any(condition)
+
+
+@_in_any_lane.def_vmap
+def _in_any_lane_batched(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _in_any_lane(condition), False
+
+
+def lane_by_lane(fun: Any) -> Any:
+    """`fun`, which on CPU a `vmap` runs one lane after another. It must close over no array.
+
+    Batched, small problems wait for the slowest lane, and their matrices fall out of the cache.
+    """
+    wrapped = jax.custom_batching.custom_vmap(fun)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(args)
+        flags = jax.tree.leaves(batched)
+
+        def call(fun: Any, lane: list[Array]) -> Any:
+            own = iter(lane)
+            return fun(
+                *tree.unflatten([next(own) if f else a for a, f in zip(leaves, flags, strict=True)])
+            )
+
+        results = lax.platform_dependent(
+            [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag],
+            cpu=lambda lanes: lax.map(functools.partial(call, wrapped), lanes),
+            default=jax.vmap(functools.partial(call, fun)),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

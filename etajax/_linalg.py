@@ -16,6 +16,7 @@ LinearMap = Callable[[Array], Array]
 # tenth with probability below 4e-9 sqrt(n).
 _LANCZOS_STEPS = 32
 _LANCZOS_MARGIN = 1.11
+_LARGE = 2**15
 
 
 def epsilon(like: Any) -> float:
@@ -30,6 +31,9 @@ def matmul(a: Array, b: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The inner product of two arrays of any shape."""
+    if jnp.shape(a) == jnp.shape(b) and jnp.size(a) > _LARGE:
+        # On CPU a sum first writes out all the products.
+        return lax.dot_general(a, b, ((tuple(range(a.ndim)),) * 2, ((), ())), lax.Precision.HIGHEST)
     return jnp.sum(a * b)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import _progress
+from ._control import lane_by_lane
 from ._derivative import differentiable
 from ._dispatch import Attempt, on_host, program
 from ._input import as_array, as_count, as_scalar
@@ -166,7 +167,11 @@ def solve_points(
         with jax.default_matmul_precision("highest"):
             model = options.solver._for_path(model) if len(strengths) > 1 else model
             solver = cast(options.solver, start.x.dtype).prepare(model)
-            return _in_lanes(model, options.replace(solver=solver), strengths, start, valid, lanes)
+            solve = functools.partial(_in_lanes, lanes=lanes)
+            # A loop over sharded lanes would gather them.
+            if solver._is_small(model) and jax.device_count() == 1 and not options.progress:
+                solve = lane_by_lane(solve)
+            return solve(model, options.replace(solver=solver), strengths, start, valid)
 
     return differentiable(forward, model, strengths, lax.stop_gradient((options, start, valid)))
 

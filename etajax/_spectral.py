@@ -24,6 +24,10 @@ def tall(fun: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
+def _gram(x: Array) -> Array:
+    return lax.dot_general(x, x, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
+
+
 def _eigh(a: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(finite(lax.stop_gradient(a)))
     return jnp.where(jnp.isfinite(a).all(), values, jnp.nan), vectors
@@ -31,8 +35,9 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 
 def svd(x: Array) -> tuple[Array, Array, Array]:
     """The left vectors, singular values and right vectors."""
-    left, values, rows = jnp.linalg.svd(finite(x), full_matrices=False)
-    return left, values, rows.T
+    # LAPACK reads the transpose without a copy.
+    right, values, rows = jnp.linalg.svd(finite(x).T, full_matrices=False)
+    return rows.T, values, right
 
 
 def spectrum(x: Array, level: Any) -> tuple[Array, Array]:
@@ -42,7 +47,7 @@ def spectrum(x: Array, level: Any) -> tuple[Array, Array]:
     Not differentiable.
     """
     x, level = lax.stop_gradient((x, level))
-    squares, vectors = _eigh(matmul(x.T, x))
+    squares, vectors = _eigh(_gram(x))
 
     coarse = jnp.maximum(level**2, squares[0]) < epsilon(x) ** 0.3 * squares[-1]
     return when(coarse, lambda _: svd(x)[1:], (sqrt(squares), vectors))
@@ -55,9 +60,9 @@ def singular_values(x: Array) -> Array:
     """
     x = x if x.shape[0] >= x.shape[1] else x.T
     fixed, eps = lax.stop_gradient(x), epsilon(x)
-    axes = _eigh(matmul(fixed.T, fixed))[1]
+    axes = _eigh(_gram(fixed))[1]
     values = sqrt(jnp.sum(matmul(fixed, axes) ** 2, 0))
-    zero = 64 * eps * jnp.max(values)
+    zero = eps**0.8 * jnp.max(values)
     # The Gram matrix blurs the axes of the small values, which matters unless they are all 0.
     blurred = jnp.any((values > zero) & (values < eps**0.3 * jnp.max(values)))
     axes = when(blurred, lambda _: svd(fixed)[2], axes)
@@ -68,7 +73,7 @@ def singular_values(x: Array) -> Array:
 def spectral_norm(x: Array) -> Array:
     """The largest singular value."""
     x = x if x.shape[0] >= x.shape[1] else x.T
-    return norm(matmul(x, _eigh(matmul(x.T, x))[1][:, -1]))
+    return norm(matmul(x, _eigh(_gram(x))[1][:, -1]))
 
 
 @tall
@@ -117,7 +122,7 @@ def _shrink_jvp(primals: Any, tangents: Any) -> Any:
 
 def floored_root(x: Array, floor: Array) -> Array:
     """V max(σ, floor) Vᵀ for a tall x, differentiable to any order where no σ equals the floor."""
-    gram, identity = matmul(x.T, x), jnp.eye(x.shape[1], dtype=x.dtype)
+    gram, identity = _gram(x), jnp.eye(x.shape[1], dtype=x.dtype)
     least = jnp.maximum(floor**2, 16 * epsilon(x) * lax.stop_gradient(jnp.trace(gram)))
     least = jnp.where(least > 0, least, 1) * identity
     return _root((gram + least + _magnitude(gram - least)) / 2)
@@ -181,7 +186,7 @@ def _map(fun: Any, x: Array, settings: Any) -> Array:
 def _map_jvp(fun: Any, primals: Any, tangents: Any) -> Any:
     # Daleckii and Krein's formula for x·h(xᵀx), where h(σ²) = fun(σ)/σ.
     (x, settings), (dx, dsettings) = primals, tangents
-    squares, vectors = _eigh_or_nan(matmul(x.T, x))
+    squares, vectors = _eigh_or_nan(_gram(x))
 
     def h(settings: Any, squares: Array) -> Array:
         return divide(fun(settings, sqrt(squares)), sqrt(squares))

@@ -37,7 +37,7 @@ class Squared(LinearLoss):
         return jnp.ones_like(self.weights)
 
     def _prox(self, z: Array, step: Any) -> Array:
-        return (z + step * self.y) / (1 + step)
+        return (z + step * self.y) * (1 / (1 + step))
 
     def _fenchel_gap(self, z: Array, theta: Array) -> Array:
         # As one square, which is free of cancellation.

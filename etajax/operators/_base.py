@@ -209,6 +209,27 @@ class Block(Operator):
         return jnp.asarray(1.0)
 
 
+class Columns(Operator):
+    """Some distinct columns of an operator, left where they are."""
+
+    operator: Operator
+    index: Array
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.index.shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return self.operator.out_shape
+
+    def __call__(self, x: Array) -> Array:
+        return self.operator(Gather(self.index, self.operator.in_shape[0]).adjoint(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.adjoint(y)[self.index]
+
+
 class Gather(Operator):
     """The rows `index` of an array with `rows` rows. An index may repeat."""
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._input import as_scalar
 from .._linalg import divide, ratio, sqrt
@@ -57,8 +57,11 @@ class _Lengths(Simple):
         return x - _Lengths(step * self.lam).conjugate_prox(x)
 
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
-        lengths = self._lengths(u)
-        return u * jnp.where(lengths < self.lam, 1, divide(self.lam, lengths))
+        squares = sum(part**2 for part in u)
+        inside = (squares < self.lam**2) | (squares == 0)
+        return u * jnp.where(
+            inside, self.lam > 0, self.lam * lax.rsqrt(jnp.where(inside, 1, squares))
+        )
 
     def dual_norm(self, u: Array) -> Array:
         return ratio(jnp.max(self._lengths(u)), self.lam)

@@ -78,6 +78,10 @@ class Solver(Node):
         """An equal model that is cheaper to solve many times."""
         return model
 
+    def _is_small(self, model: Model) -> bool:
+        """Whether one solve fits a CPU's cache, and so gains nothing from batching there."""
+        return False
+
     def _lean(self, model: Model) -> Self | None:
         """A version that compiles faster but may give up, for an eager call to try first."""
         return None

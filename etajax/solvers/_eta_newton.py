@@ -14,11 +14,14 @@ from .._linalg import epsilon
 from .._model import Model, Point
 from .._pytree import static
 from .._shrinkage import Shrinkage
+from ..operators._base import Dense
 from ._base import Solver, Turn, needs
 from ._damped_newton import DampedNewton
 from ._pivoting import Pivoting
 from ._subproblem import Trail, solve_window
 from ._working_sets import Stage, cascade, pivots, scores
+
+_CACHED_ENTRIES = 2**18
 
 
 class _State(NamedTuple):
@@ -70,6 +73,10 @@ class EtaNewton(Solver):
     def _for_path(self, model: Model) -> Model:
         return condensed(model)
 
+    def _is_small(self, model: Model) -> bool:
+        design = getattr(model.loss.X, "X", model.loss.X)
+        return isinstance(design, Dense) and design.matrix.size <= _CACHED_ENTRIES
+
     def _lean(self, model: Model) -> Self:
         # The matrix-free stage takes most of the compile time, and few problems reach it.
         stages = cascade(model)
@@ -104,7 +111,9 @@ class EtaNewton(Solver):
             if stage.rows == len(x):
                 small, w, gram = model.take(None) if stage.dense else model, x, self._gram
             else:
-                small, index = stage.select(model, held, state.scores)
+                # Pivoting on a Gram matrix hardly touches the columns.
+                copy = self._gram is None or not pivots(model)
+                small, index = stage.select(model, held, state.scores, copy)
                 w, trail = x[index], trail._replace(velocity=trail.velocity[index])
                 gram = None if self._gram is None else self._gram[index][:, index]
                 if gram is None and stage.dense and _keeps_gram(small):

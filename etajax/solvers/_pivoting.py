@@ -46,10 +46,11 @@ class Pivoting:
 
     def begin(self, q: Quadratic) -> _Basis:
         """The first basis. A constant Hessian is factorised here, once for the whole window."""
-        if q.model.loss.quadratic and q.term.ridge is None:
-            return _factorise(q)._replace(hessian=None)
         zeros = jnp.zeros(2 * q.w.shape, q.w.dtype)
-        return _Basis(zeros[0], zeros, (zeros[0], zeros[0]), zeros)
+        empty = _Basis(zeros[0], zeros, (zeros[0], zeros[0]), None)
+        if q.model.loss.quadratic and q.term.ridge is None:
+            return when(jnp.any(q.w != 0), lambda _: _factorise(q)._replace(hessian=None), empty)
+        return empty._replace(hessian=zeros)
 
     def improve(
         self, q: Quadratic, basis: _Basis, stale: Array, budget: Array

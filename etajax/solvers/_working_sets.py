@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .._linalg import column, divide
 from .._model import Model
+from ..operators._base import Columns
 
 # A working set is used while the support fills no more than this share of it.
 _FILL = 0.75
@@ -34,12 +35,15 @@ class Stage(NamedTuple):
             return full
         return full | (model.loss.X._entries(held) > _FILL * self.entries)
 
-    def select(self, model: Model, held: Array, scores: Array) -> tuple[Model, Array]:
-        """The model on the rows `held` and the best of the rest, and their index."""
+    def select(self, model: Model, held: Array, scores: Array, copy: bool) -> tuple[Model, Array]:
+        """The model on the rows `held` and the best of the rest, and their index.
+
+        Dense columns are picked out only if `copy`.
+        """
         scores = jnp.where(held, jnp.inf, scores)
         if self.entries is None:
             index = lax.top_k(scores, self.rows)[1]
-            return model.take(index), index
+            return model.take(index, None if copy else Columns(model.loss.X, index)), index
         features = model.layout.shape[0]
         index = lax.top_k(scores[:features], self.rows)[1]
         X, whole = model.loss.X._restricted(index, self.entries)
