@@ -102,7 +102,7 @@ class Blocks(Term):
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         parts = zip(self.terms, old.terms, self.blocks, strict=True)
-        return sum(g._envelope(block(x), block(u), before) for g, before, block in parts)
+        return jnp.asarray(sum(g._envelope(b(x), b(u), before) for g, before, b in parts))
 
     def _split_ridge(self) -> tuple[Term, Any]:
         terms, ridges = zip(*(term._split_ridge() for term in self.terms), strict=True)

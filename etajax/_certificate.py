@@ -25,7 +25,8 @@ def certify(
     model: Model, point: Point, reference: Array, tol: Array, thorough: Array | None
 ) -> Certificate:
     """Judge a point on the whole problem. `reference` is from `reference_gradient`."""
-    x, z, gradient = point.x, None, None
+    z: Any = None
+    x, gradient = point.x, None
     if model.linear:
         z = model.loss.X(x) if point.prediction is None else point.prediction
         value = model.loss._total(z)

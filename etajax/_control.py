@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._pytree import select
+from ._pytree import flatten, select
 
 
 def varying(tree: Any) -> Any:
@@ -88,7 +88,7 @@ def lane_by_lane(fun: Any) -> Any:
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(args)
+        leaves, tree = flatten(args)
         flags = jax.tree.leaves(batched)
 
         def call(fun: Any, lane: list[Array]) -> Any:

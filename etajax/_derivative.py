@@ -25,6 +25,7 @@ from ._control import varying, when
 from ._linalg import LinearMap, divide, inner
 from ._loop import Outcome
 from ._model import Model, Point
+from ._pytree import flatten
 from ._shrinkage import Shrinkage
 from ._symmetric import solve_dense, solve_matrix_free
 
@@ -39,6 +40,20 @@ def differentiable(forward: Forward, model: Model, strengths: Array, rest: Any) 
     points, outcome = _solutions(forward, model, strengths, rest)
     objective = _objectives(model, strengths, points, outcome.objective)
     return points, outcome._replace(objective=objective)
+
+
+@jax.custom_jvp
+def refusing(inputs: Any) -> Any:
+    """`inputs`, for a solve whose optimality condition is not known."""
+    return inputs
+
+
+@refusing.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "This solution has no derivative: it lies on kinks that only its surrogate knows of. "
+        "Pass the problem's arrays through `jax.lax.stop_gradient`."
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -75,7 +90,7 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Point) -> Any:
     Only the leaves that do change enter, so that no product with a zero matrix is traced.
     """
     (model, strengths), (model_dot, strengths_dot) = primals, tangents
-    leaves, tree = jax.tree.flatten(model)
+    leaves, tree = flatten(model)
     dots = tree.flatten_up_to(model_dot)
     moving = [i for i, d in enumerate(dots) if type(d) is not SymbolicZero and d.dtype.kind == "f"]
     if type(strengths_dot) is SymbolicZero:

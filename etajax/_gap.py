@@ -49,7 +49,7 @@ def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
 
 
 def duality_gap(
-    model: Model, x: Array, z: Any, dual: Dual, target: Array, thorough: Array | None
+    model: Model, x: Array, z: Any, dual: Dual, target: Array, thorough: Any
 ) -> tuple[Array, Array]:
     """A bound on the suboptimality of x, and an estimate of it that falls steadily.
 

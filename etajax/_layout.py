@@ -10,7 +10,7 @@ from jax import Array
 
 from ._blocks import Blocks
 from ._linalg import column
-from ._pytree import Node, static
+from ._pytree import Node, flatten, static
 from ._shrinkage import Shrinkage
 from ._term import Piece, Shape
 from .operators._base import Block, compose
@@ -29,7 +29,7 @@ class Layout(Node):
     shapes: tuple[Shape, ...] = static()
     shift: Array | None = None
     offset: Array | None = None
-    height: Array | None = None
+    height: Any = None
 
     @property
     def shape(self) -> Shape:
@@ -79,7 +79,8 @@ class Layout(Node):
             for term, span in self._placed(terms, name):
                 by_span[span] = by_span.get(span, ()) + term._pieces(self._block(span).out_shape)
         whole = merge(by_span.pop((0, len(self.shapes)), ()))
-        pieces, terms, blocks = [], [], []
+        blocks: list[Block] = []
+        pieces, terms = [], []
         for span, lowered in by_span.items():
             block = self._block(span)
             for piece in merge(lowered):
@@ -106,7 +107,7 @@ class Layout(Node):
         """Each term, with the range of leaves that it applies to."""
         if not isinstance(terms, Leafwise):
             return [] if terms is None else [(terms, (0, len(self.shapes)))]
-        each, prefix = jax.tree.flatten(terms.tree, is_leaf=is_term)
+        each, prefix = flatten(terms.tree, is_leaf=is_term)
         try:
             subtrees = prefix.flatten_up_to(self.tree.unflatten(range(len(self.shapes))))
         except ValueError as error:

@@ -33,7 +33,7 @@ class Point(Node):
 
     x: Array
     duals: tuple[Array, ...] = ()
-    slope: Array | None = None
+    slope: Any = None
     prediction: Array | None = None
     lower: Array | None = None
     step: Array | None = None
@@ -57,7 +57,7 @@ class Model(Node):
     """
 
     loss: Any
-    term: Term
+    term: Any
     pieces: tuple[Piece, ...]
     norms: tuple[Array, ...]
     layout: Layout
@@ -76,9 +76,9 @@ class Model(Node):
             loss, shift, offset = loss._prepared()
             height = loss.X.height if loss.intercept else None
             layout = Layout(jax.tree.structure(x), (x.shape,), shift, offset, height)
-            origin, constant = layout.pack(x), 0.0
+            origin, constant = layout.pack(x), jnp.zeros((), x.dtype)
             if loss.intercept and (best := loss._best_constant()) is not None:
-                constant, origin = best, origin.at[-1].set(best / height)
+                constant, origin = best, origin.at[-1].set(best / layout.height)
             size = loss._total(jnp.zeros_like(loss.y) + constant)
             weights = jnp.broadcast_to(loss.weights, loss._weight_shape())
             if problem.loss.weights is None:

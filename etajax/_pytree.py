@@ -84,6 +84,11 @@ def summary(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
+def flatten(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose structure type checkers cannot see into."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
 def select(condition: Any, yes: Any, no: Any) -> Any:
     """`jnp.where` on two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from . import _progress
 from ._control import lane_by_lane
-from ._derivative import differentiable
+from ._derivative import differentiable, refusing
 from ._dispatch import Attempt, on_host, program
 from ._input import as_array, as_count, as_scalar
 from ._loop import Options, Outcome, run
@@ -173,6 +173,8 @@ def solve_points(
                 solve = lane_by_lane(solve)
             return solve(model, options.replace(solver=solver), strengths, start, valid)
 
+    if options.solver._hides_kinks():
+        model, strengths = refusing((model, strengths))
     return differentiable(forward, model, strengths, lax.stop_gradient((options, start, valid)))
 
 

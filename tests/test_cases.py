@@ -142,6 +142,7 @@ class TestWeightsAndDegenerateData:
     def test_lambda_max(self):
         assert ex.lambda_max(T(P.L1())) == 3
         assert ex.lambda_max(T(P.L1(), [1, -5, 0, 0], C.NonNegative())) == 1
+        assert ex.lambda_max(T(P.L1(), [1, -5, 2, 0], C.Box(0, [1, 1, 0, 1]))) == 1
         X, y = gaussian(20, 6)
         problem = ex.Problem(L.Squared(X, y, intercept=True), P.L1(1.0, [0, 2, 1, 1, np.inf, 1]))
         free = np.c_[X[:, 0], np.ones(20)]

@@ -44,10 +44,10 @@ class _Row(Operator):
         return self.parts[0].out_shape
 
     def __call__(self, x: Array) -> Array:
-        return sum(part(x) for part in self.parts)
+        return jnp.asarray(sum(part(x) for part in self.parts))
 
     def adjoint(self, y: Array) -> Array:
-        return sum(part.adjoint(y) for part in self.parts)
+        return jnp.asarray(sum(part.adjoint(y) for part in self.parts))
 
 
 class Affine(Constraint):

@@ -66,8 +66,7 @@ class Box(Constraint):
         return (Piece(Within(Shrinkage(), self)),)
 
     def _merged(self, other: Term) -> Term | None:
-        separable = isinstance(other, Shrinkage) and other.groups is None
-        return Within(other, self) if separable and other.blocked is None else None
+        return Within(other, self) if isinstance(other, Shrinkage) and not other.groups else None
 
     def _faults(self) -> list[Fault]:
         lower, upper = self.lower.T, self.upper.T

@@ -19,7 +19,9 @@ class Within(Term):
     def supports(self, capability: str) -> bool:
         if capability == "dual_norm":
             return self.set.supports("_open")
-        return capability != "_critical" and super().supports(capability)
+        if capability == "_critical":
+            return self.term.supports(capability)
+        return super().supports(capability)
 
     def value(self, x: Array) -> Array:
         return self.term.value(x) + self.set.value(x)
@@ -45,6 +47,16 @@ class Within(Term):
     def dual_norm(self, u: Array) -> Array:
         """That of the shrinkage, in the directions in which the set is unbounded."""
         return self.term.dual_norm(jnp.where(self.set._open(u), u, 0))
+
+    def _null(self, x: Array) -> Term | None:
+        null = self.term._null(x)
+        return null and self.replace(term=null)
+
+    def _critical(self, x: Array, u: Array) -> Array:
+        # Only the directions that stay in the set count; and zero must be in it.
+        nudge = jnp.finfo(x.dtype).tiny ** 0.25 * jnp.sign(u)
+        critical = self.term._critical(x, jnp.where(self.set.project(nudge) == 0, 0, u))
+        return jnp.where(self.set._violation(jnp.zeros_like(x)) > 0, jnp.inf, critical)
 
     def _merged(self, other: Term) -> Term | None:
         joined = self.term._merged(other) if isinstance(other, Shrinkage) else None

@@ -31,7 +31,7 @@ class Residual(LinearLoss):
 
     def _as(self, kind: type, **settings: Any) -> Any:
         """Another loss of the same data."""
-        loss = object.__new__(kind)
+        loss: Any = object.__new__(kind)
         shared = {f.name: getattr(self, f.name) for f in dataclasses.fields(LinearLoss)}
         loss._set(**shared, **settings)
         return loss

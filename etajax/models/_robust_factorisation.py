@@ -72,7 +72,6 @@ def robust_factorisation(
         wanted = [(n, rank) for n in M.shape]
         if (shapes := [factor.shape for factor in start]) != wanted:
             raise ValueError(f"`start` must hold factors of shapes {wanted}, not {shapes}.")
-    problem, start = _no_derivative((problem, start))
     solver = solvers.MM(surrogates.Relaxed(_Linearised()))
     return solve(problem, solver, start=start, tol=tol, max_steps=max_steps, history=history)
 
@@ -207,16 +206,3 @@ def _first_factors(loss: _Misfit, rank: int) -> tuple[Array, Array]:
     filled = divide(jnp.clip(loss.M, -limit, limit), jnp.mean(loss.weights > 0, dtype=limit.dtype))
     left, values, right = leading(filled, rank)
     return left * jnp.sqrt(values), right * jnp.sqrt(values)
-
-
-@jax.custom_jvp
-def _no_derivative(inputs: Any) -> Any:
-    return inputs
-
-
-@_no_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "`robust_factorisation` has no derivative: its solution lies on the kinks of the ℓ1 norm. "
-        "Pass its arguments through `jax.lax.stop_gradient`."
-    )

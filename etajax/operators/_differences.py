@@ -117,7 +117,7 @@ class Incidence(Operator):
     def _diagonal(self, weights: Array) -> Array:
         tail, head = self._edges()
         weights = jnp.where(column(tail != head, weights.ndim), weights, 0)
-        return sum(jax.ops.segment_sum(weights, ends, self.nodes) for ends in (tail, head))
+        return jnp.add(*(jax.ops.segment_sum(weights, ends, self.nodes) for ends in (tail, head)))
 
     def norm(self) -> Array:
         # No eigenvalue of a Laplacian exceeds the largest sum of degrees across an edge.

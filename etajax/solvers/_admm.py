@@ -88,8 +88,9 @@ class ADMM(Solver):
                 (w * d for w, d in zip(shares, diagonals, strict=True)), jnp.zeros_like(x)
             )
             return self.replace(_system=(shares, diagonal))
-        matrices = [materialise(lambda v, i=i: _products(model, shares, v)[i], x) for i in (0, 1)]
-        return self.replace(_system=(shares, matrices))
+        loss = materialise(lambda v: _products(model, shares, v)[0], x)
+        terms = materialise(lambda v: _products(model, shares, v)[1], x)
+        return self.replace(_system=(shares, (loss, terms)))
 
     def init(self, model: Model, start: Point) -> _State:
         x, duals = start.x, start.duals

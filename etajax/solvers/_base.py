@@ -63,6 +63,10 @@ class Solver(Node):
         """Whether this solver is a good default for a model that it takes."""
         return True
 
+    def _hides_kinks(self) -> bool:
+        """Whether the loss has kinks that the derivative rule cannot see."""
+        return False
+
     def _check_choice(self, name: str, choices: tuple[Any, ...]) -> None:
         if getattr(self, name) not in choices:
             raise ValueError(f"`{name}` must be one of {choices}, not {getattr(self, name)!r}.")

@@ -79,7 +79,8 @@ class IRLS(Solver):
         root = term._root(x, state.smoothing * scale)
 
         # Each other term becomes a quadratic of its operator's output: a slope and a weighing.
-        slopes, parts = [], []
+        slopes: list[Array] = []
+        parts: list[Weighing] = []
         for piece, k, u in zip(model.pieces, model.norms, state.multipliers, strict=True):
             slope, part = _quadratic(piece, x, state.smoothing * scale * k, u, root)
             slopes, parts = [*slopes, slope], [*parts, part]
@@ -158,9 +159,8 @@ def _quadratic(piece: Piece, x: Array, smoothing: Array, multiplier: Array, own:
         root = Root.of(jnp.maximum(root.diagonal, stiffest))
     part = Weighing.inverse_of(piece.operator, root, image)
     if ridge is not None:
-        part = Weighing(
-            piece.operator, lambda v, f=part.times: f(v) + ridge * v, part.diagonal + ridge
-        )
+        plain = part.times
+        part = Weighing(piece.operator, lambda v: plain(v) + ridge * v, part.diagonal + ridge)
     return part.times(image), part
 
 

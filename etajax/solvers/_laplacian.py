@@ -52,8 +52,8 @@ def preconditioner(
         return lambda r: r / (diagonal + degrees)
     if is_chain(model):
         upper = -weights[0].at[-1].set(0)
-        bands = jnp.roll(upper, 1), diagonal + degrees, upper
-        return lambda r: lax.linalg.tridiagonal_solve(*bands, r[:, None])[:, 0]
+        solve: Any = lax.linalg.tridiagonal_solve
+        return lambda r: solve(jnp.roll(upper, 1), diagonal + degrees, upper, r[:, None])[:, 0]
     build = _approximate_cholesky if kind == "approx_chol" else _multilevel
     inverse = build(*operator._edges(), weights.ravel(), diagonal.ravel())
     return lambda r: inverse(r.ravel()).reshape(r.shape)

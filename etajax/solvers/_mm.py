@@ -61,6 +61,9 @@ class MM(Solver):
             return "the constraint and the penalty to share one prox, for `acceleration`"
         return self.surrogate._lacks(model)
 
+    def _hides_kinks(self) -> bool:
+        return not getattr(self.surrogate, "surrogate", self.surrogate).smooth
+
     def _faults(self) -> list[Fault]:
         return self.surrogate._faults()
 

@@ -107,7 +107,7 @@ class ProximalGradient(Solver):
             for piece, z in zip(pieces, state.shadows, strict=True)
         ]
         shadows = tuple(z + p - x for z, (p, _) in zip(state.shadows, results, strict=True))
-        at = Evaluation.at(model, sum(shadows) / len(pieces))
+        at = Evaluation.at(model, jnp.mean(jnp.stack(shadows), 0))
         duals = tuple(dual for _, dual in results[-len(model.pieces) :])
         taken = _State(at, at.gradient(model), results[0][0], duals, t, t, state.recent, shadows)
         if self.rule == "fixed":

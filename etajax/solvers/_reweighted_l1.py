@@ -37,10 +37,10 @@ class ReweightedL1(Solver):
     relaxes = True
 
     def lacks(self, model: Model) -> str | None:
-        tangent = model.term.supports("_tangent")
+        tangent = model.term.supports("_tangent") and not (model.convex and model.pieces)
         rest = model.replace(term=Shrinkage())
         return needs(
-            (tangent, "one penalty among Lp, LogSum, MCP, SCAD, L1 and GroupL2"),
+            (tangent, "one of Lp, LogSum, MCP and SCAD, or else L1 or GroupL2 alone"),
             (rest.convex and ADMM().lacks(rest) is None, "the rest of the problem to be convex"),
         )
 
@@ -61,7 +61,8 @@ class ReweightedL1(Solver):
         # Only the exact tangent is sure to descend.
         descends = (objective <= state.objective) | (state.smoothing == 0)
         smoothing = jnp.where(state.smoothing > _LAST_SMOOTHING, state.smoothing / 3, 0)
-        return _State(*select(descends, (point, objective), state[:2]), smoothing)
+        point, objective = select(descends, (point, objective), state[:2])
+        return _State(point, objective, smoothing)
 
     def report(self, model: Model, state: _State) -> Point:
         return state.point

@@ -130,7 +130,7 @@ def solve_window(
                 quadratic(term, s, slack), s.memory, s.stale, budget - s.steps
             )
             gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
-            damping, length = s.damping, 1.0
+            damping, length = s.damping, jnp.ones_like(gain)
             if not loss.quadratic:
                 length = _backtrack(model, term, s, v, gain)
                 v = jnp.where(length == 1, v, s.w + length * (v - s.w))
