@@ -196,6 +196,9 @@ def _watch(model: Model, watch: _Watch, seen: Certificate, steps: Array) -> _Wat
     objective, progress = seen.objective[0], seen.progress[0]
     size = jnp.abs(objective)
     rounding = 16 * epsilon(objective) * jnp.sqrt(size * jnp.maximum(size, model.size))
-    moved = (jnp.abs(objective - watch.objective) > rounding) | (progress < 0.99 * watch.best)
+    improved = progress < 0.99 * watch.best
+    moved = improved | (jnp.abs(objective - watch.objective) > rounding)
     idle = jnp.where(moved & ((steps > watch.steps) | (watch.turns == 0)), 0, watch.idle + 1)
-    return _Watch(steps, watch.turns + 1, idle, jnp.minimum(progress, watch.best), objective)
+    return _Watch(
+        steps, watch.turns + 1, idle, jnp.where(improved, progress, watch.best), objective
+    )

@@ -35,7 +35,7 @@ def test_basis_pursuit_recovers_a_sparse_signal(solver):
 def test_square_roots_recover_what_l1_cannot():
     recovered = np.zeros(2)
     for seed in range(8):
-        equations, signal = measured(17, seed)
+        equations, signal = measured(14, seed)
         x = cp.Variable(120)
         minimise(cp.norm1(x), [np.asarray(equations.A.matrix) @ x == np.asarray(equations.b)])
         concave = ex.solve(ex.Problem(None, P.Lp(1.0, 0.5), equations)).x
