@@ -45,7 +45,8 @@ def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
     theta = loss._gradient(z) if point.slope is None else point.slope
     if loss.intercept and has_gap(model):
         theta = loss._balanced(z, theta)
-    return Dual(theta, duals, -loss.X.adjoint(theta) - model.pull(duals))
+    c = loss.X.adjoint(-theta)
+    return Dual(theta, duals, c - model.pull(duals) if duals else c)
 
 
 def duality_gap(

@@ -137,7 +137,11 @@ class Dense(Operator):
         whole = len(self.matrix) // _FOLD * _FOLD
         blocks = self.matrix[:whole].reshape(-1, _FOLD, self.matrix.shape[1])
         folded = sum(blocks[:, i] ** 2 for i in range(_FOLD))
-        return jnp.sum(folded, 0) + jnp.sum(self.matrix[whole:] ** 2, 0)
+        # Two rows make it a real matrix product, which nothing is fused into to slow it down.
+        halves = jnp.arange(len(folded)) % 2 == jnp.arange(2)[:, None]
+        return matmul(halves.astype(folded.dtype), folded).sum(0) + jnp.sum(
+            self.matrix[whole:] ** 2, 0
+        )
 
 
 class Product(Operator):

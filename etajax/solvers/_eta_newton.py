@@ -22,6 +22,7 @@ from ._subproblem import Trail, solve_window
 from ._working_sets import Stage, cascade, pivots, scores
 
 _CACHED_ENTRIES = 2**18
+_NARROW = 320
 
 
 class _State(NamedTuple):
@@ -127,7 +128,10 @@ class EtaNewton(Solver):
                 trail = trail._replace(velocity=jnp.zeros_like(x).at[index].set(trail.velocity))
             return Point(xs, prediction=predictions), steps, trail
 
-        *smaller, _ = stages = cascade(model)
+        stages = cascade(model)
+        # Along a path, a feature missed costs more than a narrow design does whole.
+        whole = width > 1 and stages[-1].dense and len(x) <= _NARROW and pivots(model)
+        *smaller, _ = stages = stages[-1:] if whole else stages
         level = sum((stage.crowded(model, held) for stage in smaller), state.effort)
         level = jnp.minimum(level, len(smaller)).astype(jnp.int32)
         if len(stages := stages[: self._stages]) == 1:

@@ -68,7 +68,8 @@ class Pivoting:
             lower, upper = (
                 jnp.where(term.blocked, s * jnp.inf, b) for s, b in ((-1, lower), (1, upper))
             )
-        diagonal = jnp.where(jnp.diag(H) > 0, jnp.diag(H), 1)
+        diagonal = q.model.diagonal if basis.hessian is None else jnp.diag(H)
+        diagonal = jnp.where(diagonal > 0, diagonal, 1)
         scale, floor = lax.rsqrt(diagonal), _DEPENDENT * eps * diagonal
 
         def orient(w: Array, signs: Array) -> Array:

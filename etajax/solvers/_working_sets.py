@@ -79,6 +79,9 @@ def cascade(model: Model) -> list[Stage]:
         return [Stage(p, dense=True) if sizes == [p] else everything]
     while sizes[0] >= 4 * _SMALLEST and len(sizes) < 3:
         sizes.insert(0, 8 * (sizes[0] // 32))
+    if len(sizes) == 1 and sizes[0] >= 2 * _SMALLEST and not model.loss.quadratic:
+        # A changing curvature is factorised at every strength, which makes a small stage pay.
+        sizes.insert(0, 8 * (sizes[0] // 16))
     stages = [Stage(size, dense=True) for size in sizes]
     if stored is not None and p // _SPARSE_SHARE > 2 * sizes[-1]:
         stages.append(Stage(p // _SPARSE_SHARE, False, 3 * stored // _SPARSE_SHARE))
