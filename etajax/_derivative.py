@@ -16,9 +16,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from ._control import varying, when
@@ -66,11 +65,8 @@ def _solutions_jvp(forward: Forward, primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
     points, outcome = _solutions(forward, *primals)
     moves = _along_path(_move, primals[:2], tangents[:2], points)
-
-    def zero(a: Array) -> Any:
-        return jnp.zeros_like(a) if a.dtype.kind == "f" else np.zeros(a.shape, jax.dtypes.float0)
-
-    return (points, outcome), (moves, jax.tree.map(zero, outcome))
+    zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
+    return (points, outcome), (moves, zeros)
 
 
 @jax.custom_jvp

@@ -14,6 +14,8 @@ from ._control import as_varying_as, varying
 from ._pytree import Node, static
 from ._solution import Solution, Status
 
+_COARSE = 1e-8
+
 
 class Attempt(Node):
     """A solution, and whether it came from a program with parts left out."""
@@ -29,13 +31,20 @@ def program(fun: Callable[..., Attempt], static_argnums: Any = ()) -> Callable[.
 
     @functools.wraps(fun)
     def call(problem: Any, request: Any, *rest: Any) -> Solution:
-        if _is_eager() and not (outgrown and _kind(problem) in outgrown):
-            lean = request.replace(options=request.options.replace(lean=True))
+        eager, options = _is_eager(), request.options
+        if eager and not (outgrown and _kind(problem) in outgrown):
+            lean = request.replace(options=options.replace(lean=True, coarse=True))
             attempt = compiled(problem, lean, *rest)
             status = on_host(attempt.solution.status)
             if not (attempt.lean and status.any() and (status != Status.INVALID).all()):
                 return attempt.solution
             outgrown.add(_kind(problem))
+        if not eager:
+            # A traced call has no second attempt, so it must know that its tolerance is loose.
+            coarse = options.tol is None or (
+                isinstance(options.tol, float) and options.tol >= _COARSE
+            )
+            request = request.replace(options=options.replace(coarse=coarse))
         solution = compiled(*varying((problem, request)), *rest).solution
         return as_varying_as(solution, (problem, request, rest))
 

@@ -106,12 +106,14 @@ def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, noise: Array) -> tup
     c = jnp.where(free, 0, soft_threshold(dual.c, noise))
     dual = dual._replace(c=c)
     scale = model.loss._dual_scale(dual.theta) if model.linear else jnp.ones((), x.dtype)
-    for piece, u in zip(model.pieces, dual.duals, strict=True):
-        if not piece.term.supports("conjugate"):
-            scale = jnp.minimum(scale, 1 / piece.term.dual_norm(u))
-    scales = [scale] if term.supports("conjugate") else []
-    if term.supports("dual_norm"):
-        scales.append(jnp.minimum(scale, 1 / term.dual_norm(c)))
+    # A norm's dual must be scaled into its ball. With a ridge beside it, that is one option of two.
+    inside, optional = scale, False
+    for g, u in zip(model.terms, (c, *dual.duals), strict=True):
+        if g.supports("dual_norm"):
+            limit, finite = 1 / g.dual_norm(u), g.supports("conjugate")
+            scale = scale if finite else jnp.minimum(scale, limit)
+            inside, optional = jnp.minimum(inside, limit), optional or finite
+    scales = [scale, inside] if optional else [scale]
     gaps = [_fenchel_gaps(model, x, z, dual, s) for s in scales]
     if model.loss is not None and not model.linear:
         # The conjugate of a user's loss is known at its gradient only.

@@ -82,7 +82,9 @@ def probe(shape: tuple[int, ...], dtype: Any) -> Array:
 def materialise(matvec: LinearMap, like: Array) -> Array:
     """The matrix of a symmetric map on arrays shaped as `like`."""
     basis = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
-    return jax.vmap(matvec)(basis).reshape(like.size, like.size)
+    # LAPACK wants columns. Without the transpose, XLA passes that layout on to any FFT in the map,
+    # and fails.
+    return jax.vmap(matvec)(basis).reshape(like.size, like.size).T
 
 
 def cholesky(matrix: Array) -> Array:

@@ -27,6 +27,7 @@ class Options(Node):
     history: int = static()
     progress: bool = static()
     lean: bool = static(default=False)  # whether to leave out what is rarely needed
+    coarse: bool = static(default=False)  # whether `tol` leaves a few digits to trade for speed
     relaxation: Solver | None = None  # solves the convex relaxation, for a start
 
 

@@ -165,7 +165,8 @@ def solve_points(
     def forward(model: Model, strengths: Array, rest: Any) -> tuple[Point, Outcome]:
         options, start, valid = rest
         with jax.default_matmul_precision("highest"):
-            model = options.solver._for_path(model) if len(strengths) > 1 else model
+            if options.coarse and len(strengths) > 1:
+                model = options.solver._for_path(model)
             solver = cast(options.solver, start.x.dtype).prepare(model)
             solve = functools.partial(_in_lanes, lanes=lanes)
             # A loop over sharded lanes would gather them.
@@ -217,11 +218,19 @@ def _in_lanes(
         return run(model, options, strengths[order], rows, start, valid)
     length = -(-total // lanes)
     lanes = -(-total // length)
-    places = jnp.minimum(jnp.arange(lanes * length), total - 1).reshape(lanes, length)
-    slots = jnp.where(good[order][places], jnp.arange(length), length).astype(jnp.int32)
-    results = jax.vmap(
-        lambda t, rows: run(model, options, t, rows, start, valid & ((length > 1) | (rows[0] == 0)))
-    )(strengths[order][places], slots)
+    places = order[jnp.minimum(jnp.arange(lanes * length), total - 1)]
+    ordered = strengths[places]
+    if len(ordered) == total:
+        # Sorting loses the strengths' sharding, and an elementwise sum with them passes it on.
+        ordered += 0 * strengths
+    slots = jnp.where(good[places].reshape(lanes, length), jnp.arange(length), length)
+
+    def lane(strengths: Array, slots: Array) -> tuple[Point, Outcome]:
+        return run(
+            model, options, strengths, slots, start, valid & ((length > 1) | (slots[0] == 0))
+        )
+
+    results = jax.vmap(lane)(ordered.reshape(lanes, length), slots.astype(jnp.int32))
     rank = jnp.argsort(order)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[rank], results)
 

@@ -193,6 +193,9 @@ CASES = {
     "fused lasso": Case(
         lambda t: Problem(lsi, P.L1(0.05) + P.TotalVariation(0.1 * t)), V,
         lambda x, b: squared(x, b) + 0.05 * l1(x) + 0.1 * l1(cp.diff(x))),
+    "composed net": Case(
+        lambda t: Problem(lsi, P.Composed(P.ElasticNet(0.3 * t, 1.0), A)), V,
+        lambda x, b: squared(x, b) + 0.3 * l1(A @ x)),
     "composed": Case(
         lambda t: Problem(L.Logistic(X, signs), P.Composed(P.LInf(0.1 * t), A) + P.Ridge(0.1)), V,
         lambda x, b: logistic(x) + 0.1 * cp.norm_inf(A @ x) + 0.05 * cp.sum_squares(x)),

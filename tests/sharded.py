@@ -79,8 +79,13 @@ def batch():
 
 
 def lanes():
-    xs = ex.path(problem(X, Y[0]), placed(LAMS, "d"), lanes=4).x
-    assert xs.addressable_data(0).shape == (1, P)
+    args = X, placed(LAMS, "d")
+    path = (
+        jax.jit(lambda X, lams: ex.path(problem(X, Y[0]), lams, lanes=4).x).lower(*args).compile()
+    )
+    # The stacks of square matrices on a device hold one lane each.
+    assert {n for n, _ in re.findall(r"f64\[(\d+),(\d\d+),\2\]", path.as_text())} == {"1"}
+    xs = path(*args)
     np.testing.assert_allclose(xs, [expected(Y[0], lam) for lam in LAMS], atol=1e-7)
 
 

@@ -49,7 +49,9 @@ def outputs(solution):
 )
 def test_every_term_has_a_derivative(name):
     def fun(t):
-        result = outputs(ex.solve(data.CASES[name].build(t), tol=1e-14))
+        # With no kink in play, x is only as accurate as the root of the gap.
+        tol = 1e-20 if name in ("open box", "affine", "box") else 1e-14
+        result = outputs(ex.solve(data.CASES[name].build(t), tol=tol))
         return result[2:] if name in ("tv-l1", "quantile") else result  # x is not unique, or jumps
 
     assert_matches_differences(fun, np.float64(1.0), 1e-3, 2e-5)

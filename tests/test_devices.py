@@ -19,11 +19,11 @@ import pytest
     ],
 )
 def test_four_devices(check):
-    subprocess.run([sys.executable, "-m", "tests.sharded", check], check=True, timeout=600)
+    subprocess.run([sys.executable, "-m", "tests.sharded", check], check=True, timeout=200)
 
 
 def test_two_processes():
     isolated = ["unshare", "-n", sys.executable, "-m", "tests.sharded"]
     if not shutil.which("unshare") or subprocess.run(["unshare", "-n", "true"]).returncode:
         pytest.skip("no network namespace can be made here")
-    subprocess.run([*isolated, "cluster"], check=True, timeout=600)
+    subprocess.run([*isolated, "cluster"], check=True, timeout=200)

@@ -56,6 +56,16 @@ def test_paths_with_duplicate_columns(shape, size, lanes):
     assert relative_gaps(X, y, fits.x, fits.lams, size).max() < 2e-8
 
 
+def test_tall_data_with_an_intercept_down_to_a_perfect_fit():
+    X = np.random.default_rng(0).standard_normal((400, 8)) + 5
+    X[:, 7] = 0
+    y, lams = X[:, :3] @ [1.0, -2, 3] + 7, [1.0, 1e-2, 1e-4, 0.0]
+    fits = ex.path(ex.Problem(L.Squared(X, y, intercept=True), P.L1()), lams)
+    expected = enet_path(X - X.mean(0), y - y.mean(), l1_ratio=1, alphas=lams[:3], tol=1e-14)[1]
+    assert_allclose(fits.x, [*expected.T, [1, -2, 3, 0, 0, 0, 0, 0]], atol=1e-9)
+    assert fits.intercept[3] == pytest.approx(7)
+
+
 def test_a_support_larger_than_every_capacity():
     X, y = correlated(15, 3000)
     lams, expected, _ = enet_path(

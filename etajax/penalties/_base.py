@@ -51,6 +51,8 @@ class Penalty(Term):
         return (self,)
 
     def _scaled(self, t: Array) -> Self:
+        if not hasattr(self, "lam"):
+            raise TypeError(f"The penalty {type(self).__name__} needs a field `lam`, its strength.")
         return self.replace(lam=t * self.lam)
 
     def _free(self, x: Array, u: Array) -> Array:

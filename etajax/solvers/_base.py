@@ -79,7 +79,7 @@ class Solver(Node):
     # The rest is for a solver that manages its own turns, as `EtaNewton` does.
 
     def _for_path(self, model: Model) -> Model:
-        """An equal model that is cheaper to solve many times."""
+        """A model that is cheaper to solve many times, and equal but for a few last digits."""
         return model
 
     def _is_small(self, model: Model) -> bool:

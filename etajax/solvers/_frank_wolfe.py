@@ -70,8 +70,14 @@ class FrankWolfe(Solver):
     def step(self, model: Model, state: _State) -> _State:
         at, term = state.at, model.term
         x, gradient = at.x, at.gradient(model)
-        free = term._free(x, jnp.zeros_like(x))
+        # Probed from far outside, a bound never passes for a free entry.
+        far = jnp.full_like(x, jnp.inf)
+        free = term._free(far, far) & term._free(-far, -far)
         vertex = jnp.where(free, x, term.lmo(gradient))
+        if term.supports("dual_norm") and model.constrained:
+            # Along an open side of a box, a proximal gradient step stands in for the vertex.
+            t = 1 / model.curvature(x, gradient)
+            vertex = jnp.where(jnp.isfinite(vertex), vertex, term.prox(x - t * gradient, t))
         direction, longest = vertex - x, jnp.ones((), x.dtype)
         if self.variant != "vanilla" and self._searches() and term.supports("_away"):
             worst, share = term._away(x, gradient)

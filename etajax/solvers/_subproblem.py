@@ -100,7 +100,10 @@ def solve_window(
         weights, weigh = loss._hessian(z0 if s.z is None else s.z)
         if loss.quadratic:
             return Quadratic(model, term, s.w, s.gradient, weights, weigh, gram, slack)
-        extra = s.damping * loss.weights
+        # A little damping always stays, or too few rows with curvature leave the model unbounded.
+        extra = (
+            jnp.maximum(s.damping, eps**0.6 * weights.mean() / loss.weights.mean()) * loss.weights
+        )
         return Quadratic(
             model,
             term,
@@ -133,8 +136,12 @@ def solve_window(
             damping, length = s.damping, jnp.ones_like(gain)
             if not loss.quadratic:
                 length = _backtrack(model, term, s, v, gain)
-                v = jnp.where(length == 1, v, s.w + length * (v - s.w))
-                damping = jnp.where(length == 1, damping / 10 + eps**2, (damping + eps) / length)
+                v = jnp.where(length == 1, v, s.w + jnp.where(length > 0, length * (v - s.w), 0))
+                damping = jnp.where(
+                    length == 1,
+                    damping / 10 + eps**2,
+                    (damping + eps**0.6) / jnp.maximum(length, eps),
+                )
             z, gradient = evaluate(v)
             left = violation(v, gradient)
             slow = ~(left < s.violation / 8) | (length < 1)
@@ -179,6 +186,9 @@ def _backtrack(model: Model, term: Shrinkage, s: _Step, v: Array, gain: Array) -
     def too_long(length: Array) -> Array:
         change = loss._total(s.z + length * direction) - value
         change += term.change(s.w, s.w + length * (v - s.w))
-        return ~(change <= rounding - 1e-2 * length * gain) & (length > 0.5**_MAX_HALVINGS)
+        return ~(change <= rounding - 1e-2 * length * jnp.maximum(gain, 0)) & (
+            length > 0.5**_MAX_HALVINGS
+        )
 
-    return while_loop(too_long, lambda length: length / 2, jnp.ones((), v.dtype))
+    length = while_loop(too_long, lambda length: length / 2, jnp.ones((), v.dtype))
+    return jnp.where(length > 0.5**_MAX_HALVINGS, length, 0)
