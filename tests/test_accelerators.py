@@ -75,7 +75,7 @@ def test_gradients_of_default_solves_lower(name):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("lanes", [1, 16])
+@pytest.mark.parametrize("lanes", [1, pytest.param(16, marks=pytest.mark.slow)])
 def test_paths_and_their_gradients_lower(lanes):
     check(jax.grad(lambda *args: ex.path(PROBLEMS["lasso"](*args), lanes=lanes).x.sum(), (0, 2)))
 

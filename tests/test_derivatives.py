@@ -60,7 +60,9 @@ def test_every_term_has_a_derivative(name):
 @pytest.mark.parametrize(
     ("kind", "intercept"),
     [
-        pytest.param(kind, intercept, marks=() if intercept else pytest.mark.slow)
+        pytest.param(
+            kind, intercept, marks=() if intercept and kind[0] == "l" else pytest.mark.slow
+        )
         for kind in ("lasso", "elastic net", "groups", "logistic")
         for intercept in (False, True)
     ],

@@ -130,7 +130,9 @@ def test_the_logistic_curvatures_reach_one_optimum_at_their_own_pace():
     assert steps[0] < steps[1] < steps[2]
 
 
-@pytest.mark.parametrize("preconditioner", ["multilevel", "approx_chol"])
+@pytest.mark.parametrize(
+    "preconditioner", ["multilevel", pytest.param("approx_chol", marks=pytest.mark.slow)]
+)
 def test_laplacian_systems_stay_easy_as_the_weights_spread(preconditioner):
     y = np.random.default_rng(0).normal(0, 0.1, (32, 32)) + np.kron(np.eye(2), np.ones((16, 16)))
     problem = ex.Problem(data.denoise(y), P.TotalVariation(0.3))

@@ -60,7 +60,12 @@ def assert_optimal(solution, name, tol):
     assert solution.gap >= excess - slack
 
 
-@pytest.mark.parametrize("name", CASES)
+LATER = ("poisson", "logistic groups", "nuclear and ridge", "feature learning", "open box", "ridge")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow if n in LATER else ()) for n in CASES]
+)
 def test_default_solver_reaches_the_optimum(name):
     problem = CASES[name].build(1.0)
     solution = ex.solve(problem)

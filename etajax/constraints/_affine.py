@@ -107,7 +107,7 @@ class Affine(Constraint):
         if not (isinstance(A, Dense) or Operator._gatherable.fget(A)):  # type: ignore[attr-defined]
             return A, self.b, jnp.zeros(())
         matrix = A._columns(jnp.arange(A.in_shape[0]), self.b.dtype).T
-        # Any fixed invertible mix of the rows states the same constraint, so it needs no derivative.
+        # Any fixed invertible mix of the rows is the same constraint, so it needs no derivative.
         left, values, _ = jnp.linalg.svd(finite(lax.stop_gradient(matrix)), full_matrices=False)
         kept = values > max(matrix.shape) * epsilon(values) * values[0]
         mix = (left * jnp.where(kept, divide(1, values), 0)).T

@@ -158,8 +158,8 @@ class _PrimalDual(Solver):
 class ChambollePock(_PrimalDual):
     """The primal-dual method of Chambolle and Pock (2011), by proxes and products alone.
 
-    It is accelerated when the loss is strongly convex, as in denoising. Otherwise it restarts, which
-    draws a linear rate from a ridge or a polyhedral term without being told of either.
+    It is accelerated when the loss is strongly convex, as in denoising. Otherwise it restarts,
+    which draws a linear rate from a ridge or a polyhedral term without being told of either.
 
     Args:
         step_size: The primal step τ, which then does not adapt.
@@ -176,7 +176,7 @@ class VuCondat(_PrimalDual):
     """The primal-dual method of Vu and Condat (2013), which takes gradient steps on the loss.
 
     Args:
-        step_size: The primal step τ before the loss's curvature shortens it. It then does not adapt.
+        step_size: The primal step τ before the loss's curvature shortens it, then fixed.
     """
 
     _explicit = True
