@@ -136,7 +136,7 @@ class Dense(Operator):
         # On CPU a reduction first writes out its whole input. Adding a few rows is fused instead.
         whole = len(self.matrix) // _FOLD * _FOLD
         blocks = self.matrix[:whole].reshape(-1, _FOLD, self.matrix.shape[1])
-        folded = sum(blocks[:, i] ** 2 for i in range(_FOLD))
+        folded: Any = sum(blocks[:, i] ** 2 for i in range(_FOLD))
         # Two rows make it a real matrix product, which nothing is fused into to slow it down.
         halves = jnp.arange(len(folded)) % 2 == jnp.arange(2)[:, None]
         return matmul(halves.astype(folded.dtype), folded).sum(0) + jnp.sum(

@@ -52,10 +52,11 @@ def preconditioner(
         return lambda r: r / (diagonal + degrees)
     if is_chain(model):
         upper = -weights[0].at[-1].set(0)
-        solve: Any = lax.linalg.tridiagonal_solve
+        solve = lax.linalg.tridiagonal_solve
         return lambda r: solve(jnp.roll(upper, 1), diagonal + degrees, upper, r[:, None])[:, 0]
     build = _approximate_cholesky if kind == "approx_chol" else _multilevel
-    inverse = build(*operator._edges(), weights.ravel(), diagonal.ravel())
+    tail, head = operator._edges()
+    inverse = build(tail, head, weights.ravel(), diagonal.ravel())
     return lambda r: inverse(r.ravel()).reshape(r.shape)
 
 
