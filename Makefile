@@ -17,7 +17,7 @@ demo: .venv/with-sklearn+plot
 	$(BIN)/python examples/diabetes.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -n auto --dist worksteal -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow" $(ARGS)
 
 test-slow: .venv/with-test
 	$(BIN)/python -m pytest -n auto -m slow $(ARGS)

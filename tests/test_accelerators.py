@@ -65,7 +65,10 @@ def test_every_solver_lowers(solver):
         check(lambda *args: ex.solve(build(*args), solver).x)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=() if n in ("lasso", "image") else pytest.mark.slow) for n in PROBLEMS],
+)
 def test_gradients_of_default_solves_lower(name):
     def total(*args):
         solution = ex.solve(PROBLEMS[name](*args))

@@ -18,7 +18,7 @@ from etajax._symmetric import solve_dense, solve_matrix_free
 from . import catalogue as data
 from .test_cases import T, gaussian
 
-FAST = ("groups", "absolute", "positive tv", "completion", "l1 ball")
+FAST = ("groups", "positive tv", "completion")
 
 
 def mix(a):
@@ -114,9 +114,8 @@ def test_first_and_second_derivatives_in_every_order(outer, inner):
     assert_allclose(second, [[2, -2], [0, 0]], atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param("logistic groups"), pytest.param("completion", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["logistic groups", "completion"])
+@pytest.mark.slow
 def test_hessians(name):
     def slope(t):
         return jax.jacfwd(lambda t: outputs(ex.solve(data.CASES[name].build(t), tol=1e-13)))(t)

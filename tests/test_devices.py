@@ -22,6 +22,7 @@ def test_four_devices(check):
     subprocess.run([sys.executable, "-m", "tests.sharded", check], check=True, timeout=200)
 
 
+@pytest.mark.slow
 def test_two_processes():
     isolated = ["unshare", "-n", sys.executable, "-m", "tests.sharded"]
     if not shutil.which("unshare") or subprocess.run(["unshare", "-n", "true"]).returncode:

@@ -16,7 +16,9 @@ ROOT = Path(__file__).parent.parent
 NAMES = vars(losses) | vars(penalties) | vars(constraints)
 NAMES |= {"X": np.ones((8, 6)), "y": np.ones(8), "Y": np.ones((8, 2)), "image": np.ones((64, 64))}
 NAMES |= {"A": np.ones((2, 6)), "b": np.ones(2), "fun": jax.numpy.sum}
-ROWS = re.findall(r"^\| `(.*)` \| (\w+) \| (.*) \|$", (ROOT / "docs/solvers.md").read_text(), re.M)
+ROWS = re.findall(
+    r"^\| `(.*\))` \| (\w+) \| (.*) \|$", (ROOT / "docs/solvers.md").read_text(), re.M
+)
 
 
 def solvers_of(terms):

@@ -118,6 +118,7 @@ def test_a_convex_subquadratic_matches_its_built_in_twin():
     assert_allclose(ex.solve(problem).x, optimum("logistic groups").x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_logistic_curvatures_reach_one_optimum_at_their_own_pace():
     steps = []
     for curvature in ("newton", "bound", "uniform"):

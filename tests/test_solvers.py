@@ -60,7 +60,11 @@ def assert_optimal(solution, name, tol):
     assert solution.gap >= excess - slack
 
 
-LATER = ("poisson", "logistic groups", "nuclear and ridge", "feature learning", "open box", "ridge")
+LATER = (
+    *("poisson", "logistic groups", "nuclear and ridge", "feature learning", "open box", "ridge"),
+    *("positive sparse groups", "multi-task", "composed net", "deblurring", "huber", "nnls"),
+    *("nuclear", "graph tv", "l2 ball", "affine", "absolute", "positive tv", "completion"),
+)
 
 
 @pytest.mark.parametrize(
