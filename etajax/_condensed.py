@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import cholesky, epsilon
+from ._elimination import upper_factor
+from ._linalg import epsilon
 from ._model import Model
 from .losses._squared import Squared
 from .operators._base import Dense
@@ -45,10 +46,11 @@ def condensed(model: Model) -> Model:
         return model
     gram = model.take(None).gram(loss.weights)
     used = jnp.diag(gram) > 0
-    lower = cholesky(gram + jnp.diag(jnp.where(used, _jitter(model.origin) * jnp.diag(gram), 1)))
+    gram += jnp.diag(jnp.where(used, _jitter(model.origin) * jnp.diag(gram), 1))
     weighted = loss.weights * loss.y
-    y = jax.scipy.linalg.solve_triangular(lower, loss.X.adjoint(weighted), lower=True)
+    upper, y = jnp.hsplit(upper_factor(gram, loss.X.adjoint(weighted).reshape(p, -1)), [p])
+    y = y.reshape(model.origin.shape)
     unexplained = jnp.sum(weighted * loss.y, 0, keepdims=True) - jnp.sum(y * y, 0, keepdims=True)
     y = jnp.concatenate([y, jnp.sqrt(jnp.maximum(unexplained, 0))])
     small = _Condensed(None, y, intercept=loss.intercept, reduction="sum")._weighted()
-    return model.replace(loss=small.replace(X=Dense(jnp.pad(lower.T * used, ((0, 1), (0, 0))))))
+    return model.replace(loss=small.replace(X=Dense(jnp.pad(upper * used, ((0, 1), (0, 0))))))

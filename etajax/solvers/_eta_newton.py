@@ -19,10 +19,9 @@ from ._base import Solver, Turn, needs
 from ._damped_newton import DampedNewton
 from ._pivoting import Pivoting
 from ._subproblem import Trail, solve_window
-from ._working_sets import Stage, cascade, pivots, scores
+from ._working_sets import NARROW, Stage, cascade, pivots, scores
 
 _CACHED_ENTRIES = 2**18
-_NARROW = 320
 
 
 class _State(NamedTuple):
@@ -120,7 +119,7 @@ class EtaNewton(Solver):
                 if gram is None and stage.dense and _keeps_gram(small):
                     gram = small.gram(small.loss.weights)
             method: Any = DampedNewton(factorise=stage.dense and x.ndim == 1)
-            method = Pivoting() if stage.dense and pivots(model) else method
+            method = Pivoting(stage.terms(model)) if stage.dense and pivots(model) else method
             xs, steps, trail = solve_window(small, method, gram, strengths, w, trail, turn)
             predictions = jax.vmap(small.loss.X)(xs)
             if index is not None:
@@ -130,7 +129,7 @@ class EtaNewton(Solver):
 
         stages = cascade(model)
         # Along a path, a feature missed costs more than a narrow design does whole.
-        whole = width > 1 and stages[-1].dense and len(x) <= _NARROW and pivots(model)
+        whole = width > 1 and stages[-1].dense and len(x) <= NARROW and pivots(model)
         *smaller, _ = stages = stages[-1:] if whole else stages
         level = sum((stage.crowded(model, held) for stage in smaller), state.effort)
         level = jnp.minimum(level, len(smaller)).astype(jnp.int32)

@@ -1,24 +1,38 @@
-"""Newton steps for ℓ1, with the inverse of the Hessian updated as the support changes."""
+"""Newton steps for ℓ1, with the Hessian's factorisation updated as the support changes."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import when, while_loop
-from .._linalg import cholesky, cholesky_solve, epsilon, inner
+from .._control import fori_loop, when, while_loop
+from .._elimination import BLOCK, eliminate
+from .._linalg import epsilon
 from ._subproblem import Quadratic
 
 # A column depends on the basis if its pivot is below this many epsilons of its squared length.
 _DEPENDENT = 32
 
 
-class _Basis(NamedTuple):
-    """Independent columns of the support, and the inverse of the Hessian on them."""
+class _Tableau(NamedTuple):
+    """The Hessian H, swept on a basis B of independent columns. With D = diag(H) and N the rest,
 
-    signs: Array  # of their coefficients; 0 outside the basis
-    inverse: Array  # 0 outside the basis, to rounding
-    update: tuple[Array, Array]  # an outer product that is still to be added to it
+        T = [ −D H_BB⁻¹ D      D H_BB⁻¹ H_BN           ]  =  H − 2 D_B − Σᵢ weightᵢ vectorᵢ vectorᵢᵀ.
+            [ H_NB H_BB⁻¹ D    H_NN − H_NB H_BB⁻¹ H_BN ]
+
+    T maps (−Δgradient_B / D, −Δw_N) to a *move*, (D Δw_B, −Δgradient_N). A column joins or leaves
+    the basis by one more term of the sum, so nothing of H's size is ever rewritten.
+    """
+
+    signs: Array  # of the coefficients in the basis, and 0 outside it
+    vectors: Array
+    weights: Array
+    terms: Array  # how many of those are in use
+
+
+class _Memory(NamedTuple):
+    tableau: _Tableau
+    diagonal: Array
     hessian: Any  # None where it is the constant Gram matrix
 
 
@@ -26,124 +40,141 @@ class _Step(NamedTuple):
     w: Array
     gradient: Array
     residual: Array
-    signs: Array
-    inverse: Array
-    update: tuple[Array, Array]
-    idle: Array
+    newton: Array  # the move that makes the basis stationary
+    tableau: _Tableau
+    column: Array  # that joins or leaves next
+    leaves: Array
+    unfinished: Array
     steps: Array
 
 
-class Pivoting:
-    """Minimises a quadratic plus an ℓ1 norm exactly, at O(m²) a step for m columns.
+class Pivoting(NamedTuple):
+    """Minimises a quadratic plus an ℓ1 norm exactly, at one product with the tableau a step.
 
     A step is Newton's on the basis and the one other column that most violates its optimality
     condition, cut short where a coefficient reaches zero. That coefficient leaves the basis;
     or, after a full step, the new column joins it. A column that depends on the basis has an
-    unbounded step, so another always leaves first, and the inverse stays well defined.
+    unbounded step, so another always leaves first, and the tableau stays well defined.
+
+    It stops early once the tableau has `terms` terms, and the next one is built afresh.
     """
 
-    exact = True
+    terms: int
+    exact: bool = True
 
-    def begin(self, q: Quadratic) -> _Basis:
+    def begin(self, q: Quadratic) -> _Memory:
         """The first basis. A constant Hessian is factorised here, once for the whole window."""
-        zeros = jnp.zeros(2 * q.w.shape, q.w.dtype)
-        empty = _Basis(zeros[0], zeros, (zeros[0], zeros[0]), None)
         if q.model.loss.quadratic and q.term.ridge is None:
-            return when(jnp.any(q.w != 0), lambda _: _factorise(q)._replace(hessian=None), empty)
-        return empty._replace(hessian=zeros)
+            return self._sweep(q)._replace(hessian=None)
+        return _Memory(self._empty(q.w), q.w, jnp.zeros(2 * q.w.shape, q.w.dtype))
 
     def improve(
-        self, q: Quadratic, basis: _Basis, stale: Array, budget: Array
-    ) -> tuple[Array, _Basis, Array]:
+        self, q: Quadratic, memory: _Memory, stale: Array, budget: Array
+    ) -> tuple[Array, _Memory, Array]:
         """Pivot until the model's optimality conditions hold."""
-        if basis.hessian is not None:
-            basis = when(stale, lambda _: _factorise(q), basis)
-        H = q.matrix() if basis.hessian is None else basis.hessian
-        term, slots, eps = q.term, jnp.arange(len(q.w)), epsilon(q.w)
-        l1 = term.threshold(q.w)
+        if memory.hessian is not None:
+            memory = when(stale, lambda _: self._sweep(q), memory)
+        H = q.matrix() if memory.hessian is None else memory.hessian
+        D = memory.diagonal
+        term, slots, eps = q.term, jnp.arange(len(q.w), dtype=jnp.int32), epsilon(q.w)
+        l1, scale, inverse_D = term.threshold(q.w), lax.rsqrt(D), 1 / D
         lower, upper, kinked = -l1, l1, l1 > 0
         if term.positive is not None:
             upper, kinked = jnp.where(term.positive, jnp.inf, upper), kinked | term.positive
         if term.blocked is not None:
-            lower, upper = (
-                jnp.where(term.blocked, s * jnp.inf, b) for s, b in ((-1, lower), (1, upper))
-            )
-        diagonal = q.model.diagonal if basis.hessian is None else jnp.diag(H)
-        diagonal = jnp.where(diagonal > 0, diagonal, 1)
-        scale, floor = lax.rsqrt(diagonal), _DEPENDENT * eps * diagonal
+            lower = jnp.where(term.blocked, -jnp.inf, lower)
+            upper = jnp.where(term.blocked, jnp.inf, upper)
+        limit = jnp.minimum(budget, 3 * len(slots) + 10)
 
         def orient(w: Array, signs: Array) -> Array:
             return jnp.where(w == 0, signs, jnp.sign(w))
 
-        def residual(w: Array, gradient: Array, signs: Array) -> Array:
-            signs = orient(w, signs)
-            return gradient + jnp.where(signs == 0, -jnp.clip(gradient, lower, upper), l1 * signs)
-
-        def unfinished(s: _Step) -> Array:
-            limit = jnp.minimum(budget, 3 * len(slots) + 10)
-            return jnp.any(jnp.abs(s.residual) > q.slack) & (s.idle < 2) & (s.steps < limit)
+        def priced(w: Array, gradient: Array, signs: Array) -> tuple[Array, Array]:
+            """The residual of the optimality conditions, and the worst column outside the basis."""
+            side = orient(w, signs)
+            residual = gradient + jnp.where(side == 0, -jnp.clip(gradient, lower, upper), l1 * side)
+            violated = (signs == 0) & (jnp.abs(residual) > q.slack)
+            return residual, lax.argmax(jnp.where(violated, jnp.abs(residual) * scale, -1), 0, "i4")
 
         def step(s: _Step) -> _Step:
-            # The last step's update comes first: XLA adds it in place only if no read precedes it.
-            inverse, inside = s.inverse + jnp.outer(*s.update), s.signs != 0
-            violated = ~inside & (jnp.abs(s.residual) > q.slack)
-            j = jnp.argmax(jnp.where(violated, jnp.abs(s.residual) * scale, -1))
-            newton = -(inverse @ (s.residual * inside)) * inside
-            # This moves j, and keeps the basis stationary.
-            edge = (slots == j) - (inverse @ (H[j] * inside)) * inside
-            pivot, slope = inner(H[j], edge), s.residual[j] + inner(H[j], newton)
-            outwards = (s.w[j] != 0) | (slope * s.residual[j] > 0)
-            enters = violated[j] & outwards & (jnp.abs(slope) > q.slack[j] / 2)
-            direction = newton - jnp.where(enters, slope / jnp.maximum(pivot, floor[j]), 0) * edge
+            (signs, vectors, weights, terms), k = s.tableau, s.column
+            at, floor = slots == k, _DEPENDENT * eps * D[k]
+            column = H[k] - (weights * vectors[:, k]) @ vectors
+            pivot = jnp.where(s.leaves, column[k] - 2 * D[k], jnp.maximum(column[k], floor))
+            vector = jnp.where(at, pivot + jnp.where(s.leaves, D, -D), column)
+            newton = s.newton + s.leaves * (at * s.residual - s.newton[k] / pivot * vector)
 
-            closing = kinked & (direction * orient(s.w, s.signs) < 0)
+            slope = s.residual[k] - s.newton[k]
+            outwards = (s.w[k] != 0) | (slope * s.residual[k] > 0)
+            enters = (signs[k] == 0) & outwards & (jnp.abs(slope) > q.slack[k] / 2)
+            entry = jnp.where(enters, -slope / pivot, 0)
+            move = newton - entry * jnp.where(at, pivot, column)
+            inside = (signs != 0) & ~(at & s.leaves)
+            direction = jnp.where(inside, move * inverse_D, at * entry)
+
+            closing = kinked & (direction * orient(s.w, signs) < 0)
             room = jnp.where(closing, -s.w / direction, jnp.inf)
-            i = jnp.argmin(room)
-            cut = room[i] <= 1 + 4 * eps
-            length = jnp.where(cut, room[i], 1)
+            first = lax.argmin(room, 0, "i4")
+            cut = room[first] <= 1 + 4 * eps
+            length = jnp.where(cut, room[first], 1)
             w = jnp.where(room <= length * (1 + 4 * eps), 0, s.w + length * direction)
+            gradient = s.gradient - length * jnp.where(inside, s.residual, move)
 
-            leaves, joins = cut & (s.signs[i] != 0), ~cut & enters & (pivot > floor[j])
-            signs = jnp.where(inside | (joins & (slots == j)), orient(w, s.signs), 0)
-            signs = jnp.where(leaves & (slots == i), 0, signs)
-            vector = jnp.where(leaves, inverse[i] * inside, edge)
-            weight = jnp.where(leaves, -1 / inverse[i, i], jnp.where(joins, 1 / pivot, 0))
-            gradient = s.gradient + H @ (w - s.w)
-            idle = jnp.where(cut | enters, 0, s.idle + 1)
-            return _Step(
-                w,
-                gradient,
-                residual(w, gradient, signs),
-                signs,
-                inverse,
-                (weight * vector, vector),
-                idle,
-                s.steps + 1,
+            joins = enters & ~cut & (pivot > floor)
+            signs = jnp.where(inside | (at & joins), orient(w, signs + (signs == 0)), 0)
+            weights = weights.at[terms].set(jnp.where(joins | s.leaves, 1 / pivot, 0))
+            tableau = _Tableau(signs, vectors.at[terms].set(vector), weights, terms + (joins | s.leaves))
+            residual, worst = priced(w, gradient, signs)
+            leaves = cut & (signs[first] != 0)
+            # A whole step leaves the basis stationary, so only other columns can be violated.
+            unfinished = cut | ((signs[worst] == 0) & (jnp.abs(residual[worst]) > q.slack[worst]))
+            following = jnp.where(leaves, first, worst)
+            return _Step(w, gradient, residual, (1 - length) * newton, tableau, following, leaves, unfinished, s.steps + 1)
+
+        tableau = memory.tableau
+        gradient = q.gradient if term.ridge is None else q.gradient + term.ridge * q.w
+        residual, worst = priced(q.w, gradient, tableau.signs)
+        pending = jnp.where(tableau.signs != 0, residual * inverse_D, 0)
+        newton = when(
+            tableau.terms > 0,
+            lambda u: H @ u - 2 * D * u - (tableau.weights * (tableau.vectors @ u)) @ tableau.vectors,
+            pending,
+        )
+        no, yes = jnp.asarray(False), jnp.asarray(True)
+        last = while_loop(
+            lambda s: s.unfinished & (s.steps < limit) & (s.tableau.terms < self.terms),
+            step,
+            _Step(q.w, gradient, residual, newton, tableau, worst, no, yes, jnp.int32(0)),
+        )
+        return last.w, memory._replace(tableau=last.tableau), last.steps
+
+    def _sweep(self, q: Quadratic) -> _Memory:
+        """Make the support the basis, but for the blocks of it whose columns are dependent."""
+        H, slots = q.matrix(), jnp.arange(len(q.w), dtype=jnp.int32)
+        if q.term.ridge is not None:
+            H += jnp.diag(jnp.broadcast_to(q.term.ridge, q.w.shape))
+        D = jnp.where(H[slots, slots] > 0, H[slots, slots], 1)
+        block = min(BLOCK, len(slots))
+        ranks = jnp.cumsum(q.w != 0, dtype=jnp.int32)
+
+        def sweep(i: Array, tableau: _Tableau) -> _Tableau:
+            signs, vectors, weights, terms = tableau
+            index = jnp.sum(ranks <= i * block + slots[:block, None], 1, dtype=jnp.int32)
+            chosen, used = index[:, None] == slots, index < len(slots)
+            rows = H[index] - vectors[:, index].T @ vectors
+            square = jnp.where(used[:, None] & used, rows[:, index], jnp.diag(D[index]))
+            new, pivots = eliminate(square, rows - chosen * D)
+            used &= jnp.all(pivots > _DEPENDENT * epsilon(H) * D[index])
+            return _Tableau(
+                jnp.where(jnp.any(chosen & used[:, None], 0), jnp.sign(q.w), signs),
+                lax.dynamic_update_slice_in_dim(vectors, jnp.where(used[:, None], new, 0), terms, 0),
+                lax.dynamic_update_slice_in_dim(weights, used.astype(H.dtype), terms, 0),
+                terms + used.sum(dtype=jnp.int32),
             )
 
-        gradient = q.gradient if term.ridge is None else q.gradient + term.ridge * q.w
-        zero = jnp.int32(0)
-        first = _Step(
-            q.w,
-            gradient,
-            residual(q.w, gradient, basis.signs),
-            *basis[:3],
-            zero,
-            zero,
-        )
-        last = while_loop(unfinished, step, first)
-        return last.w, _Basis(last.signs, last.inverse, last.update, basis.hessian), last.steps
+        count = jnp.minimum(-(-ranks[-1] // block), (self.terms - 1) // block)
+        return _Memory(fori_loop(count, sweep, self._empty(q.w)), D, H)
 
-
-def _factorise(q: Quadratic) -> _Basis:
-    """Make the support the basis; or, if its columns are dependent, start with none."""
-    H, inside = q.matrix(), q.w != 0
-    if q.term.ridge is not None:
-        H += jnp.diag(jnp.broadcast_to(q.term.ridge, q.w.shape))
-    identity = jnp.eye(len(H), dtype=H.dtype)
-    block = jnp.where(inside[:, None] & inside, H, identity)
-    factor = cholesky(block)
-    inside &= jnp.all(jnp.diag(factor) ** 2 > _DEPENDENT * epsilon(H) * jnp.diag(block))
-    # The transpose of this symmetric matrix has the layout that the products want.
-    inverse = jnp.where(inside[:, None] & inside, cholesky_solve(factor, identity).T, 0)
-    return _Basis(jnp.sign(q.w) * inside, inverse, (0 * q.w, 0 * q.w), H)
+    def _empty(self, w: Array) -> _Tableau:
+        vectors = jnp.zeros((self.terms, len(w)), w.dtype)
+        return _Tableau(jnp.zeros_like(w), vectors, jnp.zeros(self.terms, w.dtype), jnp.int32(0))

@@ -12,6 +12,8 @@ from ..operators._base import Columns
 # A working set is used while the support fills no more than this share of it.
 _FILL = 0.75
 _SMALLEST = 48
+# Up to this many features, picking some out costs more than it saves. A small tableau still pays.
+NARROW, _SMALL_TABLEAU = 320, 32
 # The largest matrix to factorise, and the most entries in a working set's dense columns.
 _MAX_FACTOR = 2048
 _MAX_COLUMNS = 2**25
@@ -27,13 +29,21 @@ class Stage(NamedTuple):
     rows: int
     dense: bool
     entries: int | None = None
+    room: int | None = None  # for the support, if that is less than `rows`
 
     def crowded(self, model: Model, held: Array) -> Array:
         """Whether the rows `held` leave too little room for others."""
-        full = held.sum() > _FILL * self.rows
+        full = held.sum() > _FILL * (self.room or self.rows)
         if self.entries is None:
             return full
         return full | (model.loss.X._entries(held) > _FILL * self.entries)
+
+    def terms(self, model: Model) -> int:
+        """The size of `Pivoting`'s tableau: a whole basis, and room for columns to come and go."""
+        basis = self.rows if self.rows == len(model.origin) else int(_FILL * self.rows)
+        if model.term.ridge is None:
+            basis = min(basis, len(model.loss.y))
+        return self.room or basis + max(basis // 8, 32)
 
     def select(self, model: Model, held: Array, scores: Array, copy: bool) -> tuple[Model, Array]:
         """The model on the rows `held` and the best of the rest, and their index.
@@ -83,6 +93,8 @@ def cascade(model: Model) -> list[Stage]:
         # A changing curvature is factorised at every strength, which makes a small stage pay.
         sizes.insert(0, 8 * (sizes[0] // 16))
     stages = [Stage(size, dense=True) for size in sizes]
+    if len(sizes) > 1 and sizes[-1] == p <= NARROW and pivots(model) and model.loss.quadratic:
+        stages = [Stage(p, dense=True, room=_SMALL_TABLEAU), stages[-1]]
     if stored is not None and p // _SPARSE_SHARE > 2 * sizes[-1]:
         stages.append(Stage(p // _SPARSE_SHARE, False, 3 * stored // _SPARSE_SHARE))
     return stages if sizes[-1] == p else [*stages, everything]

@@ -1,0 +1,43 @@
+"""Cholesky's elimination, a few rows at a time.
+
+LAPACK would do it in fewer operations. But on a matrix of 32 rows or more it wakes its own threads,
+which then spin for a tenth of a second and take the cores from XLA's. That doubles the time of a
+whole path, so here LAPACK sees small blocks only.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._control import fori_loop
+from ._linalg import cholesky
+
+BLOCK = 24
+
+
+def eliminate(block: Array, rows: Array) -> tuple[Array, Array]:
+    """L⁻¹ · rows and the pivots, which are the squares of L's diagonal, where LLᵀ = block."""
+    lower, identity = cholesky(block), jnp.eye(len(block), dtype=block.dtype)
+    inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    solved = inverse @ rows
+    # One refinement makes the product with an inverse as stable as a substitution.
+    return solved + inverse @ (rows - lower @ solved), jnp.diag(lower) ** 2
+
+
+def upper_factor(matrix: Array, beside: Array | None = None) -> Array:
+    """The triangular R with RᵀR = matrix, and to its right R⁻ᵀ · beside. NaN if there is none."""
+    size = len(matrix)
+    padded = -(-size // BLOCK) * BLOCK
+    matrix = jnp.pad(matrix, (0, padded - size)) + jnp.diag(jnp.arange(padded) >= size)
+    if beside is not None:
+        matrix = jnp.hstack([matrix, jnp.pad(beside, ((0, padded - size), (0, 0)))])
+
+    def extend(i: Array, factor: Array) -> Array:
+        first = i * BLOCK
+        above = lax.dynamic_slice_in_dim(factor, first, BLOCK, 1)
+        rows = lax.dynamic_slice_in_dim(matrix, first, BLOCK) - above.T @ factor
+        rows, _ = eliminate(lax.dynamic_slice_in_dim(rows, first, BLOCK, 1), rows)
+        upper = jnp.arange(matrix.shape[1]) >= first + jnp.arange(BLOCK)[:, None]
+        return lax.dynamic_update_slice_in_dim(factor, jnp.where(upper, rows, 0), first, 0)
+
+    factor = fori_loop(padded // BLOCK, extend, jnp.zeros_like(matrix))[:size]
+    return jnp.hstack([factor[:, :size], factor[:, padded:]])
