@@ -8,6 +8,7 @@ from jax import Array, lax
 from .._control import fori_loop, when, while_loop
 from .._elimination import BLOCK, eliminate
 from .._linalg import epsilon
+from .._shrinkage import Shrinkage
 from ._subproblem import Quadratic
 
 # A column depends on the basis if its pivot is below this many epsilons of its squared length.
@@ -29,6 +30,10 @@ class _Tableau(NamedTuple):
     weights: Array
     terms: Array  # how many of those are in use
 
+    def times(self, H: Array, D: Array, u: Array) -> Array:
+        """Tu, for a u that is 0 outside the basis."""
+        return H @ u - 2 * D * u - (self.weights * (self.vectors @ u)) @ self.vectors
+
 
 class _Memory(NamedTuple):
     tableau: _Tableau
@@ -36,16 +41,51 @@ class _Memory(NamedTuple):
     hessian: Any  # None where it is the constant Gram matrix
 
 
-class _Step(NamedTuple):
+class _Bounds(NamedTuple):
+    """The ℓ1 term, as the range of gradients that keeps each coefficient at zero."""
+
+    l1: Array
+    lower: Array
+    upper: Array
+    kinked: Array
+
+    @classmethod
+    def of(cls, term: Shrinkage, w: Array) -> "_Bounds":
+        l1 = term.threshold(w)
+        lower, upper, kinked = -l1, l1, l1 > 0
+        if term.positive is not None:
+            upper, kinked = jnp.where(term.positive, jnp.inf, upper), kinked | term.positive
+        if term.blocked is not None:
+            lower = jnp.where(term.blocked, -jnp.inf, lower)
+            upper = jnp.where(term.blocked, jnp.inf, upper)
+        return cls(l1, lower, upper, kinked)
+
+    def residual(self, gradient: Array, sides: Array) -> Array:
+        """That of the optimality conditions, for coefficients on these sides of zero."""
+        nearest = jnp.where(gradient < self.lower, self.lower, gradient)
+        nearest = jnp.where(gradient > self.upper, self.upper, nearest)
+        return gradient - jnp.where(sides == 0, nearest, -self.l1 * sides)
+
+
+class _Iterate(NamedTuple):
     w: Array
+    sides: Array  # the signs of w. In the basis, a zero keeps the sign that it had.
     gradient: Array
-    residual: Array
     newton: Array  # the move that makes the basis stationary
     tableau: _Tableau
-    column: Array  # that joins or leaves next
+
+
+class _Pivot(NamedTuple):
+    """The next step. It is chosen a turn of the loop ahead, as XLA vectorises no kernel that has
+    to look up an entry."""
+
+    column: Array
     leaves: Array
-    unfinished: Array
-    steps: Array
+    entry: Array  # the change in its coefficient, if it enters
+    value: Array  # its diagonal entry in the tableau
+    independent: Array
+    multiple: Array  # of the tableau's column, to take from Newton's move
+    needed: Array
 
 
 class Pivoting(NamedTuple):
@@ -75,85 +115,35 @@ class Pivoting(NamedTuple):
         if memory.hessian is not None:
             memory = when(stale, lambda _: self._sweep(q), memory)
         H = q.matrix() if memory.hessian is None else memory.hessian
-        D = memory.diagonal
-        term, slots, eps = q.term, jnp.arange(len(q.w), dtype=jnp.int32), epsilon(q.w)
-        l1, scale, inverse_D = term.threshold(q.w), lax.rsqrt(D), 1 / D
-        lower, upper, kinked = -l1, l1, l1 > 0
-        if term.positive is not None:
-            upper, kinked = jnp.where(term.positive, jnp.inf, upper), kinked | term.positive
-        if term.blocked is not None:
-            lower = jnp.where(term.blocked, -jnp.inf, lower)
-            upper = jnp.where(term.blocked, jnp.inf, upper)
-        limit = jnp.minimum(budget, 3 * len(slots) + 10)
+        D, bounds, tableau = memory.diagonal, _Bounds.of(q.term, q.w), memory.tableau
+        limit = jnp.minimum(budget, 3 * len(D) + 10)
 
-        def orient(w: Array, signs: Array) -> Array:
-            return jnp.where(w == 0, signs, jnp.sign(w))
+        def step(carry: tuple[_Iterate, _Pivot, Array]) -> tuple[_Iterate, _Pivot, Array]:
+            s, pivot, steps = carry
+            s, cut, first = _move(s, pivot, H, D, bounds)
+            return s, _choose(s, cut, first, H, D, bounds, q.slack), steps + 1
 
-        def priced(w: Array, gradient: Array, signs: Array) -> tuple[Array, Array]:
-            """The residual of the optimality conditions, and the worst column outside the basis."""
-            side = orient(w, signs)
-            residual = gradient + jnp.where(side == 0, -jnp.clip(gradient, lower, upper), l1 * side)
-            violated = (signs == 0) & (jnp.abs(residual) > q.slack)
-            return residual, lax.argmax(jnp.where(violated, jnp.abs(residual) * scale, -1), 0, "i4")
+        def unfinished(carry: tuple[_Iterate, _Pivot, Array]) -> Array:
+            s, pivot, steps = carry
+            return pivot.needed & (steps < limit) & (s.tableau.terms < self.terms)
 
-        def step(s: _Step) -> _Step:
-            (signs, vectors, weights, terms), k = s.tableau, s.column
-            at, floor = slots == k, _DEPENDENT * eps * D[k]
-            column = H[k] - (weights * vectors[:, k]) @ vectors
-            pivot = jnp.where(s.leaves, column[k] - 2 * D[k], jnp.maximum(column[k], floor))
-            vector = jnp.where(at, pivot + jnp.where(s.leaves, D, -D), column)
-            newton = s.newton + s.leaves * (at * s.residual - s.newton[k] / pivot * vector)
-
-            slope = s.residual[k] - s.newton[k]
-            outwards = (s.w[k] != 0) | (slope * s.residual[k] > 0)
-            enters = (signs[k] == 0) & outwards & (jnp.abs(slope) > q.slack[k] / 2)
-            entry = jnp.where(enters, -slope / pivot, 0)
-            move = newton - entry * jnp.where(at, pivot, column)
-            inside = (signs != 0) & ~(at & s.leaves)
-            direction = jnp.where(inside, move * inverse_D, at * entry)
-
-            closing = kinked & (direction * orient(s.w, signs) < 0)
-            room = jnp.where(closing, -s.w / direction, jnp.inf)
-            first = lax.argmin(room, 0, "i4")
-            cut = room[first] <= 1 + 4 * eps
-            length = jnp.where(cut, room[first], 1)
-            w = jnp.where(room <= length * (1 + 4 * eps), 0, s.w + length * direction)
-            gradient = s.gradient - length * jnp.where(inside, s.residual, move)
-
-            joins = enters & ~cut & (pivot > floor)
-            signs = jnp.where(inside | (at & joins), orient(w, signs + (signs == 0)), 0)
-            weights = weights.at[terms].set(jnp.where(joins | s.leaves, 1 / pivot, 0))
-            tableau = _Tableau(signs, vectors.at[terms].set(vector), weights, terms + (joins | s.leaves))
-            residual, worst = priced(w, gradient, signs)
-            leaves = cut & (signs[first] != 0)
-            # A whole step leaves the basis stationary, so only other columns can be violated.
-            unfinished = cut | ((signs[worst] == 0) & (jnp.abs(residual[worst]) > q.slack[worst]))
-            following = jnp.where(leaves, first, worst)
-            return _Step(w, gradient, residual, (1 - length) * newton, tableau, following, leaves, unfinished, s.steps + 1)
-
-        tableau = memory.tableau
-        gradient = q.gradient if term.ridge is None else q.gradient + term.ridge * q.w
-        residual, worst = priced(q.w, gradient, tableau.signs)
-        pending = jnp.where(tableau.signs != 0, residual * inverse_D, 0)
-        newton = when(
-            tableau.terms > 0,
-            lambda u: H @ u - 2 * D * u - (tableau.weights * (tableau.vectors @ u)) @ tableau.vectors,
-            pending,
-        )
-        no, yes = jnp.asarray(False), jnp.asarray(True)
-        last = while_loop(
-            lambda s: s.unfinished & (s.steps < limit) & (s.tableau.terms < self.terms),
-            step,
-            _Step(q.w, gradient, residual, newton, tableau, worst, no, yes, jnp.int32(0)),
-        )
-        return last.w, memory._replace(tableau=last.tableau), last.steps
+        gradient = q.gradient if q.term.ridge is None else q.gradient + q.term.ridge * q.w
+        sides = jnp.where(q.w == 0, tableau.signs, jnp.sign(q.w))
+        pending = jnp.where(tableau.signs != 0, bounds.residual(gradient, sides) / D, 0)
+        newton = when(tableau.terms > 0, lambda u: tableau.times(H, D, u), pending)
+        s, zero = _Iterate(q.w, sides, gradient, newton, tableau), jnp.int32(0)
+        pivot = _choose(s, jnp.asarray(False), zero, H, D, bounds, q.slack)
+        s, _, steps = while_loop(unfinished, step, (s, pivot._replace(needed=jnp.asarray(True)), zero))
+        return s.w, memory._replace(tableau=s.tableau), steps
 
     def _sweep(self, q: Quadratic) -> _Memory:
         """Make the support the basis, but for the blocks of it whose columns are dependent."""
         H, slots = q.matrix(), jnp.arange(len(q.w), dtype=jnp.int32)
         if q.term.ridge is not None:
             H += jnp.diag(jnp.broadcast_to(q.term.ridge, q.w.shape))
-        D = jnp.where(H[slots, slots] > 0, H[slots, slots], 1)
+        D = jnp.where(q.model.diagonal > 0, q.model.diagonal, 1)
+        if not (q.model.loss.quadratic and q.term.ridge is None):
+            D = jnp.where(H[slots, slots] > 0, H[slots, slots], 1)
         block = min(BLOCK, len(slots))
         ranks = jnp.cumsum(q.w != 0, dtype=jnp.int32)
 
@@ -178,3 +168,75 @@ class Pivoting(NamedTuple):
     def _empty(self, w: Array) -> _Tableau:
         vectors = jnp.zeros((self.terms, len(w)), w.dtype)
         return _Tableau(jnp.zeros_like(w), vectors, jnp.zeros(self.terms, w.dtype), jnp.int32(0))
+
+
+def _choose(
+    s: _Iterate, cut: Array, first: Array, H: Array, D: Array, bounds: _Bounds, slack: Array
+) -> _Pivot:
+    """The column `first`, if the last step was `cut` by it; or else the most violated one."""
+    signs, vectors, weights, _ = s.tableau
+    residual = bounds.residual(s.gradient, s.sides)
+    violated = (signs == 0) & (jnp.abs(residual) > slack)
+    worst, j = _least(jnp.where(violated, -jnp.abs(residual) * lax.rsqrt(D), 0))
+    leaves = cut & (_at(signs, first) != 0)
+    k = jnp.where(leaves, first, j)
+    w, residual, newton, slack, D = (_at(a, k) for a in (s.w, residual, s.newton, slack, D))
+    value = _at(_at(H, k), k) - jnp.sum(weights * _at(vectors, k, 1) ** 2)
+    floor = _DEPENDENT * epsilon(H) * D
+    value = jnp.where(leaves, value - 2 * D, jnp.maximum(value, floor))
+    slope = residual - newton
+    outwards = (w != 0) | (slope * residual > 0)
+    enters = ~leaves & (worst < 0) & outwards & (jnp.abs(slope) > slack / 2)
+    multiple = jnp.where(leaves, newton, jnp.where(enters, -slope, 0)) / value
+    entry = jnp.where(enters, multiple, 0)
+    # A whole step leaves the basis stationary, so only other columns can be violated.
+    return _Pivot(k, leaves, entry, value, enters & (value > floor), multiple, cut | (worst < 0))
+
+
+def _move(
+    s: _Iterate, pivot: _Pivot, H: Array, D: Array, bounds: _Bounds
+) -> tuple[_Iterate, Array, Array]:
+    """Take a step. Also says whether a coefficient cut it short by reaching zero, and which."""
+    (signs, vectors, weights, terms), k = s.tableau, pivot.column
+    at, reach = jnp.arange(len(D), dtype=k.dtype) == k, 1 + 4 * epsilon(H)
+    column = _at(H, k) - (weights * _at(vectors, k, 1)) @ vectors
+    vector = jnp.where(at, pivot.value + jnp.where(pivot.leaves, D, -D), column)
+    vectors = lax.dynamic_update_index_in_dim(vectors, vector, terms, 0, allow_negative_indices=False)
+
+    residual = s.gradient + bounds.l1 * s.sides
+    own = jnp.where(pivot.leaves, residual, -pivot.entry * D)
+    move = s.newton - pivot.multiple * vector + jnp.where(at, own, 0)
+    inside = (signs != 0) & ~(at & pivot.leaves)
+    direction = jnp.where(inside, move * (1 / D), jnp.where(at, pivot.entry, 0))
+    room = jnp.where(bounds.kinked & (direction * s.sides < 0), -s.w / direction, jnp.inf)
+    least, first = _least(room)
+    cut = least <= reach
+    length = jnp.where(cut, least, 1)
+
+    w = jnp.where(room <= length * reach, 0, s.w + length * direction)
+    sides = jnp.where(w == 0, jnp.where(inside, s.sides, 0), jnp.where(w < 0, -1, 1))
+    joins = pivot.independent & ~cut
+    weight = jnp.where(joins | pivot.leaves, 1 / pivot.value, 0)
+    tableau = _Tableau(
+        jnp.where(inside | (at & joins), sides + (sides == 0), 0),
+        vectors,
+        jnp.where(jnp.arange(len(weights), dtype=terms.dtype) == terms, weight, weights),
+        terms + (joins | pivot.leaves),
+    )
+    gradient = s.gradient - length * jnp.where(inside, residual, move)
+    newton = (1 - length) * jnp.where(pivot.leaves, move, s.newton)
+    return _Iterate(w, sides, gradient, newton, tableau), cut, first
+
+
+def _at(a: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(a, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _least(a: Array) -> tuple[Array, Array]:
+    """The least entry and its index, in one pass."""
+
+    def lesser(x: Any, y: Any) -> Any:
+        return tuple(lax.select(y[0] < x[0], new, old) for old, new in zip(x, y, strict=True))
+
+    start = jnp.asarray(jnp.inf, a.dtype), jnp.int32(0)
+    return lax.reduce((a, jnp.arange(len(a), dtype=jnp.int32)), start, lesser, (0,))
