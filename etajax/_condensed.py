@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._elimination import upper_factor
+from ._elimination import factorise
 from ._linalg import epsilon
 from ._model import Model
 from .losses._squared import Squared
@@ -48,7 +48,7 @@ def condensed(model: Model) -> Model:
     used = jnp.diag(gram) > 0
     gram += jnp.diag(jnp.where(used, _jitter(model.origin) * jnp.diag(gram), 1))
     weighted = loss.weights * loss.y
-    upper, y = jnp.hsplit(upper_factor(gram, loss.X.adjoint(weighted).reshape(p, -1)), [p])
+    upper, y = factorise(gram, loss.X.adjoint(weighted).reshape(p, -1))
     y = y.reshape(model.origin.shape)
     unexplained = jnp.sum(weighted * loss.y, 0, keepdims=True) - jnp.sum(y * y, 0, keepdims=True)
     y = jnp.concatenate([y, jnp.sqrt(jnp.maximum(unexplained, 0))])

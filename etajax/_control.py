@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ._pytree import flatten, select
@@ -79,11 +80,13 @@ def _in_any_lane_batched(size: int, batched: Any, condition: Array) -> tuple[Arr
     return _in_any_lane(condition), False
 
 
-def lane_by_lane(fun: Any) -> Any:
-    """`fun`, which on CPU a `vmap` runs one lane after another. It must close over no array.
+def in_turns(fun: Any, lanes: int = 1) -> Any:
+    """`fun`, of which a `vmap` on one CPU runs `lanes` at a time. It must close over no array.
 
     Batched, small problems wait for the slowest lane, and their matrices fall out of the cache.
     """
+    if jax.device_count() > 1:  # A loop over sharded lanes would gather them.
+        return fun
     wrapped = jax.custom_batching.custom_vmap(fun)
 
     @wrapped.def_vmap
@@ -93,14 +96,25 @@ def lane_by_lane(fun: Any) -> Any:
 
         def call(fun: Any, lane: list[Array]) -> Any:
             own = iter(lane)
-            return fun(
-                *tree.unflatten([next(own) if f else a for a, f in zip(leaves, flags, strict=True)])
-            )
+            filled = [next(own) if f else a for a, f in zip(leaves, flags, strict=True)]
+            return fun(*tree.unflatten(filled))
+
+        together = jax.vmap(functools.partial(call, fun))
+
+        def one_by_one(arrays: list[Array]) -> Any:
+            return lax.map(functools.partial(call, wrapped), arrays)
+
+        def by_groups(arrays: list[Array]) -> Any:
+            groups = -(-size // lanes)
+            # The last lane fills the last group.
+            index = np.minimum(np.arange(groups * -(-size // groups)), size - 1).reshape(groups, -1)
+            results = lax.map(lambda i: together([a[i] for a in arrays]), index)
+            return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:size], results)
 
         results = lax.platform_dependent(
             [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag],
-            cpu=lambda lanes: lax.map(functools.partial(call, wrapped), lanes),
-            default=jax.vmap(functools.partial(call, fun)),
+            cpu=one_by_one if lanes == 1 else by_groups,
+            default=together,
         )
         return results, jax.tree.map(lambda _: True, results)
 

@@ -12,6 +12,8 @@ from ._control import fori_loop
 from ._linalg import cholesky
 
 BLOCK = 24
+# Beyond this size, LAPACK saves more than its threads cost.
+_LARGEST = int(__import__("os").environ.get("LG",384))
 
 
 def eliminate(block: Array, rows: Array) -> tuple[Array, Array]:
@@ -23,13 +25,15 @@ def eliminate(block: Array, rows: Array) -> tuple[Array, Array]:
     return solved + inverse @ (rows - lower @ solved), jnp.diag(lower) ** 2
 
 
-def upper_factor(matrix: Array, beside: Array | None = None) -> Array:
-    """The triangular R with RᵀR = matrix, and to its right R⁻ᵀ · beside. NaN if there is none."""
+def factorise(matrix: Array, beside: Array) -> tuple[Array, Array]:
+    """The triangular R with RᵀR = matrix, and R⁻ᵀ · beside. NaN if there is no such R."""
     size = len(matrix)
+    if size > _LARGEST:
+        lower = cholesky(matrix)
+        return lower.T, lax.linalg.triangular_solve(lower, beside, left_side=True, lower=True)
     padded = -(-size // BLOCK) * BLOCK
     matrix = jnp.pad(matrix, (0, padded - size)) + jnp.diag(jnp.arange(padded) >= size)
-    if beside is not None:
-        matrix = jnp.hstack([matrix, jnp.pad(beside, ((0, padded - size), (0, 0)))])
+    matrix = jnp.hstack([matrix, jnp.pad(beside, ((0, padded - size), (0, 0)))])
 
     def extend(i: Array, factor: Array) -> Array:
         first = i * BLOCK
@@ -40,4 +44,4 @@ def upper_factor(matrix: Array, beside: Array | None = None) -> Array:
         return lax.dynamic_update_slice_in_dim(factor, jnp.where(upper, rows, 0), first, 0)
 
     factor = fori_loop(padded // BLOCK, extend, jnp.zeros_like(matrix))[:size]
-    return jnp.hstack([factor[:, :size], factor[:, padded:]])
+    return factor[:, :size], factor[:, padded:]

@@ -14,7 +14,7 @@ from ._pytree import Node, cast, static
 from ._shrinkage import Shrinkage
 from ._term import Piece, Term
 from .losses._base import LinearLoss
-from .operators._base import Dense, Identity
+from .operators._base import ByColumns, Dense, Identity
 
 
 class Point(Node):
@@ -138,7 +138,7 @@ class Model(Node):
         if index is None and isinstance(self.loss.X, Dense):
             return self
         index = jnp.arange(len(self.origin)) if index is None else index
-        X = X or Dense(self.loss.X._columns(index, self.origin.dtype).T)
+        X = X or ByColumns(self.loss.X._columns(index, self.origin.dtype))
         return self.replace(
             loss=self.loss.replace(X=X),
             term=self.term.take(index),

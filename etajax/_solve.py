@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import _progress
-from ._control import lane_by_lane
+from ._control import in_turns
 from ._derivative import differentiable, refusing
 from ._dispatch import Attempt, on_host, program
 from ._input import as_array, as_count, as_scalar
@@ -169,9 +169,8 @@ def solve_points(
                 model = options.solver._for_path(model)
             solver = cast(options.solver, start.x.dtype).prepare(model)
             solve = functools.partial(_in_lanes, lanes=lanes)
-            # A loop over sharded lanes would gather them.
-            if solver._is_small(model) and jax.device_count() == 1 and not options.progress:
-                solve = lane_by_lane(solve)
+            if (at_once := solver._lanes_at_once(model, len(strengths))) and not options.progress:
+                solve = in_turns(solve, at_once)
             return solve(model, options.replace(solver=solver), strengths, start, valid)
 
     if options.solver._hides_kinks():

@@ -60,13 +60,15 @@ def singular_values(x: Array) -> Array:
     """
     x = x if x.shape[0] >= x.shape[1] else x.T
     fixed, eps = lax.stop_gradient(x), epsilon(x)
-    axes = _eigh(_gram(fixed))[1]
-    values = sqrt(jnp.sum(matmul(fixed, axes) ** 2, 0))
+
+    def lengths(axes: Array) -> Array:
+        return sqrt(jnp.sum(matmul(x, axes) ** 2, 0))
+
+    values = lengths(_eigh(_gram(fixed))[1])
     zero = eps**0.8 * jnp.max(values)
     # The Gram matrix blurs the axes of the small values, which matters unless they are all 0.
     blurred = jnp.any((values > zero) & (values < eps**0.3 * jnp.max(values)))
-    axes = when(blurred, lambda _: svd(fixed)[2], axes)
-    values = sqrt(jnp.sum(matmul(x, axes) ** 2, 0))
+    values = when(blurred, lambda _: lengths(svd(fixed)[2]), values)
     return jnp.where(values <= zero, 0, values)
 
 

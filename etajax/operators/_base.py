@@ -144,6 +144,38 @@ class Dense(Operator):
         )
 
 
+class ByColumns(Operator):
+    """Multiplication by a matrix that is stored a column to a row, as a gather leaves it."""
+
+    columns: Array
+
+    _gatherable = True
+
+    @property
+    def matrix(self) -> Array:
+        return self.columns.T
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.columns.shape[:1]
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return self.columns.shape[1:]
+
+    def __call__(self, x: Array) -> Array:
+        return Dense(self.columns).adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return matmul(self.columns, y)
+
+    def _columns(self, index: Array, dtype: Any) -> Array:
+        return self.columns[index]
+
+    def _diagonal(self, weights: Array) -> Array:
+        return matmul(self.columns**2, weights)
+
+
 class Product(Operator):
     """outer ∘ inner."""
 

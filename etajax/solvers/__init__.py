@@ -1,7 +1,8 @@
 """Solvers. `solve` picks one unless it is given one, and each works with no arguments."""
 
 from .._model import Point
-from ._admm import ADMM, DouglasRachford
+from ._admm import ADMM
+from ._douglas_rachford import DouglasRachford
 from ._base import Solver
 from ._eta_lbfgs import EtaLBFGS
 from ._eta_newton import EtaNewton

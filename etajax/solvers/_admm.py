@@ -1,4 +1,4 @@
-"""ADMM, and Douglas-Rachford splitting, which is the same iteration."""
+"""The alternating direction method of multipliers."""
 
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +12,7 @@ from .._pytree import select
 from .._term import Fault, positive
 from ..operators._base import Identity
 from ._base import Solver, needs
-from ._curvature import Evaluation, proximal_pieces
+from ._curvature import Evaluation
 from ._laplacian import is_chain, preconditioner
 from ._splitting import (
     Anchor,
@@ -226,37 +226,6 @@ class ADMM(Solver):
                     strict=True,
                 )
             ),
-        )
-
-
-class DouglasRachford(Solver):
-    """Douglas-Rachford splitting, for a loss and terms that each have a prox in x.
-
-        z = prox_tg(s),     s′ = s + prox_tf(2z − s) − z
-
-    Several terms are split in a product space. This is `ADMM` with ρ = 1/t, and runs as that.
-
-    Args:
-        step_size: t, which is then fixed. By default it adapts.
-    """
-
-    step_size: Any = None
-
-    max_steps = ADMM.max_steps
-
-    def lacks(self, model: Model) -> str | None:
-        direct = has_loss_prox(model) and (model.loss.quadratic or model.loss.X._tight)
-        return needs(
-            (model.loss is None or direct, "a loss with a prox in x: Squared, or one with X=None"),
-            (proximal_pieces(model) is not None, "terms with a prox in x"),
-            splittable(model),
-        )
-
-    def prepare(self, model: Model) -> Any:
-        return (
-            ADMM()
-            .replace(rho=None if self.step_size is None else 1 / self.step_size)
-            .prepare(model)
         )
 
 

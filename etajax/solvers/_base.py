@@ -82,9 +82,9 @@ class Solver(Node):
         """A model that is cheaper to solve many times, and equal but for a few last digits."""
         return model
 
-    def _is_small(self, model: Model) -> bool:
-        """Whether one solve fits a CPU's cache, and so gains nothing from batching there."""
-        return False
+    def _lanes_at_once(self, model: Model, strengths: int) -> int | None:
+        """How many lanes of a `vmap` a CPU should run together, if not all."""
+        return None
 
     def _lean(self, model: Model) -> Self | None:
         """A version that compiles faster but may give up, for an eager call to try first."""

@@ -1,7 +1,8 @@
 """Which solver takes which problem."""
 
 from .._model import Model
-from ._admm import ADMM, DouglasRachford
+from ._admm import ADMM
+from ._douglas_rachford import DouglasRachford
 from ._base import Solver
 from ._eta_lbfgs import EtaLBFGS
 from ._eta_newton import EtaNewton
@@ -22,11 +23,11 @@ SOLVERS: tuple[type[Solver], ...] = (
     IRLS,
     ReweightedL1,
     LBFGS,
+    DouglasRachford,
     FISTA,
     ADMM,
     ChambollePock,
     VuCondat,
-    DouglasRachford,
     ProximalGradient,
     FrankWolfe,
     Subgradient,

@@ -1,5 +1,6 @@
 """Damped Newton steps on the η system, for groups, several outputs, and supports of any size."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._control import fori_loop, when, while_loop
-from .._linalg import cg, cholesky, cholesky_solve, divide, epsilon, inner
+from .._elimination import factorise
+from .._linalg import cg, divide, epsilon, inner
 from .._pytree import select
 from .._shrinkage import Groups
-from ._subproblem import Quadratic
+from ._subproblem import Improved, Quadratic, violation
 
-_PROX_STEPS = 6
+import os
+_E=lambda k,d:type(d)(os.environ.get(k,d))
+_PROX_STEPS = _E("PS",4)
 _MAX_CG_STEPS = 300
 _MAX_TRIALS = 12
 
@@ -41,14 +45,18 @@ def _along(groups: Groups | None, v: Array, d: Array) -> Array:
 class _Factor(NamedTuple):
     """An earlier Newton matrix, factorised. It serves as a preconditioner until it is too old."""
 
-    lower: Array
+    inverse: Array  # of the Cholesky factor
     curvature: _Curvature
     roots: Array  # of the loss's curvature at the time
-    age: Array  # in CG steps
+    ready: Array
+
+    def solve(self, v: Array) -> Array:
+        return (self.inverse @ v) @ self.inverse
 
 
 class _Memory(NamedTuple):
     factor: _Factor | None
+    spent: Array  # CG steps since the factor was made
     caution: Array  # 1 − θ, relative to the violation of the optimality conditions
     lipschitz: Array
 
@@ -60,69 +68,60 @@ class DampedNewton(NamedTuple):
     exact: bool = False
 
     def begin(self, q: Quadratic) -> _Memory:
-        """A memory whose factor is due for renewal."""
+        """A memory with no factor yet."""
         x, factor = q.w, None
         if self.factorise:
             n, ones = len(q.model.loss.y), jnp.ones_like(x)
-            lower = jnp.zeros(2 * (min(n, len(x)),), x.dtype)
-            factor = _Factor(
-                lower,
-                _Curvature(x != x, ones, ones, ones),
-                jnp.ones(n, x.dtype),
-                jnp.int32(_MAX_CG_STEPS),
-            )
-        return _Memory(factor, jnp.ones((), x.dtype), jnp.ones((), x.dtype))
+            inverse = jnp.zeros(2 * (min(n, len(x)),), x.dtype)
+            nothing = _Curvature(jnp.zeros(x.shape, bool), ones, ones, ones)
+            factor = _Factor(inverse, nothing, jnp.ones(n, x.dtype), jnp.asarray(False))
+        return _Memory(factor, jnp.int32(0), jnp.ones((), x.dtype), jnp.ones((), x.dtype))
 
-    def improve(
-        self, q: Quadratic, memory: _Memory, stale: Array, budget: Array
-    ) -> tuple[Array, _Memory, Array]:
+    def improve(self, q: Quadratic, memory: _Memory, stale: Array, budget: Array) -> Improved:
         """Take one step."""
-        term, eps = q.term, epsilon(q.w)
         diagonal = q.model.diagonal * q.weights.mean() / q.model.loss.weights.mean()
-        diagonal = term.level(jnp.broadcast_to(diagonal, q.w.shape))
+        diagonal = q.term.level(jnp.broadcast_to(diagonal, q.w.shape))
         diagonal = jnp.where(diagonal > 0, diagonal, 1)
         w, gradient, lipschitz = _prox_steps(q, diagonal, memory.lipschitz)
+        residual = q.term.residual(w, gradient)
+        excess = violation(q.term, residual, q.slack)
+        memory = memory._replace(lipschitz=lipschitz)
+        support = ~q.term._face(w)[1].blocked
+        residual = jnp.where(support, residual, 0)
+        distance = jnp.max(divide(jnp.abs(residual), q.term.pull(w)))
+        damping, eps = jnp.minimum(memory.caution * distance, 1), epsilon(w)
 
-        support = ~term._face(w)[1].blocked
-        residual = jnp.where(support, term.residual(w, gradient), 0)
-        violation = jnp.max(divide(jnp.abs(residual), term.pull(w)))
-        damping = jnp.minimum(memory.caution * violation, 1)
-        curvature = _curvature(q, w, support, damping, 16 * eps * diagonal)
-        jacobi = _curvature(q, w, support, damping, diagonal)
-        factor = memory.factor
+        def curvature(share: float) -> _Curvature:
+            return _curvature(q, w, support, damping, share * diagonal)
+
+        factor, max_steps = memory.factor, _MAX_CG_STEPS
         if factor is not None:
-            # Renew the factor once CG has spent on it what a new one costs.
-            safe = _curvature(q, w, support, damping, eps**0.5 * diagonal)
-            factor = when(
-                factor.age > 4 + len(factor.lower) // 16, lambda _: _factorise(q, safe), factor
-            )
+            # Renew the factor once CG has spent on it what a new one costs. The first is earned
+            # only by a single system that CG cannot solve for that price.
+            price = _E('PR',4) + len(factor.inverse) // 16
+            due = (excess > 1) & (memory.spent >= price)
+            factor = when(due, lambda _: _factorise(q, curvature(eps**0.5)), factor)
+            spent = jnp.where(due | ~factor.ready, 0, memory.spent)
+            memory = memory._replace(factor=None, spent=spent)
+            max_steps = jnp.where(factor.ready, max_steps, price)
 
-        def precondition(r: Array) -> Array:
-            cheap = jacobi.inverse_times(
-                term.groups, r if factor is None else jnp.where(factor.curvature.support, 0, r)
+        def newton_step(s: Improved) -> Improved:
+            reachable = distance if q.model.loss.quadratic else jnp.maximum(distance, 1e-3)
+            bend = curvature(16 * eps)
+            newton = cg(
+                lambda d: jnp.where(support, q.hessian(d) + bend.times(q.term.groups, d), 0),
+                -residual,
+                rtol=jnp.maximum(_E('NE',0.5) / excess, jnp.minimum(reachable, 0.1)),
+                precondition=functools.partial(_precondition, q, factor, curvature(1.0)),
+                max_steps=max_steps,
             )
-            if factor is None:
-                return cheap
-            known = factor.curvature.support & support
-            return jnp.where(known, _solve(q, factor, jnp.where(known, r, 0)), cheap)
+            v, slope, whole = _line_search(q, w, gradient, newton.x, inner(residual, newton.x))
+            caution = jnp.clip(memory.caution * jnp.where(whole, 0.25, 8), 1e-6, 1e6)
+            learnt = memory._replace(caution=caution, spent=memory.spent + newton.steps)
+            return Improved(v, slope, learnt, s.steps)
 
-        needed = 0.5 / jnp.maximum(jnp.max(divide(jnp.abs(residual), q.slack)), 1)
-        newton = cg(
-            lambda d: jnp.where(support, q.hessian(d) + curvature.times(term.groups, d), 0),
-            -residual,
-            rtol=jnp.minimum(
-                0.1,
-                jnp.maximum(
-                    needed, violation if q.model.loss.quadratic else jnp.maximum(violation, 1e-3)
-                ),
-            ),
-            precondition=precondition,
-            max_steps=_MAX_CG_STEPS,
-        )
-        w, full = _line_search(q, w, gradient, newton.x, inner(residual, newton.x))
-        caution = jnp.clip(memory.caution * jnp.where(full, 0.25, 8), 1e-6, 1e6)
-        factor = factor and factor._replace(age=factor.age + newton.steps)
-        return w, _Memory(factor, caution, lipschitz), jnp.int32(1)
+        s = when(excess > 1, newton_step, Improved(w, gradient, memory, jnp.int32(1)))
+        return s._replace(memory=s.memory._replace(factor=factor))
 
 
 def _prox_steps(q: Quadratic, diagonal: Array, lipschitz: Array) -> tuple[Array, Array, Array]:
@@ -176,38 +175,48 @@ def _factorise(q: Quadratic, curvature: _Curvature) -> _Factor:
         elif groups is not None:
             matrix -= jnp.diag(curvature.v**2)
         matrix = jnp.where(inside[:, None] & inside, matrix, identity)
-    lower = cholesky(matrix)
+    _, inverse = factorise(matrix, jnp.eye(len(matrix), dtype=X.dtype))
     # Should rounding defeat the factorisation, nothing is known, and Jacobi does it all.
-    sound = jnp.all(jnp.diag(lower) > 0)
-    lower = jnp.where(sound, lower, jnp.eye(len(lower), dtype=X.dtype))
-    return _Factor(
-        lower, curvature._replace(support=curvature.support & sound), roots, jnp.int32(0)
-    )
+    sound = jnp.all(jnp.isfinite(jnp.diag(inverse)))
+    known = curvature._replace(support=curvature.support & sound)
+    return _Factor(jnp.where(sound, inverse, 0), known, roots, jnp.asarray(True))
 
 
-def _solve(q: Quadratic, factor: _Factor, r: Array) -> Array:
-    if len(factor.lower) == len(r):
-        return cholesky_solve(factor.lower, r)
+def _precondition(q: Quadratic, factor: _Factor | None, jacobi: _Curvature, r: Array) -> Array:
+    """By the factor on the support that it knows, and by Jacobi's method on the rest."""
     X, groups = q.model.loss.X, q.term.groups
-    inside = cholesky_solve(
-        factor.lower, factor.roots * X(factor.curvature.inverse_times(groups, r))
-    )
-    return factor.curvature.inverse_times(groups, r - X.adjoint(factor.roots * inside))
+    if factor is None:
+        return jacobi.inverse_times(groups, r)
+    known = factor.curvature.support & jacobi.support
+
+    def by_factor(rest: Array) -> Array:
+        v = jnp.where(known, r, 0)
+        if len(factor.inverse) == len(r):
+            return jnp.where(known, factor.solve(v), rest)
+        inside = factor.solve(factor.roots * X(factor.curvature.inverse_times(groups, v)))
+        v = factor.curvature.inverse_times(groups, v - X.adjoint(factor.roots * inside))
+        return jnp.where(known, v, rest)
+
+    return when(factor.ready, by_factor, jacobi.inverse_times(groups, jnp.where(known, 0, r)))
 
 
 def _line_search(q: Quadratic, w: Array, gradient: Array, direction: Array, slope: Array) -> Any:
-    """Step along `direction`, setting to zero what crosses it. Also says if the step was whole."""
+    """Step along `direction`, setting to zero what crosses it.
+
+    Returns the point, its gradient, and whether the step was whole.
+    """
     first_kink = q.term.first_kink(w, direction) * (1 + 4 * epsilon(w))
 
-    def trial(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def trial(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         _, _, length, trials = carry
         new = q.term.same_face(w, w + length * direction)
-        change = inner(gradient + q.hessian(new - w) / 2, new - w) + q.term.change(w, new)
+        image = q.hessian(new - w)
+        change = inner(gradient + image / 2, new - w) + q.term.change(w, new)
         shorter = jnp.where(length > first_kink, jnp.maximum(length / 3, first_kink), length / 3)
         # The first kink gets its turn, however near it is.
         shorter = jnp.where(trials == _MAX_TRIALS // 2, jnp.minimum(shorter, first_kink), shorter)
-        return new, change <= 1e-4 * length * slope, shorter, trials + 1
+        return (new, gradient + image), change <= 1e-4 * length * slope, shorter, trials + 1
 
-    first = (w, jnp.asarray(False), jnp.ones((), w.dtype), jnp.int32(0))
+    first = ((w, gradient), jnp.asarray(False), jnp.ones((), w.dtype), jnp.int32(0))
     new, found, _, trials = while_loop(lambda c: ~c[1] & (c[3] < _MAX_TRIALS), trial, first)
-    return jnp.where(found, new, w), trials == 1
+    return *select(found, new, (w, gradient)), trials == 1

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._certificate import Certificate
 from .._condensed import condensed
-from .._control import when
+from .._control import in_turns, when
 from .._linalg import epsilon
 from .._model import Model, Point
 from .._pytree import static
@@ -18,10 +18,11 @@ from ..operators._base import Dense
 from ._base import Solver, Turn, needs
 from ._damped_newton import DampedNewton
 from ._pivoting import Pivoting
-from ._subproblem import Trail, solve_window
+from ._subproblem import Start, Trail, Window
 from ._working_sets import NARROW, Stage, cascade, pivots, scores
 
 _CACHED_ENTRIES = 2**18
+_SHARING_LANES = 64
 
 
 class _State(NamedTuple):
@@ -30,6 +31,17 @@ class _State(NamedTuple):
     effort: Array  # turns at this strength that did not lower the objective
     objective: Array
     level: Array  # the stage that the last turn asked for
+
+
+class _Task(NamedTuple):
+    model: Model
+    gram: Any
+    strengths: Array
+    turn: Turn
+    held: Array  # the rows of x that a working set must hold
+    scores: Array
+    trail: Trail
+    start: Start | None  # if all stages share it
 
 
 class EtaNewton(Solver):
@@ -73,9 +85,11 @@ class EtaNewton(Solver):
     def _for_path(self, model: Model) -> Model:
         return condensed(model)
 
-    def _is_small(self, model: Model) -> bool:
+    def _lanes_at_once(self, model: Model, strengths: int) -> int | None:
         design = getattr(model.loss.X, "X", model.loss.X)
-        return isinstance(design, Dense) and design.matrix.size <= _CACHED_ENTRIES
+        if not (isinstance(design, Dense) and design.matrix.size <= _CACHED_ENTRIES):
+            return None
+        return _SHARING_LANES if strengths == 1 and _is_narrow(model) else 1
 
     def _lean(self, model: Model) -> Self:
         # The matrix-free stage takes most of the compile time, and few problems reach it.
@@ -106,41 +120,19 @@ class EtaNewton(Solver):
         # A turn without progress asks for more accuracy, and for the next stage.
         turn = turn._replace(tol=turn.tol * 0.1 ** state.effort.astype(x.dtype))
 
-        def solve(stage: Stage, _: Any = None) -> tuple[Point, Array, Trail]:
-            index, trail = None, state.trail
-            if stage.rows == len(x):
-                small, w, gram = model.take(None) if stage.dense else model, x, self._gram
-            else:
-                # Pivoting on a Gram matrix hardly touches the columns.
-                copy = self._gram is None or not pivots(model)
-                small, index = stage.select(model, held, state.scores, copy)
-                w, trail = x[index], trail._replace(velocity=trail.velocity[index])
-                gram = None if self._gram is None else self._gram[index][:, index]
-                if gram is None and stage.dense and _keeps_gram(small):
-                    gram = small.gram(small.loss.weights)
-            method: Any = DampedNewton(factorise=stage.dense and x.ndim == 1)
-            method = Pivoting(stage.terms(model)) if stage.dense and pivots(model) else method
-            xs, steps, trail = solve_window(small, method, gram, strengths, w, trail, turn)
-            predictions = jax.vmap(small.loss.X)(xs)
-            if index is not None:
-                xs = jnp.zeros((width, *x.shape), x.dtype).at[:, index].set(xs, unique_indices=True)
-                trail = trail._replace(velocity=jnp.zeros_like(x).at[index].set(trail.velocity))
-            return Point(xs, prediction=predictions), steps, trail
-
         stages = cascade(model)
         # Along a path, a feature missed costs more than a narrow design does whole.
         whole = width > 1 and stages[-1].dense and len(x) <= NARROW and pivots(model)
         *smaller, _ = stages = stages[-1:] if whole else stages
         level = sum((stage.crowded(model, held) for stage in smaller), state.effort)
         level = jnp.minimum(level, len(smaller)).astype(jnp.int32)
-        if len(stages := stages[: self._stages]) == 1:
-            points, steps, trail = solve(stages[0])
-        else:
-            zeros = [jnp.zeros((width, *a.shape), x.dtype) for a in (x, model.loss.y)]
-            result = Point(zeros[0], prediction=zeros[1]), jnp.zeros(width, jnp.int32), state.trail
-            for i, stage in enumerate(stages):
-                result = when(turn.live & (level == i), functools.partial(solve, stage), result)
-            points, steps, trail = result
+        stages, shared = stages[: self._stages], None
+        solve = functools.partial(_solve_on_stage, stages)
+        if width == 1 and _is_narrow(model):
+            # Lanes then share the products with X, and only their pivots run one after another.
+            shared, solve = Start.at(model, x), in_turns(solve)
+        task = _Task(model, self._gram, strengths, turn, held, state.scores, state.trail, shared)
+        points, steps, trail = solve(task, level)
         return state._replace(trail=trail, level=level), points, steps
 
     def _observe(
@@ -165,6 +157,50 @@ class EtaNewton(Solver):
             effort=jnp.where(finished > 0, 0, state.effort + stuck),
             objective=jnp.where(finished > 0, jnp.inf, objective),
         )
+
+
+def _solve_on_stage(stages: list[Stage], task: _Task, level: Array) -> tuple[Point, Array, Trail]:
+    if len(stages) == 1:
+        return _solve_on(stages[0], task)
+    width, x = len(task.strengths), task.turn.start.x
+    xs, predictions = (jnp.zeros((width, *a.shape), x.dtype) for a in (x, task.model.loss.y))
+    points = Point(xs, prediction=None if task.start else predictions)
+    result = points, jnp.zeros(width, jnp.int32), task.trail
+    for i, stage in enumerate(stages):
+        here = task.turn.live & (level == i)
+        result = when(here, lambda _, stage=stage: _solve_on(stage, task), result)
+    return result
+
+
+def _solve_on(stage: Stage, task: _Task) -> tuple[Point, Array, Trail]:
+    """Solve at every strength of the window, on this stage's working set."""
+    model, gram, trail, x = task.model, task.gram, task.trail, task.turn.start.x
+    if stage.rows == len(x):
+        small, index, w = model.take(None) if stage.dense else model, None, x
+    else:
+        # Pivoting on a Gram matrix hardly touches the columns.
+        copy = gram is None or not pivots(model)
+        small, index = stage.select(model, task.held, task.scores, copy)
+        w, trail = x[index], trail._replace(velocity=trail.velocity[index])
+        if gram is not None:
+            gram = gram[index][:, index]
+        elif stage.dense and _keeps_gram(small):
+            gram = small.gram(small.loss.weights)
+    method: Any = DampedNewton(factorise=stage.dense and x.ndim == 1)
+    method = Pivoting(stage.terms(model)) if stage.dense and pivots(model) else method
+    window = Window(small, method, gram, task.start or Start.at(small, w))
+    xs, steps, trail = window.solve(task.strengths, trail, task.turn)
+    predictions = None if task.start else jax.vmap(small.loss.X)(xs)
+    if index is not None:
+        xs = jnp.zeros((len(xs), *x.shape), x.dtype).at[:, index].set(xs, unique_indices=True)
+        trail = trail._replace(velocity=jnp.zeros_like(x).at[index].set(trail.velocity))
+    return Point(xs, prediction=predictions), steps, trail
+
+
+def _is_narrow(model: Model) -> bool:
+    """Whether every stage pivots on the one Gram matrix of all features."""
+    whole = all(stage.dense and stage.rows == len(model.origin) for stage in cascade(model))
+    return whole and pivots(model) and _keeps_gram(model)
 
 
 def _keeps_gram(model: Model) -> bool:

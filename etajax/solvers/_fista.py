@@ -8,7 +8,6 @@ from jax import Array
 from .._linalg import inner
 from .._model import Model, Point
 from .._pytree import select, static
-from ..operators._base import Identity
 from ._base import Solver, needs
 from ._curvature import Evaluation, first_step, forward_backward, proximal_pieces
 
@@ -45,32 +44,22 @@ class FISTA(Solver):
             (len(proximal_pieces(model) or ()) == 1, "one prox for the penalty and constraint"),
         )
 
-    def _knows_step(self, model: Model) -> bool:
-        """Whether the Lipschitz constant is free and tight, as in matrix completion."""
-        plain = model.linear and model.loss.quadratic and isinstance(model.loss.X, Identity)
-        return plain and self.step_size is None and not model.pieces and model.convex
-
     def init(self, model: Model, start: Point) -> _State:
         at = Evaluation.at(model, start.x)
-        known = 1 / model.lipschitz() if self._knows_step(model) else self.step_size
-        step = first_step(model, at, known)
+        step = first_step(model, at, self.step_size)
         return _State(at, (at.x, at.image), start.duals, step, jnp.zeros_like(step))
 
     def step(self, model: Model, state: _State) -> _State:
-        at, known = state.at, self._knows_step(model)
-        growth = _GROWTH if self.step_size is None and not known else 1.0
+        at = state.at
+        growth = _GROWTH if self.step_size is None else 1.0
         t = (1 + jnp.sqrt(1 + 4 * state.t**2 / growth)) / 2
         momentum = jnp.maximum(state.t - 1, 0) / t
         ahead = [a + momentum * (a - b) for a, b in zip(at[:2], state.previous, strict=True)]
-        y = Evaluation.at(model, ahead[0], None if known else ahead[1])
+        y = Evaluation.at(model, *ahead)
         # Momentum can carry y out of the loss's domain.
         y = y if model.linear else select(jnp.isfinite(y.value), y, at)
-        duals, step = state.duals, state.step
-        if known:
-            new = Evaluation.at(model, model.term.prox(y.x - step * y.slope, step))
-        else:
-            new, duals, tried, _, _ = forward_backward(model, y, y.gradient(model), growth * step)
-            step = jnp.where(jnp.any(new.x != y.x), tried, step)
+        new, duals, tried, _, _ = forward_backward(model, y, y.gradient(model), growth * state.step)
+        step = jnp.where(jnp.any(new.x != y.x), tried, state.step)
         if self.restart:
             t = jnp.where(inner(y.x - new.x, new.x - at.x) > 0, 0, t)
         if not all(term.convex for term in model.terms):
@@ -81,5 +70,5 @@ class FISTA(Solver):
         return _State(new, (at.x, at.image), duals, step, t)
 
     def report(self, model: Model, state: _State) -> Point:
-        prediction = state.at.image if model.linear and not self._knows_step(model) else None
+        prediction = state.at.image if model.linear else None
         return Point(state.at.x, state.duals, prediction=prediction, step=state.step)

@@ -9,7 +9,7 @@ from .._control import fori_loop, when, while_loop
 from .._elimination import BLOCK, eliminate
 from .._linalg import epsilon
 from .._shrinkage import Shrinkage
-from ._subproblem import Quadratic
+from ._subproblem import Improved, Quadratic
 
 # A column depends on the basis if its pivot is below this many epsilons of its squared length.
 _DEPENDENT = 32
@@ -110,7 +110,7 @@ class Pivoting(NamedTuple):
 
     def improve(
         self, q: Quadratic, memory: _Memory, stale: Array, budget: Array
-    ) -> tuple[Array, _Memory, Array]:
+    ) -> Improved:
         """Pivot until the model's optimality conditions hold."""
         if memory.hessian is not None:
             memory = when(stale, lambda _: self._sweep(q), memory)
@@ -127,14 +127,16 @@ class Pivoting(NamedTuple):
             s, pivot, steps = carry
             return pivot.needed & (steps < limit) & (s.tableau.terms < self.terms)
 
-        gradient = q.gradient if q.term.ridge is None else q.gradient + q.term.ridge * q.w
+        ridge = 0 if q.term.ridge is None else q.term.ridge
+        gradient = q.gradient + ridge * q.w
         sides = jnp.where(q.w == 0, tableau.signs, jnp.sign(q.w))
-        pending = jnp.where(tableau.signs != 0, bounds.residual(gradient, sides) / D, 0)
+        residual = bounds.residual(gradient, sides)
+        pending = jnp.where(tableau.signs != 0, residual / D, 0)
         newton = when(tableau.terms > 0, lambda u: tableau.times(H, D, u), pending)
         s, zero = _Iterate(q.w, sides, gradient, newton, tableau), jnp.int32(0)
         pivot = _choose(s, jnp.asarray(False), zero, H, D, bounds, q.slack)
-        s, _, steps = while_loop(unfinished, step, (s, pivot._replace(needed=jnp.asarray(True)), zero))
-        return s.w, memory._replace(tableau=s.tableau), steps
+        s, _, steps = while_loop(unfinished, step, (s, pivot._replace(needed=jnp.any(jnp.abs(residual) > q.slack)), zero))
+        return Improved(s.w, s.gradient - ridge * s.w, memory._replace(tableau=s.tableau), steps)
 
     def _sweep(self, q: Quadratic) -> _Memory:
         """Make the support the basis, but for the blocks of it whose columns are dependent."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import scan, while_loop
+from .._control import scan, when, while_loop
 from .._linalg import LinearMap, divide, epsilon, inner
 from .._model import Model
 from .._shrinkage import Shrinkage
@@ -13,8 +13,8 @@ from ._base import Turn
 
 _MAX_MODELS = 50  # for one strength in one turn
 _MAX_HALVINGS = 80
-# The share of the tolerance that the optimality conditions may use up.
-_ACCURACY = 0.25
+# The share of the tolerance that the optimality conditions may use up. The gap pays it twice.
+_ACCURACY = 0.4
 
 
 class Trail(NamedTuple):
@@ -52,129 +52,158 @@ class Quadratic(NamedTuple):
         return self.model.gram(self.weights) if self.gram is None else self.gram
 
 
+class Improved(NamedTuple):
+    """What a method's `improve(quadratic, memory, stale, budget)` returns."""
+
+    w: Array
+    gradient: Array  # of the quadratic's smooth part
+    memory: Any  # the method's own, such as a factorisation
+    steps: Array
+
+
+def violation(term: Shrinkage, residual: Array, slack: Array) -> Array:
+    """The worst residual of the optimality conditions, in units of the slack."""
+    squares = divide(residual, slack, jnp.where(residual != 0, jnp.inf, 0)) ** 2
+    # The gap of a group alone depends on its residual's length, not on the worst entry.
+    return jnp.sqrt(jnp.max(term.level(squares) if term.l1 is None else squares))
+
+
 class _Step(NamedTuple):
     w: Array
-    z: Any  # the prediction; None where the Gram matrix makes it needless
+    z: Any  # the prediction; None for a quadratic loss, which has no use for it
     gradient: Array
-    memory: Any  # the method's own, such as a factorisation
+    memory: Any
     damping: Array  # added to the loss's curvature
     stale: Array  # whether the curvature in `memory` is too old
-    violation: Array  # of the optimality conditions, in units of the slack
+    violation: Array
     idle: Array
     models: Array
     steps: Array
 
 
-def solve_window(
-    model: Model, method: Any, gram: Any, strengths: Array, w: Array, trail: Trail, turn: Turn
-) -> tuple[Array, Array, Trail]:
-    """Solve at each strength in turn. Returns the solutions, their steps, and the new trail.
+class Start(NamedTuple):
+    """The loss where a turn starts."""
 
-    `method.improve(quadratic, memory, stale, budget)` lowers the quadratic model, and returns the
-    new point, its memory and its steps.
-    """
-    loss, eps, w0 = model.loss, epsilon(w), w
-    z0 = loss.X(w)
-    theta = loss._gradient(z0)
-    gradient0, value0 = loss.X.adjoint(theta), jnp.abs(loss._total(z0))
-    lengths, inverse_weights = jnp.sqrt(model.diagonal), divide(1, loss.weights)
-    typical = lengths * jnp.sqrt(jnp.sum(theta**2 * inverse_weights))
-    noise = (
-        eps
-        / 2
-        * (
-            typical
-            + lengths * jnp.sqrt(jnp.sum((loss._hessian(z0)[0] * z0) ** 2 * inverse_weights))
-        )
-    )
-    constant = loss.quadratic and model.term.ridge is None
+    w: Array
+    z: Array
+    gradient: Array
+    value: Array
+    typical: Array  # the size of each entry of the gradient
+    noise: Array  # and of its rounding error
 
-    def evaluate(w: Array) -> tuple[Any, Array]:
-        if gram is not None:
+    @classmethod
+    def at(cls, model: Model, w: Array) -> "Start":
+        """Evaluate it."""
+        loss = model.loss
+        z = when(jnp.any(w != 0), lambda _: loss.X(w), jnp.zeros_like(loss.y))
+        theta = loss._gradient(z)
+
+        def size(a: Array) -> Array:
+            return jnp.sqrt(model.diagonal) * jnp.sqrt(jnp.sum(a**2 * divide(1, loss.weights)))
+
+        noise = epsilon(w) / 2 * (size(theta) + size(loss._hessian(z)[0] * z))
+        return cls(w, z, loss.X.adjoint(theta), jnp.abs(loss._total(z)), size(theta), noise)
+
+
+class Window(NamedTuple):
+    """The strengths of one turn, on their working set."""
+
+    model: Model
+    method: Any  # `Pivoting` or `DampedNewton`
+    gram: Array | None
+    start: Start
+
+    def solve(self, strengths: Array, trail: Trail, turn: Turn) -> tuple[Array, Array, Trail]:
+        """Solve at each strength in turn. Returns the solutions, their steps, and the new trail."""
+        model, (w, z, gradient, _, typical, noise) = self.model, self.start
+
+        def one_strength(carry: tuple[_Step, Trail], task: Any) -> Any:
+            (before, trail), (t, budget) = carry, task
+            term, s = model.term._scaled(t), before
+            pull = term.pull(w)
+            slack = _ACCURACY * turn.tol * jnp.where(pull > 0, pull, typical) + noise
+            if len(strengths) > 1 and not (self.constant and self.method.exact):
+                reach = divide(t - trail.strength, trail.stride)
+                reach = jnp.where((reach < 2) & (budget > 0), reach, 0)
+                s = self.moved(s, term.same_face(s.w, s.w + reach * trail.velocity))
+            s = self.minimise(term, s, slack, budget)
+            stride = jnp.where(trail.strength > 0, t - trail.strength, 0)
+            return (s, Trail(s.w - before.w, stride, t)), (s.w, s.steps)
+
+        zero, damping = jnp.int32(0), jnp.asarray(epsilon(w), w.dtype)
+        kept, stale = None if model.loss.quadratic else z, jnp.asarray(True)
+        first = _Step(w, kept, gradient, None, damping, stale, 0 * damping, zero, zero, zero)
+        first = first._replace(memory=self.method.begin(self.quadratic(model.term, first, noise)))
+        (_, trail), (ws, steps) = scan(one_strength, (first, trail), (strengths, turn.budgets))
+        return ws, steps, trail
+
+    @property
+    def constant(self) -> bool:
+        """Whether all strengths have the same Hessian."""
+        return self.model.loss.quadratic and self.model.term.ridge is None
+
+    @property
+    def trusting(self) -> bool:
+        """Whether a method's own gradient will do until the next turn computes an exact one."""
+        return self.model.loss.quadratic and self.start.w.dtype == "float64"
+
+    def moved(self, s: _Step, w: Array) -> _Step:
+        """The step at w, with the loss evaluated there."""
+        if self.gram is not None:
             # As a correction to an exact gradient, so that each turn refines the last one.
-            return None, gradient0 + gram @ (w - w0)
+            return s._replace(w=w, gradient=self.start.gradient + self.gram @ (w - self.start.w))
+        loss = self.model.loss
         z = loss.X(w)
-        return z, loss.X.adjoint(loss._gradient(z))
+        gradient = loss.X.adjoint(loss._gradient(z))
+        return s._replace(w=w, z=None if loss.quadratic else z, gradient=gradient)
 
-    def quadratic(term: Shrinkage, s: _Step, slack: Array) -> Quadratic:
-        weights, weigh = loss._hessian(z0 if s.z is None else s.z)
+    def quadratic(self, term: Shrinkage, s: _Step, slack: Array) -> Quadratic:
+        loss = self.model.loss
+        weights, weigh = loss._hessian(self.start.z if s.z is None else s.z)
+        q = Quadratic(self.model, term, s.w, s.gradient, weights, weigh, self.gram, slack)
         if loss.quadratic:
-            return Quadratic(model, term, s.w, s.gradient, weights, weigh, gram, slack)
+            return q
         # A little damping always stays, or too few rows with curvature leave the model unbounded.
-        extra = (
-            jnp.maximum(s.damping, eps**0.6 * weights.mean() / loss.weights.mean()) * loss.weights
-        )
-        return Quadratic(
-            model,
-            term,
-            s.w,
-            s.gradient,
-            weights + extra,
-            lambda v: weigh(v) + extra * v,
-            gram,
-            slack,
-        )
+        least = epsilon(s.w) ** 0.6 * weights.mean() / loss.weights.mean()
+        extra = jnp.maximum(s.damping, least) * loss.weights
+        return q._replace(weights=weights + extra, weigh=lambda v: weigh(v) + extra * v)
 
-    def one_strength(carry: tuple[_Step, Trail], task: Any) -> Any:
-        (before, trail), (t, budget) = carry, task
-        term = model.term._scaled(t)
-        pull = term.pull(w)
-        slack = _ACCURACY * turn.tol * jnp.where(pull > 0, pull, typical) + noise
-
-        def violation(w: Array, gradient: Array) -> Array:
-            residual = jnp.abs(term.residual(w, gradient))
-            return jnp.max(divide(residual, slack, jnp.where(residual > 0, jnp.inf, 0)))
+    def minimise(self, term: Shrinkage, s: _Step, slack: Array, budget: Array) -> _Step:
+        """Minimise quadratic models at one strength until the optimality conditions hold."""
+        eps, zero = epsilon(s.w), jnp.int32(0)
+        if self.constant and self.trusting and self.method.exact:
+            new = self.method.improve(self.quadratic(term, s, slack), s.memory, s.stale, budget)
+            return s._replace(**new._asdict())
 
         def unfinished(s: _Step) -> Array:
             return (s.violation > 1) & (s.idle < 2) & (s.steps < budget) & (s.models < _MAX_MODELS)
 
         def step(s: _Step) -> _Step:
-            v, memory, steps = method.improve(
-                quadratic(term, s, slack), s.memory, s.stale, budget - s.steps
-            )
+            q = self.quadratic(term, s, slack)
+            v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, budget - s.steps)
             gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
             damping, length = s.damping, jnp.ones_like(gain)
-            if not loss.quadratic:
-                length = _backtrack(model, term, s, v, gain)
+            if not self.model.loss.quadratic:
+                length = _backtrack(self.model, term, s, v, gain)
                 v = jnp.where(length == 1, v, s.w + jnp.where(length > 0, length * (v - s.w), 0))
-                damping = jnp.where(
-                    length == 1,
-                    damping / 10 + eps**2,
-                    (damping + eps**0.6) / jnp.maximum(length, eps),
-                )
-            z, gradient = evaluate(v)
-            left = violation(v, gradient)
-            slow = ~(left < s.violation / 8) | (length < 1)
-            idle = ~(left < 0.9 * s.violation) & ~(gain > eps * (value0 + term._penalty(v)))
-            return _Step(
-                v, z, gradient, memory, damping, slow, left, s.idle + idle, s.models + 1,
-                s.steps + jnp.maximum(steps, 1),
-            )  # fmt: skip
+                raised = (damping + eps**0.6) / jnp.maximum(length, eps)
+                damping = jnp.where(length == 1, damping / 10 + eps**2, raised)
+            new = s._replace(w=v, gradient=gradient) if self.trusting else self.moved(s, v)
+            left = violation(term, term.residual(v, new.gradient), slack)
+            idle = ~(left < 0.9 * s.violation) & ~(gain > eps * (self.start.value + term._penalty(v)))
+            return new._replace(
+                memory=memory,
+                damping=damping,
+                stale=~(left < s.violation / 8) | (length < 1),
+                violation=left,
+                idle=s.idle + idle,
+                models=s.models + 1,
+                steps=s.steps + jnp.maximum(steps, 1),
+            )
 
-        s = before
-        if len(strengths) > 1 and not (constant and method.exact):
-            reach = divide(t - trail.strength, trail.stride)
-            reach = jnp.where((reach < 2) & (budget > 0), reach, 0)
-            guess = term.same_face(s.w, s.w + reach * trail.velocity)
-            s = s._replace(w=guess, **dict(zip(("z", "gradient"), evaluate(guess), strict=True)))
-        zero = jnp.int32(0)
-        s = s._replace(
-            stale=s.stale | (not constant),
-            violation=violation(s.w, s.gradient),
-            idle=zero,
-            models=zero,
-            steps=zero,
-        )
-        s = while_loop(unfinished, step, s)
-        stride = jnp.where(trail.strength > 0, t - trail.strength, 0)
-        return (s, Trail(s.w - before.w, stride, t)), (s.w, s.steps)
-
-    zero, z = jnp.int32(0), z0 if gram is None else None
-    damping, nothing = jnp.asarray(eps, w.dtype), jnp.zeros((), w.dtype)
-    first = _Step(w, z, gradient0, None, damping, jnp.asarray(True), nothing, zero, zero, zero)
-    first = first._replace(memory=method.begin(quadratic(model.term, first, noise)))
-    (_, trail), (ws, steps) = scan(one_strength, (first, trail), (strengths, turn.budgets))
-    return ws, steps, trail
+        left = violation(term, term.residual(s.w, s.gradient), slack)
+        s = s._replace(stale=s.stale | (not self.constant), violation=left)
+        return while_loop(unfinished, step, s._replace(idle=zero, models=zero, steps=zero))
 
 
 def _backtrack(model: Model, term: Shrinkage, s: _Step, v: Array, gain: Array) -> Array:
