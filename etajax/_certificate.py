@@ -42,7 +42,7 @@ def certify(
             height = model.loss._fenchel_gap(z, jnp.zeros_like(z)) + model.penalty(x)
             scale = jnp.maximum(scale, height)
         gap, estimate = duality_gap(model, x, z, dual, tol * scale, thorough)
-        if hasattr(model.loss, "_uncertainty"):
+        if model.linear and model.loss._approximate:
             gap += model.loss._uncertainty(x, model.diagonal, model.size)
     if point.lower is not None and model.convex:
         gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0))
@@ -69,7 +69,7 @@ def _floor(model: Model) -> Array:
     linear in them.
     """
     eps = epsilon(model.origin)
-    exact = model.smooth and not hasattr(model.loss, "_uncertainty")
+    exact = model.smooth and not (model.linear and model.loss._approximate)
     return model.size * (16 * eps if exact else max(100 * eps**0.5, 1e-3 * model.smooth))
 
 

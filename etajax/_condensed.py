@@ -1,6 +1,5 @@
 """Least squares on tall data, restated on as many rows as there are columns."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,8 @@ _MAX_COLUMNS = 2048
 
 class _Condensed(Squared):
     """A squared loss whose intercept, if any, is X's last column like any other."""
+
+    _approximate = True
 
     def _balanced(self, z: Array, theta: Array) -> Array:
         last = self.X.matrix[:, -1]
@@ -39,7 +40,7 @@ def condensed(model: Model) -> Model:
     keeps, which float32 cannot spare. The certificate is charged for those that float64 loses.
     """
     loss, p = model.loss, len(model.origin)
-    if not (model.gatherable and loss.quadratic and loss.weights.size == len(loss.y)):
+    if not (model.gatherable and loss._quadratic and loss.weights.size == len(loss.y)):
         return model
     dense = loss.X._stored is None
     if not (dense and 4 * p <= len(loss.y) and p <= _MAX_COLUMNS and model.size.dtype == "float64"):

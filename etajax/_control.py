@@ -85,8 +85,10 @@ def in_turns(fun: Any, lanes: int = 1) -> Any:
 
     Batched, small problems wait for the slowest lane, and their matrices fall out of the cache.
     """
-    if jax.device_count() > 1:  # A loop over sharded lanes would gather them.
+    # A loop over sharded lanes would gather them.
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return fun
+    fun = jax.jit(fun)
     wrapped = jax.custom_batching.custom_vmap(fun)
 
     @wrapped.def_vmap
@@ -99,23 +101,15 @@ def in_turns(fun: Any, lanes: int = 1) -> Any:
             filled = [next(own) if f else a for a, f in zip(leaves, flags, strict=True)]
             return fun(*tree.unflatten(filled))
 
-        together = jax.vmap(functools.partial(call, fun))
-
-        def one_by_one(arrays: list[Array]) -> Any:
-            return lax.map(functools.partial(call, wrapped), arrays)
-
-        def by_groups(arrays: list[Array]) -> Any:
-            groups = -(-size // lanes)
+        arrays = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        if lanes == 1:
+            results = lax.map(functools.partial(call, wrapped), arrays)
+        else:
+            together, groups = jax.vmap(functools.partial(call, fun)), -(-size // lanes)
             # The last lane fills the last group.
             index = np.minimum(np.arange(groups * -(-size // groups)), size - 1).reshape(groups, -1)
             results = lax.map(lambda i: together([a[i] for a in arrays]), index)
-            return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:size], results)
-
-        results = lax.platform_dependent(
-            [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag],
-            cpu=one_by_one if lanes == 1 else by_groups,
-            default=together,
-        )
+            results = jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:size], results)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

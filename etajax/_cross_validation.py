@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from ._control import scan
 from ._folds import read_folds
-from ._input import as_array, as_count, as_scalar
+from ._input import as_count
 from ._linalg import column, divide
-from ._path import lambda_max, path
+from ._path import geometric_grid, lambda_max, path, read_grid
 from ._problem import Problem
 from ._pytree import Node, zeros_like_result
 from ._solution import Solution, Status
@@ -113,10 +113,7 @@ def cross_validate(
         )
     if problem.penalty is None:
         raise ValueError("`cross_validate` needs a problem with a `penalty`.")
-    lams = None if lams is None else as_array(lams, "lams")
-    num, ratio = as_count(num, "num"), as_scalar(ratio, "ratio")
-    if isinstance(ratio, float) and not 0 < ratio <= 1:
-        raise ValueError(f"`ratio` must lie in (0, 1], not {ratio}.")
+    lams, num, ratio = read_grid(lams, num, ratio)
     lanes = None if lanes is None else as_count(lanes, "lanes")
     train, test = read_folds(folds, problem.loss, stratify, seed)
     result, worst = _cross_validate(problem, request, lams, ratio, train, test, num, lanes)
@@ -138,10 +135,9 @@ def _cross_validate(
     lanes: int | None,
 ) -> tuple[CrossValidation, Solution]:
     """The result, and the path with the worst status and error that any fold had."""
-    options, dtype = request.options, problem.loss.y.dtype
+    options = request.options
     if lams is None:
-        exponents = jnp.linspace(0, 1, num, dtype=dtype)
-        lams = lambda_max(problem) * jnp.asarray(ratio, dtype) ** exponents
+        lams = geometric_grid(lambda_max(problem), ratio, num)
 
     def fit(counts: Array) -> Solution:
         fold = problem.replace(loss=_on_rows(problem.loss, counts))

@@ -13,7 +13,7 @@ from ._linalg import cholesky
 
 BLOCK = 24
 # Beyond this size, LAPACK saves more than its threads cost.
-_LARGEST = int(__import__("os").environ.get("LG",384))
+_LARGEST = 384
 
 
 def eliminate(block: Array, rows: Array) -> tuple[Array, Array]:

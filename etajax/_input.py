@@ -1,5 +1,7 @@
 """The one place where users' arrays are read."""
 
+import dataclasses
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -92,6 +94,12 @@ def as_scalar(value: Any, name: str) -> Any:
             "for many values, and `weights` for one value per feature."
         )
     return as_array(value, name) if isinstance(value, jax.Array) else float(value)
+
+
+def scalar_fields(node: Any, skip: Container[str]) -> dict[str, Any]:
+    """Read as numbers all the fields of a node that are neither static nor in `skip`."""
+    names = [f.name for f in dataclasses.fields(node) if not f.metadata and f.name not in skip]
+    return {name: as_scalar(getattr(node, name), name) for name in names}
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

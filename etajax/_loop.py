@@ -52,6 +52,11 @@ class _Watch(NamedTuple):
     best: Array
     objective: Array
 
+    @classmethod
+    def blank(cls, dtype: Any) -> "_Watch":
+        zero, inf = jnp.int32(0), jnp.full((), jnp.inf, dtype)
+        return cls(zero, zero, zero, inf, inf)
+
 
 class _Carry(NamedTuple):
     position: Array
@@ -62,95 +67,95 @@ class _Carry(NamedTuple):
     outcome: Outcome
 
 
-def run(
-    model: Model, options: Options, strengths: Array, rows: Array, start: Point, valid: Array
-) -> tuple[Point, Outcome]:
-    """Solve at each strength in turn, from the last one's solution, and store it at its row.
+class _Loop(NamedTuple):
+    """What stays the same from turn to turn."""
 
-    Each turn the solver advances on a window of strengths, and all are certified at once. The
-    window then slides past those that have ended.
-    """
-    solver, tol, total = options.solver, options.tol, len(strengths)
-    starts = None
-    if options.relaxation is not None:
-        # A stationary point at one strength, such as 0, is apt to be one at the next too.
-        convex = options.replace(
-            solver=options.relaxation.prepare(model.relaxed()), relaxation=None
-        )
-        convex = convex.replace(history=0, progress=False, max_steps=_RELAXATION_STEPS)
-        convex = convex.replace(tol=jnp.maximum(tol, _RELAXATION_TOL))
-        starts = run(model.relaxed(), convex, strengths, jnp.arange(total), start, valid)[0]
-    width = 1 if options.history else min(solver._window(model), total)
-    reference, dtype = reference_gradient(model, start.x), start.x.dtype
-    offsets = jnp.arange(width, dtype=jnp.int32)
-    zero, inf = jnp.int32(0), jnp.full((), jnp.inf, dtype)
-    unwatched = _Watch(zero, zero, zero, inf, inf)
+    model: Model
+    options: Options
+    strengths: Array
+    rows: Array  # where each strength's result is stored
+    starts: Point | None  # one for each strength, in place of the last solution
+    reference: Array
+    width: int  # of the window
 
-    def take_turn(carry: _Carry) -> _Carry:
-        watch, places = carry.watch, carry.position + offsets
-        window, inside = strengths[jnp.minimum(places, total - 1)], places < total
+    def take_turn(self, carry: _Carry) -> _Carry:
+        """Advance on a window of strengths, certify them all, and slide past those that ended."""
+        model, options, width, watch = self.model, self.options, self.width, carry.watch
+        total, offsets = len(self.strengths), jnp.arange(width, dtype=jnp.int32)
+        places = jnp.minimum(carry.position + offsets, total - 1)
+        window, inside = self.strengths[places], carry.position + offsets < total
         before = jnp.where(offsets == 0, watch.steps, 0)
         budgets = jnp.where(inside, options.max_steps - before, 0)
         if options.history:
             budgets = jnp.minimum(budgets, jnp.minimum(watch.turns, 1))
-        own = carry.start if starts is None else jax.tree.map(lambda a: a[carry.position], starts)
-        turn = Turn(own, watch.turns == 0, budgets, tol, inside[0])
-        state, points, taken = solver._advance(model, window, carry.state, turn)
+        start = carry.start if self.starts is None else _row(self.starts, carry.position)
+        turn = Turn(start, watch.turns == 0, budgets, options.tol, inside[0])
+        state, points, taken = options.solver._advance(model, window, carry.state, turn)
         steps = (before + taken).astype(jnp.int32)
 
-        exhausted = steps[0] >= options.max_steps
-        patience = solver.patience * (solver.block if options.history else 1)
-        last = exhausted | (watch.idle >= jnp.maximum(patience, watch.turns // 4))
-        seen = jax.vmap(
-            lambda t, p, thorough: certify(model.scaled(t), p, reference, tol, thorough)
-        )(window, points, None if options.lean else (last | bool(options.history)) & (offsets == 0))
-        status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
-        status = jnp.where(seen.error <= tol, Status.CONVERGED.value, status)
-        broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
-        status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
-        ended = (status == Status.CONVERGED.value) | ((offsets == 0) & (last | broken))
+        seen, status, ended = self.judge(window, points, steps[0], watch)
         finished = jnp.min(jnp.where(ended & inside, width, offsets))
-
-        info = points.info
-        points = Point(
-            points.x,
-            points.duals or _stack(carry.start.duals, width),
-            (None if model.smooth else _slopes(model, points)),
-        )
-        destination = jnp.where(inside, rows[jnp.minimum(places, total - 1)], total)
-        latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None, info)
-        stored, outcome = jax.tree.map(
-            lambda all_, new: new if total == 1 else all_.at[destination].set(new, mode="drop"),
-            (carry.points, carry.outcome._replace(history=None)),
-            (points, latest),
-        )
-        outcome = outcome._replace(
-            history=carry.outcome.history
-            and jax.tree.map(
-                lambda all_, new: all_.at[destination, steps].set(new, mode="drop"),
-                carry.outcome.history,
-                History(seen.objective, seen.gap, seen.error),
-            )
-        )
         current = jnp.minimum(finished, width - 1)
         if options.progress:
             _progress.update(carry.position + finished, total, steps[current], seen.error[current])
-        resumed = unwatched._replace(steps=jnp.where(finished < width, steps[current], 0))
+
+        latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None, points.info)
+        duals = points.duals or _stack(carry.start.duals, width)
+        points = Point(points.x, duals, None if model.smooth else _slopes(model, points))
+        steps_so_far = jnp.where(finished < width, steps[current], 0)
+        resumed = _Watch.blank(start.x.dtype)._replace(steps=steps_so_far)
         return _Carry(
             carry.position + finished,
             select(finished == 0, _watch(model, watch, seen, steps[0]), resumed),
-            solver._observe(model, window, state, seen, finished),
-            select(broken[current], carry.start, jax.tree.map(lambda a: a[current], points)),
-            stored,
-            outcome,
+            options.solver._observe(model, window, state, seen, finished),
+            select(status[current] == Status.INVALID.value, carry.start, _row(points, current)),
+            *_store(carry, jnp.where(inside, self.rows[places], total), points, latest),
         )
 
+    def judge(
+        self, window: Array, points: Point, steps: Array, watch: _Watch
+    ) -> tuple[Certificate, Array, Array]:
+        """Each strength's certificate, its status should it end here, and whether it does.
+
+        Only the first strength of the window, which has taken `steps`, can end unconverged.
+        """
+        options, solver, first = self.options, self.options.solver, jnp.arange(self.width) == 0
+        exhausted = steps >= options.max_steps
+        patience = solver._patience * (solver._block if options.history else 1)
+        last = exhausted | (watch.idle >= jnp.maximum(patience, watch.turns // 4))
+
+        def certified(t: Array, point: Point, thorough: Array | None) -> Certificate:
+            return certify(self.model.scaled(t), point, self.reference, options.tol, thorough)
+
+        thorough = None if options.lean else (last | bool(options.history)) & first
+        seen = jax.vmap(certified)(window, points, thorough)
+        status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
+        status = jnp.where(seen.error <= options.tol, Status.CONVERGED.value, status)
+        broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
+        status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
+        return seen, status, (status == Status.CONVERGED.value) | (first & (last | broken))
+
+
+def run(
+    model: Model, options: Options, strengths: Array, rows: Array, start: Point, valid: Array
+) -> tuple[Point, Outcome]:
+    """Solve at each strength in turn, from the last one's solution, and store it at its row."""
+    solver, total, dtype = options.solver, len(strengths), start.x.dtype
+    loop = _Loop(
+        model,
+        options,
+        strengths,
+        rows,
+        _relaxed_starts(model, options, strengths, start, valid),
+        reference_gradient(model, start.x),
+        1 if options.history else min(solver._window(model), total),
+    )
     state = solver._first_state(model.scaled(strengths[0]), start)
     nan = jnp.full(total, jnp.nan, dtype)
     record = jnp.full((total, options.history), jnp.nan, dtype)
     first = _Carry(
         jnp.where(valid, 0, total).astype(jnp.int32),
-        unwatched,
+        _Watch.blank(dtype),
         state,
         start,
         jax.tree.map(lambda a: jnp.full((total, *a.shape), jnp.nan, dtype), start),
@@ -167,11 +172,45 @@ def run(
     # This ends: every turn takes a step, lowers the error, or counts towards a stall.
     final = while_loop(
         lambda carry: (carry.position < total) & ~jnp.asarray(solver._gives_up(carry.state)),
-        take_turn,
+        loop.take_turn,
         first,
     )
     status = jnp.where(final.position < total, Status.STALLED.value, final.outcome.status)
     return final.points, final.outcome._replace(status=status)
+
+
+def _relaxed_starts(
+    model: Model, options: Options, strengths: Array, start: Point, valid: Array
+) -> Point | None:
+    """The convex path. A stationary point at one strength, such as 0, is apt to stay one."""
+    if options.relaxation is None:
+        return None
+    convex = options.replace(
+        solver=options.relaxation.prepare(model.relaxed()),
+        relaxation=None,
+        tol=jnp.maximum(options.tol, _RELAXATION_TOL),
+        max_steps=_RELAXATION_STEPS,
+        history=0,
+        progress=False,
+    )
+    return run(model.relaxed(), convex, strengths, jnp.arange(len(strengths)), start, valid)[0]
+
+
+def _store(carry: _Carry, rows: Array, points: Point, latest: Outcome) -> tuple[Point, Outcome]:
+    """Write a window's results at `rows`. Rows out of range are dropped."""
+    history, single = carry.outcome.history, len(carry.outcome.status) == 1
+    points, outcome = jax.tree.map(
+        lambda all_, new: new if single else all_.at[rows].set(new, mode="drop"),
+        (carry.points, carry.outcome._replace(history=None)),
+        (points, latest),
+    )
+    if history is not None:
+        history = jax.tree.map(
+            lambda all_, new: all_.at[rows, latest.steps].set(new, mode="drop"),
+            history,
+            History(latest.objective, latest.gap, latest.error),
+        )
+    return points, outcome._replace(history=history)
 
 
 def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
@@ -179,7 +218,11 @@ def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: An
     options = Options(solver.prepare(model), tol, jnp.int32(max_steps), 0, False)
     one, row = jnp.ones(1, start.x.dtype), jnp.zeros(1, jnp.int32)
     points, _ = run(model, options, one, row, start, jnp.asarray(True))
-    return jax.tree.map(lambda a: a[0], points)
+    return _row(points, 0)
+
+
+def _row(points: Point, index: Any) -> Point:
+    return jax.tree.map(lambda a: a[index], points)
 
 
 def _stack(tree: Any, count: int) -> Any:

@@ -149,7 +149,7 @@ class Model(Node):
     def gram(self, weights: Array) -> Array:
         """Xᵀ diag(weights) X, for dense columns."""
         X = self.loss.X.matrix
-        if self.unweighted and self.loss.quadratic:
+        if self.unweighted and self.loss._quadratic:
             return (X.T @ X) * self.loss.weights.ravel()[0]  # no scaled copy of X
         scaled = X.T * jnp.sqrt(weights.ravel())
         return scaled @ scaled.T

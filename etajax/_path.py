@@ -61,6 +61,14 @@ def path(
     request = Request.read(problem, solver, start, tol, max_steps, history, progress)
     if problem.penalty is None:
         raise ValueError("A path needs a problem with a `penalty`.")
+    lams, total, ratio = read_grid(lams, num, ratio)
+    lanes = default_lanes(jax.default_backend(), total) if lanes is None else lanes
+    lanes = min(as_count(lanes, "lanes"), total)
+    return checked(_path(problem, request, lams, ratio, total, lanes), problem, request)
+
+
+def read_grid(lams: Any, num: Any, ratio: Any) -> tuple[Array | None, int, Any]:
+    """The strengths if they are given, their number, and the ratio of the default grid."""
     if lams is not None:
         lams = as_array(lams, "lams")
         if lams.ndim != 1 or not lams.size:
@@ -68,10 +76,12 @@ def path(
     ratio = as_scalar(ratio, "ratio")
     if isinstance(ratio, float) and not 0 < ratio <= 1:
         raise ValueError(f"`ratio` must lie in (0, 1], not {ratio}.")
-    total = as_count(num, "num") if lams is None else len(lams)
-    lanes = default_lanes(jax.default_backend(), total) if lanes is None else lanes
-    lanes = min(as_count(lanes, "lanes"), total)
-    return checked(_path(problem, request, lams, ratio, total, lanes), problem, request)
+    return lams, as_count(num, "num") if lams is None else len(lams), ratio
+
+
+def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
+    """`total` strengths, from `top` down to `ratio` times it."""
+    return top * jnp.asarray(ratio, top.dtype) ** jnp.linspace(0, 1, total, dtype=top.dtype)
 
 
 @functools.partial(program, static_argnums=(4, 5))
@@ -82,8 +92,7 @@ def _path(
         model, options, start = request.lower(problem)
         valid, dtype = is_valid(request.faults(problem, model)), start.x.dtype
         if lams is None:
-            exponents = jnp.linspace(0, 1, total, dtype=dtype)
-            lams = _critical_strength(model, valid) * jnp.asarray(ratio, dtype) ** exponents
+            lams = geometric_grid(_critical_strength(model, valid), ratio, total)
         lams = lams.astype(dtype)
         results = solve_points(model, options, start, valid, lams, lanes)
         return Attempt(as_solution(model, *results).replace(lams=lams), options.lean)

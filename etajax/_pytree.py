@@ -13,6 +13,11 @@ def static(**kwargs: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
+def internal(**metadata: bool) -> Any:
+    """Mark a field that users do not pass. It is None until `replace` sets it."""
+    return dataclasses.field(init=False, default_factory=lambda: None, metadata=metadata)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class _Dataclass:
     pass

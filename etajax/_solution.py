@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._pytree import Node, summary
+from ._pytree import Node, internal, summary
 
 
 class Status(enum.IntEnum):
@@ -64,7 +64,7 @@ class Solution(Node):
     history: History | None = None
     lams: Array | None = None
     info: dict[str, Array] | None = None
-    _duals: Any = None  # for warm starts
+    _duals: Any = internal()  # for warm starts
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.x, self.status))

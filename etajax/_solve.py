@@ -88,7 +88,7 @@ class Request(Node):
             history=solver.max_steps + 1 if options.history < 0 else options.history,
         )
         if self.start is None:
-            if solver.relaxes and not model.convex and model.relaxed().convex:
+            if solver._relaxes and not model.convex and model.relaxed().convex:
                 options = options.replace(relaxation=choose(model.relaxed(), None))
             return model, options, model.start_at(model.origin)
         x, intercept, duals = cast((self.start.x, self.start.intercept, self.start.duals), dtype)
@@ -198,8 +198,7 @@ def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
         outcome.steps,
         outcome.history,
         info=outcome.info,
-        _duals=lax.stop_gradient((points.duals, points.slope)),
-    )
+    ).replace(_duals=lax.stop_gradient((points.duals, points.slope)))
 
 
 def _in_lanes(

@@ -46,7 +46,7 @@ class Term(Node):
     """
 
     #: Whether the term is a constraint: 0 where it is finite.
-    hard: ClassVar[bool] = False
+    _hard: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -175,7 +175,7 @@ class Pinned(Term):
     mask: Array
     level: Any = 0.0
 
-    hard = True
+    _hard = True
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)

@@ -18,7 +18,7 @@ class Constraint(Term):
     duality gap and lets `FrankWolfe` run.
     """
 
-    hard = True
+    _hard = True
 
     def supports(self, capability: str) -> bool:
         if capability == "conjugate" and type(self).conjugate is Constraint.conjugate:

@@ -23,7 +23,9 @@ class Loss(Node):
     #: Whether the loss is convex, has a continuous gradient, and has a constant Hessian.
     convex: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
-    quadratic: ClassVar[bool] = False
+    _quadratic: ClassVar[bool] = False
+    #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
+    _approximate: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 

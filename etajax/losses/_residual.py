@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_scalar
+from .._input import scalar_fields
 from .._linalg import divide, epsilon, soft_threshold
 from .._power import power, power_conjugate, power_prox, read_exponent
 from .._pytree import static
@@ -25,9 +25,7 @@ class Residual(LinearLoss):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for field in dataclasses.fields(self):
-            if not field.metadata and field.name not in LinearLoss.__dataclass_fields__:
-                self._set(**{field.name: as_scalar(getattr(self, field.name), field.name)})
+        self._set(**scalar_fields(self, LinearLoss.__dataclass_fields__))
 
     def _as(self, kind: type, **settings: Any) -> Any:
         """Another loss of the same data."""

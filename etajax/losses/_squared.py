@@ -23,7 +23,7 @@ class Squared(LinearLoss):
         reduction: "mean" for the weighted mean over rows, or "sum".
     """
 
-    quadratic = True
+    _quadratic = True
     _translation = True
     _max_curvature = 1.0
 

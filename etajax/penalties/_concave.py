@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_scalar
+from .._input import scalar_fields
 from .._linalg import divide, soft_threshold, sqrt
 from .._power import power, power_conjugate, power_prox, read_exponent
 from .._pytree import static
@@ -118,9 +118,7 @@ class _Profile(Compound):
     convex = False
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            if not field.metadata and field.name != "groups":
-                self._set(**{field.name: as_scalar(getattr(self, field.name), field.name)})
+        self._set(**scalar_fields(self, ["groups"]))
         if self.groups is not None:
             rows = isinstance(self.groups, str) and self.groups == "rows"
             self._set(groups=Grouping.read(None if rows else self.groups, None))

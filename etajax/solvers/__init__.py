@@ -2,8 +2,8 @@
 
 from .._model import Point
 from ._admm import ADMM
-from ._douglas_rachford import DouglasRachford
 from ._base import Solver
+from ._douglas_rachford import DouglasRachford
 from ._eta_lbfgs import EtaLBFGS
 from ._eta_newton import EtaNewton
 from ._fista import FISTA

@@ -8,11 +8,11 @@ from jax import Array
 from .._control import when
 from .._linalg import cg, cholesky, cholesky_solve, divide, epsilon, inner, materialise, norm
 from .._model import Model, Point
-from .._pytree import select
+from .._pytree import internal, select
 from .._term import Fault, positive
 from ..operators._base import Identity
 from ._base import Solver, needs
-from ._curvature import Evaluation
+from ._curvature import Evaluation, stiffer
 from ._laplacian import is_chain, preconditioner
 from ._splitting import (
     Anchor,
@@ -61,7 +61,7 @@ class ADMM(Solver):
     """
 
     rho: Any = None
-    _system: Any = None
+    _system: Any = internal()
 
     max_steps = 50_000
 
@@ -121,49 +121,28 @@ class ADMM(Solver):
 
     def step(self, model: Model, state: _State) -> _State:
         splits, shares, rho = _splits(model), self._system[0], state.rho
+        z = _each(lambda h, s, w: h.prox(s, 1 / (rho * w)), splits, state.shifted, shares)
+        duals = _each(lambda s, z, w: rho * w * (s - z), state.shifted, z, shares)
 
-        def each(fun: Any, *parts: Any) -> tuple[Array, ...]:
-            return tuple(fun(*items) for items in zip(*parts, strict=True))
-
-        def length(parts: Any, power: int) -> Array:
-            return jnp.sqrt(sum(each(lambda a, w: w**power * inner(a, a), parts, shares), 0 * rho))
-
-        z = each(lambda h, s, w: h.prox(s, 1 / (rho * w)), splits, state.shifted, shares)
-        duals = each(lambda s, z, w: rho * w * (s - z), state.shifted, z, shares)
         base = None if _splits_loss(model) else Evaluation.at(model, state.x)
-        gradient = sum(
-            each(
-                lambda h, z, u, w: h.operator.adjoint(u + rho * w * (h.operator(state.x) - z)),
-                splits,
-                z,
-                duals,
-                shares,
-            ),
-            jnp.zeros_like(state.x) if base is None else base.gradient(model),
-        )
+        gradient = jnp.zeros_like(state.x) if base is None else base.gradient(model)
+        for h, target, u, w in zip(splits, z, duals, shares, strict=True):
+            gradient += h.operator.adjoint(u + rho * w * (h.operator(state.x) - target))
         move, factor = self._solve(model, state, gradient)
         x = state.x - move
-        images = each(lambda h: h.operator(x), splits)
-        primal = length(each(jnp.subtract, images, z), 1)
-        dual = rho * length(each(jnp.subtract, z, state.z), 1)
+        images = _each(lambda h: h.operator(x), splits)
+        primal, dual = self._distance(images, z, 1, rho), rho * self._distance(z, state.z, 1, rho)
 
-        new_rho = rho
-        if self.rho is None:
-            moves = [
-                each(jnp.subtract, *pair) for pair in zip((z, duals), state.anchored, strict=True)
-            ]
-            new_rho = rebalanced(rho, length(moves[1], -1), length(moves[0], 1))
-            new_rho = jnp.clip(new_rho, state.first_rho / _RHO_RANGE, state.first_rho * _RHO_RANGE)
-            # A small change is not worth a new factorisation.
-            new_rho = jnp.where(jnp.abs(jnp.log(new_rho / rho)) > 0.2, new_rho, rho)
+        def shifted_at(rho: Array) -> tuple[Array, ...]:
+            return _each(lambda a, u, w: a + u / (rho * w), images, duals, shares)
+
         residual = jnp.hypot(primal, jnp.sqrt(state.lipschitz / rho) * norm(move))
         relax = 1.5 if _linearises(model) else 2.0 if _factorises(model) else 1.9
-        plain = each(lambda a, u, w: a + u / (rho * w), images, duals, shares)
         anchor, (ahead, shifted), restart = state.anchor.advance(
-            (state.x, state.shifted), (x, plain), residual, relax
+            (state.x, state.shifted), (x, shifted_at(rho)), residual, relax
         )
-        new_rho = jnp.where(restart, new_rho, rho)
-        rescaled = each(lambda a, u, w: a + u / (new_rho * w), images, duals, shares)
+        new_rho = jnp.where(restart, self._next_rho(state, z, duals), rho)
+        rescaled = shifted_at(new_rho)
         shifted, point = select(restart, (rescaled, (x, rescaled)), (shifted, anchor.point))
         taken = state._replace(
             x=ahead if _linearises(model) else x,
@@ -180,9 +159,24 @@ class ADMM(Solver):
         if base is None or not _linearises(model):
             return taken
         bend = base.bend(Evaluation.at(model, x))
-        larger = jnp.clip(1.2 * bend, 1.2 * state.lipschitz, 10 * state.lipschitz)
-        retry = state._replace(lipschitz=larger, stale=jnp.asarray(True))
+        retry = state._replace(lipschitz=stiffer(state.lipschitz, bend), stale=jnp.asarray(True))
         return select(bend <= state.lipschitz, taken, retry)
+
+    def _distance(self, these: Any, those: Any, power: int, like: Array) -> Array:
+        """Between two lists of arrays, each weighted by a power of its share of ρ."""
+        parts = _each(lambda a, b, w: w**power * inner(a - b, a - b), these, those, self._system[0])
+        return jnp.sqrt(sum(parts, jnp.zeros_like(like)))
+
+    def _next_rho(self, state: _State, z: Any, duals: Any) -> Array:
+        """The ρ at which z and the duals would have travelled alike since the last restart."""
+        rho, (old_z, old_duals) = state.rho, state.anchored
+        if self.rho is not None:
+            return rho
+        moves = self._distance(duals, old_duals, -1, rho), self._distance(z, old_z, 1, rho)
+        limits = state.first_rho / _RHO_RANGE, state.first_rho * _RHO_RANGE
+        new = jnp.clip(rebalanced(rho, *moves), *limits)
+        # A small change is not worth a new factorisation.
+        return jnp.where(jnp.abs(jnp.log(new / rho)) > 0.2, new, rho)
 
     def _solve(self, model: Model, state: _State, rhs: Array) -> tuple[Array, Array | None]:
         """The Newton step of the x-update, and the factor to keep."""
@@ -214,23 +208,21 @@ class ADMM(Solver):
         return cg(matvec, rhs, rtol=_CG_RTOL, max_steps=_MAX_CG_STEPS, precondition=inverse).x, None
 
     def report(self, model: Model, state: _State) -> Point:
-        first = 0 if model.bare else 1
+        first, (primal, dual) = 0 if model.bare else 1, state.residuals
         return Point(
             state.x if model.bare else state.z[0],
             state.duals[first : first + len(model.pieces)],
             None if model.smooth else state.duals[-1],
-            info=dict(
-                zip(
-                    ("primal_residual", "dual_residual", "rho"),
-                    (*state.residuals, state.rho),
-                    strict=True,
-                )
-            ),
+            info={"primal_residual": primal, "dual_residual": dual, "rho": state.rho},
         )
 
 
+def _each(fun: Any, *parts: Any) -> tuple[Array, ...]:
+    return tuple(fun(*items) for items in zip(*parts, strict=True))
+
+
 def _is_squared(model: Model) -> bool:
-    return model.linear and model.loss.quadratic
+    return model.linear and model.loss._quadratic
 
 
 def _splits_loss(model: Model) -> bool:

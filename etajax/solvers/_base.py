@@ -31,13 +31,13 @@ class Solver(Node):
     """
 
     #: Steps between two certificates.
-    block: ClassVar[int] = 10
+    _block: ClassVar[int] = 10
     #: The default of `max_steps`.
     max_steps: ClassVar[int] = 10_000
     #: Certificates in a row with no progress, before the solve counts as stalled.
-    patience: ClassVar[int] = 10
+    _patience: ClassVar[int] = 10
     #: Whether a problem that is not convex starts, by default, from its convex relaxation.
-    relaxes: ClassVar[bool] = False
+    _relaxes: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -109,7 +109,7 @@ class Solver(Node):
         model = model.scaled(strengths[0])
         state = when(turn.fresh, lambda _: self.init(model, turn.start), state)
         # The first turn only shows the start, which may be good enough.
-        steps = jnp.where(turn.fresh, 0, jnp.minimum(self.block, turn.budgets[0]))
+        steps = jnp.where(turn.fresh, 0, jnp.minimum(self._block, turn.budgets[0]))
         state = fori_loop(steps, lambda _, state: self.step(model, state), state)
         return state, *jax.tree.map(
             lambda a: a[None], (model.sharpened(self.report(model, state)), steps)

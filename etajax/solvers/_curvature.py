@@ -49,6 +49,11 @@ def shorter(step: Array, bend: Array) -> Array:
     return jnp.clip(1 / bend, step / 10, step * 0.8)
 
 
+def stiffer(lipschitz: Array, bend: Array) -> Array:
+    """The Lipschitz constant to try after one that was too small for `bend`."""
+    return jnp.clip(1.2 * bend, 1.2 * lipschitz, 10 * lipschitz)
+
+
 def first_step(model: Model, at: Evaluation, step_size: Any) -> Array:
     """The user's step size, or a guess that backtracking will correct."""
     if step_size is not None:

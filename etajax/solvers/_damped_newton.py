@@ -14,9 +14,7 @@ from .._pytree import select
 from .._shrinkage import Groups
 from ._subproblem import Improved, Quadratic, violation
 
-import os
-_E=lambda k,d:type(d)(os.environ.get(k,d))
-_PROX_STEPS = _E("PS",4)
+_PROX_STEPS = 4
 _MAX_CG_STEPS = 300
 _MAX_TRIALS = 12
 
@@ -94,11 +92,11 @@ class DampedNewton(NamedTuple):
         def curvature(share: float) -> _Curvature:
             return _curvature(q, w, support, damping, share * diagonal)
 
-        factor, max_steps = memory.factor, _MAX_CG_STEPS
+        factor, max_steps = memory.factor, jnp.asarray(_MAX_CG_STEPS)
         if factor is not None:
             # Renew the factor once CG has spent on it what a new one costs. The first is earned
             # only by a single system that CG cannot solve for that price.
-            price = _E('PR',4) + len(factor.inverse) // 16
+            price = 4 + len(factor.inverse) // 16
             due = (excess > 1) & (memory.spent >= price)
             factor = when(due, lambda _: _factorise(q, curvature(eps**0.5)), factor)
             spent = jnp.where(due | ~factor.ready, 0, memory.spent)
@@ -106,12 +104,12 @@ class DampedNewton(NamedTuple):
             max_steps = jnp.where(factor.ready, max_steps, price)
 
         def newton_step(s: Improved) -> Improved:
-            reachable = distance if q.model.loss.quadratic else jnp.maximum(distance, 1e-3)
+            reachable = distance if q.model.loss._quadratic else jnp.maximum(distance, 1e-3)
             bend = curvature(16 * eps)
             newton = cg(
                 lambda d: jnp.where(support, q.hessian(d) + bend.times(q.term.groups, d), 0),
                 -residual,
-                rtol=jnp.maximum(_E('NE',0.5) / excess, jnp.minimum(reachable, 0.1)),
+                rtol=jnp.maximum(0.5 / excess, jnp.minimum(reachable, 0.1)),
                 precondition=functools.partial(_precondition, q, factor, curvature(1.0)),
                 max_steps=max_steps,
             )

@@ -25,7 +25,7 @@ class _State(NamedTuple):
     s: Array
     x: Array  # the prox of s
     step: Array
-    count: Array
+    taken: Array
     earlier: tuple[Array, Array]  # samples of x and of its subgradient, when the step was last set
 
 
@@ -47,7 +47,7 @@ class DouglasRachford(Solver):
     max_steps = ADMM.max_steps
 
     def lacks(self, model: Model) -> str | None:
-        direct = has_loss_prox(model) and (model.loss.quadratic or model.loss.X._tight)
+        direct = has_loss_prox(model) and (model.loss._quadratic or model.loss.X._tight)
         return needs(
             (model.loss is None or direct, "a loss with a prox in x: Squared, or one with X=None"),
             (proximal_pieces(model) is not None, "terms with a prox in x"),
@@ -71,23 +71,23 @@ class DouglasRachford(Solver):
         return _State(s, x, step, jnp.int32(0), (_sample(x), _sample(s - x) / step))
 
     def step(self, model: Model, state: _State) -> _State:
-        s, x, step, count, earlier = state
+        s, x, step, taken, earlier = state
         if self.step_size is None:
             now = _sample(x), (_sample(s) - _sample(x)) / step
             primal, dual = (norm(a - b) for a, b in zip(now, earlier, strict=True))
             first = 1 / model.lipschitz()
             better = jnp.clip(rebalanced(step, primal, dual), first / 4, first * _STEP_RANGE)
-            due = (count % _PERIOD == 1) & (count < _LAST_CHANGE)
+            due = (taken % _PERIOD == 1) & (taken < _LAST_CHANGE)
             step, earlier = select(due, (better, now), (step, earlier))
         offset = divide(step, state.step) * (s - x)
         reflected = model.loss._prox(x - offset, step * model.loss.weights)
-        s = x + offset + jnp.where(count > 0, _RELAXATION, 0) * (reflected - x)
-        return _State(s, model.term.prox(s, step), step, count + 1, earlier)
+        s = x + offset + jnp.where(taken > 0, _RELAXATION, 0) * (reflected - x)
+        return _State(s, model.term.prox(s, step), step, taken + 1, earlier)
 
 
 def _entrywise(model: Model) -> bool:
     """Whether this is one term and a weighted distance to a point."""
-    squared = model.linear and model.loss.quadratic
+    squared = model.linear and model.loss._quadratic
     return squared and isinstance(model.loss.X, Identity) and not model.pieces
 
 

@@ -52,8 +52,8 @@ class EtaLBFGS(Solver):
 
     memory: int = static(default=10)
 
-    block = 5
-    patience = 20
+    _block = 5
+    _patience = 20
 
     def __post_init__(self) -> None:
         self._set(memory=as_count(self.memory, "memory"))
@@ -62,7 +62,7 @@ class EtaLBFGS(Solver):
         term = model.term
         simple = isinstance(term, Shrinkage) and not model.pieces and not model.constrained
         return needs(
-            (model.linear and model.loss.quadratic, "the Squared loss"),
+            (model.linear and model.loss._quadratic, "the Squared loss"),
             (
                 simple and (term.l1 is None or term.groups is None),
                 "no terms but Ridge with either L1 or one GroupL2 of disjoint groups",

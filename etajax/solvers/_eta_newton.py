@@ -12,7 +12,7 @@ from .._condensed import condensed
 from .._control import in_turns, when
 from .._linalg import epsilon
 from .._model import Model, Point
-from .._pytree import static
+from .._pytree import internal
 from .._shrinkage import Shrinkage
 from ..operators._base import Dense
 from ._base import Solver, Turn, needs
@@ -52,18 +52,18 @@ class EtaNewton(Solver):
         XᵀDX + (λ/η_g)(I − θ u_g u_gᵀ),        η_g = ‖x_g‖,   u_g = x_g/η_g,
 
     where D is the loss's curvature. θ = 0 is `IRLS`, which always descends, and θ = 1 is Newton.
-    Groups damp θ. For ℓ1 alone, θ = 1 leaves XᵀDX, whose inverse is updated as the support changes.
+    Groups damp θ. For ℓ1 alone, θ = 1 leaves XᵀDX, whose factors follow the support as it changes.
 
     Each turn solves on a working set: the support, and the features closest to joining it, in the
     smallest of a few static capacities that has room. One product with X then certifies several
     strengths of a path at once. A support that outgrows every capacity is solved matrix-free.
     """
 
-    _gram: Any = None
-    _stages: int | None = static(default=None)  # how many to compile; all by default
+    _gram: Any = internal()
+    _stages: int | None = internal(static=True)  # how many to compile; all by default
 
-    block = 1
-    patience = 4
+    _block = 1
+    _patience = 4
 
     def lacks(self, model: Model) -> str | None:
         return needs(
@@ -206,5 +206,5 @@ def _is_narrow(model: Model) -> bool:
 def _keeps_gram(model: Model) -> bool:
     """Whether the Hessian is one constant matrix, and the cheaper way to multiply by it."""
     loss, rows = model.loss, len(model.origin)
-    shared = loss.quadratic and loss.weights.size == len(loss.y)
+    shared = loss._quadratic and loss.weights.size == len(loss.y)
     return shared and (pivots(model) or rows <= 2 * len(loss.y))

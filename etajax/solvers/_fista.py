@@ -35,7 +35,7 @@ class FISTA(Solver):
     step_size: Any = None
     restart: bool = static(default=True)
 
-    relaxes = True
+    _relaxes = True
     max_steps = 50_000
 
     def lacks(self, model: Model) -> str | None:

@@ -98,7 +98,7 @@ class FrankWolfe(Solver):
             )
         new = x + gamma * direction
         at = Evaluation.at(model, jnp.where(jnp.abs(new) <= 4 * epsilon(x) * jnp.abs(x), 0, new))
-        if not term.hard:
+        if not term._hard:
             at = _free_step(model, at, free)
         return _State(at, state.steps + 1, state.lower)
 

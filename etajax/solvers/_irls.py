@@ -47,9 +47,9 @@ class IRLS(Solver):
 
     preconditioner: str = static(default="auto")
 
-    block = 5
-    patience = 60  # the error need not fall while ε waits for the iterates to settle
-    relaxes = True
+    _block = 5
+    _patience = 60  # the error need not fall while ε waits for the iterates to settle
+    _relaxes = True
 
     def __post_init__(self) -> None:
         self._check_choice("preconditioner", ("auto", "multilevel", "jacobi", "approx_chol"))
@@ -57,8 +57,8 @@ class IRLS(Solver):
             raise ImportError("This `preconditioner` needs the extra etajax[approx-chol].")
 
     def lacks(self, model: Model) -> str | None:
-        equations = [p.term.hard for p in model.pieces]
-        terms = [model.term, *(p.term for p in model.pieces if not p.term.hard)]
+        equations = [p.term._hard for p in model.pieces]
+        terms = [model.term, *(p.term for p in model.pieces if not p.term._hard)]
         return needs(
             (model.linear or model.loss is None, "a loss of a prediction"),
             (all(t._split_ridge()[0].supports("eta") for t in terms), "an η for each penalty"),
@@ -146,7 +146,7 @@ def _scale(model: Model, x: Array) -> Array:
 
 def _quadratic(piece: Piece, x: Array, smoothing: Array, multiplier: Array, own: Root) -> Any:
     image, eps = piece.operator(x), epsilon(x)
-    if piece.term.hard:
+    if piece.term._hard:
         # An equation has η = 0. It gets a large weight instead, and a multiplier for the rest.
         widest = jnp.max(jnp.where(own.free, 0, own.times(own.times(jnp.ones_like(x)))))
         weight = jnp.full_like(image, divide(1, eps**0.75 * widest, 1.0))

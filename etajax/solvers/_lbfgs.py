@@ -37,7 +37,7 @@ class LBFGS(SmoothSolver):
     rescale: bool = static(default=True)
     slope_tol: Any = 0.9
 
-    block = 5
+    _block = 5
 
     def __post_init__(self) -> None:
         self._set(memory=as_count(self.memory, "memory"))

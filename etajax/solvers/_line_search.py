@@ -40,7 +40,7 @@ class Sample(NamedTuple):
 class SmoothSolver(Solver):
     """The base of the solvers that need a gradient of the whole objective."""
 
-    relaxes = True
+    _relaxes = True
 
     def lacks(self, model: Model) -> str | None:
         return needs(

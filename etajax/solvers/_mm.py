@@ -43,9 +43,9 @@ class MM(Solver):
     surrogate: Any
     acceleration: str | None = static(default=None)
 
-    block = 5
-    patience = 20
-    relaxes = True
+    _block = 5
+    _patience = 20
+    _relaxes = True
 
     def __post_init__(self) -> None:
         from ..surrogates._base import check_surrogate  # surrogates are built from solvers

@@ -38,7 +38,7 @@ class Newton(SmoothSolver):
 
     linear_solver: str = static(default="auto")
 
-    block = 1
+    _block = 1
     max_steps = 1000
 
     def __post_init__(self) -> None:

@@ -28,7 +28,7 @@ class Optax(SmoothSolver):
     optimizer: Any = static()
 
     max_steps = 100_000
-    patience = 100  # a schedule may hold the step at zero for a while
+    _patience = 100  # a schedule may hold the step at zero for a while
 
     def __post_init__(self) -> None:
         if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):

@@ -18,8 +18,8 @@ _DEPENDENT = 32
 class _Tableau(NamedTuple):
     """The Hessian H, swept on a basis B of independent columns. With D = diag(H) and N the rest,
 
-        T = [ −D H_BB⁻¹ D      D H_BB⁻¹ H_BN           ]  =  H − 2 D_B − Σᵢ weightᵢ vectorᵢ vectorᵢᵀ.
-            [ H_NB H_BB⁻¹ D    H_NN − H_NB H_BB⁻¹ H_BN ]
+        T = [ −D H_BB⁻¹ D      D H_BB⁻¹ H_BN           ]
+            [ H_NB H_BB⁻¹ D    H_NN − H_NB H_BB⁻¹ H_BN ]  =  H − 2 D_B − Σ weight · vector vectorᵀ.
 
     T maps (−Δgradient_B / D, −Δw_N) to a *move*, (D Δw_B, −Δgradient_N). A column joins or leaves
     the basis by one more term of the sum, so nothing of H's size is ever rewritten.
@@ -76,8 +76,7 @@ class _Iterate(NamedTuple):
 
 
 class _Pivot(NamedTuple):
-    """The next step. It is chosen a turn of the loop ahead, as XLA vectorises no kernel that has
-    to look up an entry."""
+    """The next step, chosen an iteration ahead: XLA vectorises no kernel with look-ups in it."""
 
     column: Array
     leaves: Array
@@ -104,13 +103,11 @@ class Pivoting(NamedTuple):
 
     def begin(self, q: Quadratic) -> _Memory:
         """The first basis. A constant Hessian is factorised here, once for the whole window."""
-        if q.model.loss.quadratic and q.term.ridge is None:
+        if q.constant:
             return self._sweep(q)._replace(hessian=None)
         return _Memory(self._empty(q.w), q.w, jnp.zeros(2 * q.w.shape, q.w.dtype))
 
-    def improve(
-        self, q: Quadratic, memory: _Memory, stale: Array, budget: Array
-    ) -> Improved:
+    def improve(self, q: Quadratic, memory: _Memory, stale: Array, budget: Array) -> Improved:
         """Pivot until the model's optimality conditions hold."""
         if memory.hessian is not None:
             memory = when(stale, lambda _: self._sweep(q), memory)
@@ -135,7 +132,8 @@ class Pivoting(NamedTuple):
         newton = when(tableau.terms > 0, lambda u: tableau.times(H, D, u), pending)
         s, zero = _Iterate(q.w, sides, gradient, newton, tableau), jnp.int32(0)
         pivot = _choose(s, jnp.asarray(False), zero, H, D, bounds, q.slack)
-        s, _, steps = while_loop(unfinished, step, (s, pivot._replace(needed=jnp.any(jnp.abs(residual) > q.slack)), zero))
+        pivot = pivot._replace(needed=jnp.any(jnp.abs(residual) > q.slack))
+        s, _, steps = while_loop(unfinished, step, (s, pivot, zero))
         return Improved(s.w, s.gradient - ridge * s.w, memory._replace(tableau=s.tableau), steps)
 
     def _sweep(self, q: Quadratic) -> _Memory:
@@ -143,9 +141,8 @@ class Pivoting(NamedTuple):
         H, slots = q.matrix(), jnp.arange(len(q.w), dtype=jnp.int32)
         if q.term.ridge is not None:
             H += jnp.diag(jnp.broadcast_to(q.term.ridge, q.w.shape))
-        D = jnp.where(q.model.diagonal > 0, q.model.diagonal, 1)
-        if not (q.model.loss.quadratic and q.term.ridge is None):
-            D = jnp.where(H[slots, slots] > 0, H[slots, slots], 1)
+        D = q.model.diagonal if q.constant else H[slots, slots]
+        D = jnp.where(D > 0, D, 1)
         block = min(BLOCK, len(slots))
         ranks = jnp.cumsum(q.w != 0, dtype=jnp.int32)
 
@@ -159,7 +156,9 @@ class Pivoting(NamedTuple):
             used &= jnp.all(pivots > _DEPENDENT * epsilon(H) * D[index])
             return _Tableau(
                 jnp.where(jnp.any(chosen & used[:, None], 0), jnp.sign(q.w), signs),
-                lax.dynamic_update_slice_in_dim(vectors, jnp.where(used[:, None], new, 0), terms, 0),
+                lax.dynamic_update_slice_in_dim(
+                    vectors, jnp.where(used[:, None], new, 0), terms, 0
+                ),
                 lax.dynamic_update_slice_in_dim(weights, used.astype(H.dtype), terms, 0),
                 terms + used.sum(dtype=jnp.int32),
             )
@@ -203,7 +202,9 @@ def _move(
     at, reach = jnp.arange(len(D), dtype=k.dtype) == k, 1 + 4 * epsilon(H)
     column = _at(H, k) - (weights * _at(vectors, k, 1)) @ vectors
     vector = jnp.where(at, pivot.value + jnp.where(pivot.leaves, D, -D), column)
-    vectors = lax.dynamic_update_index_in_dim(vectors, vector, terms, 0, allow_negative_indices=False)
+    vectors = lax.dynamic_update_index_in_dim(
+        vectors, vector, terms, 0, allow_negative_indices=False
+    )
 
     residual = s.gradient + bounds.l1 * s.sides
     own = jnp.where(pivot.leaves, residual, -pivot.entry * D)

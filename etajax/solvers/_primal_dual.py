@@ -7,11 +7,11 @@ from jax import Array
 
 from .._linalg import inner
 from .._model import Model, Point
-from .._pytree import select
+from .._pytree import internal, select
 from .._shrinkage import Shrinkage
 from ..operators._base import Identity
 from ._base import Solver, needs
-from ._curvature import Evaluation
+from ._curvature import Evaluation, stiffer
 from ._splitting import (
     Anchor,
     Split,
@@ -45,9 +45,9 @@ class _PrimalDual(Solver):
     """
 
     step_size: Any = None
-    _norms: Any = None
+    _norms: Any = internal()
 
-    block = 20
+    _block = 20
     max_steps = 100_000
     #: Whether the loss enters by its gradient, rather than by a prox.
     _explicit: ClassVar[bool]
@@ -58,7 +58,7 @@ class _PrimalDual(Solver):
         if self._explicit or loss is None or not isinstance(loss.X, Identity):
             return False
         separable = isinstance(term, Shrinkage) and term.groups is None
-        return model.bare or (loss.quadratic and (model.unweighted or separable))
+        return model.bare or (loss._quadratic and (model.unweighted or separable))
 
     def _splits(self, model: Model) -> list[Split]:
         dualised = not (self._explicit or model.loss is None or self._in_prox(model))
@@ -66,7 +66,7 @@ class _PrimalDual(Solver):
 
     def _convexity(self, model: Model) -> Any:
         """A modulus of strong convexity of the primal prox's function that is surely positive."""
-        if self._in_prox(model) and model.loss.quadratic and model.unweighted:
+        if self._in_prox(model) and model.loss._quadratic and model.unweighted:
             ridge = getattr(model.term, "ridge", None)
             return model.loss.weights.min() + (0 if ridge is None else jnp.min(ridge))
         return None
@@ -142,8 +142,7 @@ class _PrimalDual(Solver):
         if base is None:
             return taken
         bend = base.bend(Evaluation.at(model, x))
-        larger = jnp.clip(1.2 * bend, 1.2 * lipschitz, 10 * lipschitz)
-        return select(bend <= lipschitz, taken, state._replace(lipschitz=larger))
+        return select(bend <= lipschitz, taken, state._replace(lipschitz=stiffer(lipschitz, bend)))
 
     def report(self, model: Model, state: _State) -> Point:
         count, slope = len(model.pieces), None

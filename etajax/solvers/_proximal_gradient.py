@@ -43,7 +43,7 @@ class ProximalGradient(Solver):
     step_size: Any = None
     rule: str | None = static(default=None)
 
-    relaxes = True
+    _relaxes = True
     max_steps = 100_000
 
     def __post_init__(self) -> None:

@@ -31,10 +31,10 @@ class ReweightedL1(Solver):
     `EtaNewton` or, if that does not take them, by `ADMM`. Every step descends.
     """
 
-    block = 1
+    _block = 1
     max_steps = 1000
-    patience = 3
-    relaxes = True
+    _patience = 3
+    _relaxes = True
 
     def lacks(self, model: Model) -> str | None:
         tangent = model.term.supports("_tangent") and not (model.convex and model.pieces)

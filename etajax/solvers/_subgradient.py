@@ -34,12 +34,12 @@ class Subgradient(Solver):
 
     step_size: Any = None
 
-    block = 100
+    _block = 100
     max_steps = 20_000
-    patience = 2**20  # the best point may rest for long while the iterates work
+    _patience = 2**20  # the best point may rest for long while the iterates work
 
     def lacks(self, model: Model) -> str | None:
-        hard = [p for p in model.pieces if p.term.hard]
+        hard = [p for p in model.pieces if p.term._hard]
         projectable = not hard or (len(hard) == 1 and hard[0].operator._tight)
         return needs((projectable, "a constraint that it can project on"))
 
@@ -84,5 +84,5 @@ class Subgradient(Solver):
 
 def _project(model: Model, x: Array) -> Array:
     for piece in model.pieces:
-        x = piece.prox(x, jnp.ones((), x.dtype))[0] if piece.term.hard else x
+        x = piece.prox(x, jnp.ones((), x.dtype))[0] if piece.term._hard else x
     return model.start_at(x).x

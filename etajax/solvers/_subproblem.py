@@ -42,6 +42,11 @@ class Quadratic(NamedTuple):
     gram: Array | None  # H, if it is constant and at hand
     slack: Array  # how closely each optimality condition must hold
 
+    @property
+    def constant(self) -> bool:
+        """Whether H, with any ridge, is the same for all points and strengths."""
+        return _has_one_hessian(self.model)
+
     def hessian(self, v: Array) -> Array:
         """Hv."""
         X = self.model.loss.X
@@ -122,7 +127,7 @@ class Window(NamedTuple):
             term, s = model.term._scaled(t), before
             pull = term.pull(w)
             slack = _ACCURACY * turn.tol * jnp.where(pull > 0, pull, typical) + noise
-            if len(strengths) > 1 and not (self.constant and self.method.exact):
+            if len(strengths) > 1 and not self.direct:
                 reach = divide(t - trail.strength, trail.stride)
                 reach = jnp.where((reach < 2) & (budget > 0), reach, 0)
                 s = self.moved(s, term.same_face(s.w, s.w + reach * trail.velocity))
@@ -131,21 +136,21 @@ class Window(NamedTuple):
             return (s, Trail(s.w - before.w, stride, t)), (s.w, s.steps)
 
         zero, damping = jnp.int32(0), jnp.asarray(epsilon(w), w.dtype)
-        kept, stale = None if model.loss.quadratic else z, jnp.asarray(True)
+        kept, stale = None if model.loss._quadratic else z, jnp.asarray(True)
         first = _Step(w, kept, gradient, None, damping, stale, 0 * damping, zero, zero, zero)
         first = first._replace(memory=self.method.begin(self.quadratic(model.term, first, noise)))
         (_, trail), (ws, steps) = scan(one_strength, (first, trail), (strengths, turn.budgets))
         return ws, steps, trail
 
     @property
-    def constant(self) -> bool:
-        """Whether all strengths have the same Hessian."""
-        return self.model.loss.quadratic and self.model.term.ridge is None
+    def direct(self) -> bool:
+        """Whether one factorisation serves all strengths, and leads to each solution exactly."""
+        return _has_one_hessian(self.model) and self.method.exact
 
     @property
     def trusting(self) -> bool:
         """Whether a method's own gradient will do until the next turn computes an exact one."""
-        return self.model.loss.quadratic and self.start.w.dtype == "float64"
+        return self.model.loss._quadratic and self.start.w.dtype == "float64"
 
     def moved(self, s: _Step, w: Array) -> _Step:
         """The step at w, with the loss evaluated there."""
@@ -155,13 +160,13 @@ class Window(NamedTuple):
         loss = self.model.loss
         z = loss.X(w)
         gradient = loss.X.adjoint(loss._gradient(z))
-        return s._replace(w=w, z=None if loss.quadratic else z, gradient=gradient)
+        return s._replace(w=w, z=None if loss._quadratic else z, gradient=gradient)
 
     def quadratic(self, term: Shrinkage, s: _Step, slack: Array) -> Quadratic:
         loss = self.model.loss
         weights, weigh = loss._hessian(self.start.z if s.z is None else s.z)
         q = Quadratic(self.model, term, s.w, s.gradient, weights, weigh, self.gram, slack)
-        if loss.quadratic:
+        if loss._quadratic:
             return q
         # A little damping always stays, or too few rows with curvature leave the model unbounded.
         least = epsilon(s.w) ** 0.6 * weights.mean() / loss.weights.mean()
@@ -171,7 +176,7 @@ class Window(NamedTuple):
     def minimise(self, term: Shrinkage, s: _Step, slack: Array, budget: Array) -> _Step:
         """Minimise quadratic models at one strength until the optimality conditions hold."""
         eps, zero = epsilon(s.w), jnp.int32(0)
-        if self.constant and self.trusting and self.method.exact:
+        if self.direct and self.trusting:
             new = self.method.improve(self.quadratic(term, s, slack), s.memory, s.stale, budget)
             return s._replace(**new._asdict())
 
@@ -183,14 +188,16 @@ class Window(NamedTuple):
             v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, budget - s.steps)
             gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
             damping, length = s.damping, jnp.ones_like(gain)
-            if not self.model.loss.quadratic:
+            if not self.model.loss._quadratic:
                 length = _backtrack(self.model, term, s, v, gain)
                 v = jnp.where(length == 1, v, s.w + jnp.where(length > 0, length * (v - s.w), 0))
                 raised = (damping + eps**0.6) / jnp.maximum(length, eps)
                 damping = jnp.where(length == 1, damping / 10 + eps**2, raised)
             new = s._replace(w=v, gradient=gradient) if self.trusting else self.moved(s, v)
             left = violation(term, term.residual(v, new.gradient), slack)
-            idle = ~(left < 0.9 * s.violation) & ~(gain > eps * (self.start.value + term._penalty(v)))
+            idle = ~(left < 0.9 * s.violation) & ~(
+                gain > eps * (self.start.value + term._penalty(v))
+            )
             return new._replace(
                 memory=memory,
                 damping=damping,
@@ -202,8 +209,12 @@ class Window(NamedTuple):
             )
 
         left = violation(term, term.residual(s.w, s.gradient), slack)
-        s = s._replace(stale=s.stale | (not self.constant), violation=left)
+        s = s._replace(stale=s.stale | (not _has_one_hessian(self.model)), violation=left)
         return while_loop(unfinished, step, s._replace(idle=zero, models=zero, steps=zero))
+
+
+def _has_one_hessian(model: Model) -> bool:
+    return model.loss._quadratic and model.term.ridge is None
 
 
 def _backtrack(model: Model, term: Shrinkage, s: _Step, v: Array, gain: Array) -> Array:

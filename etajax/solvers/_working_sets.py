@@ -89,11 +89,11 @@ def cascade(model: Model) -> list[Stage]:
         return [Stage(p, dense=True) if sizes == [p] else everything]
     while sizes[0] >= 4 * _SMALLEST and len(sizes) < 3:
         sizes.insert(0, 8 * (sizes[0] // 32))
-    if len(sizes) == 1 and sizes[0] >= 2 * _SMALLEST and not model.loss.quadratic:
+    if len(sizes) == 1 and sizes[0] >= 2 * _SMALLEST and not model.loss._quadratic:
         # A changing curvature is factorised at every strength, which makes a small stage pay.
         sizes.insert(0, 8 * (sizes[0] // 16))
     stages = [Stage(size, dense=True) for size in sizes]
-    if len(sizes) > 1 and sizes[-1] == p <= NARROW and pivots(model) and model.loss.quadratic:
+    if len(sizes) > 1 and sizes[-1] == p <= NARROW and pivots(model) and model.loss._quadratic:
         stages = [Stage(p, dense=True, room=_SMALL_TABLEAU), stages[-1]]
     if stored is not None and p // _SPARSE_SHARE > 2 * sizes[-1]:
         stages.append(Stage(p // _SPARSE_SHARE, False, 3 * stored // _SPARSE_SHARE))

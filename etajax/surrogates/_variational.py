@@ -70,7 +70,7 @@ class HalfQuadratic(Surrogate):
             slope, _, times = model.loss._reweighted(model.loss.X(built), zero)
             move = model.loss.X(v - built)
             total += inner(slope + times(move) / 2, move)
-        for piece in (p for p in (Piece(model.term), *model.pieces) if not p.term.hard):
+        for piece in (p for p in (Piece(model.term), *model.pieces) if not p.term._hard):
             new, old = piece.operator(v), piece.operator(built)
             term, ridge = piece.term._split_ridge()
             root = term._root(old, zero)
