@@ -38,13 +38,13 @@ class Blocks(Term):
         return rest
 
     def value(self, x: Array) -> Array:
-        return sum(self._each(lambda g, x: g.value(x), x))
+        return jnp.asarray(sum(self._each(lambda g, x: g.value(x), x)))
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
         return self._assemble(x, lambda g, x: g.prox(x, step), x)
 
     def conjugate(self, u: Array) -> Array:
-        return sum(self._each(conjugate, u))
+        return jnp.asarray(sum(self._each(conjugate, u)))
 
     def dual_norm(self, u: Array) -> Array:
         norms = self._each(lambda g, u: g.dual_norm(u) if g.supports("dual_norm") else 0.0, u)
@@ -98,7 +98,7 @@ class Blocks(Term):
         return jnp.max(jnp.array(self._each(lambda g, x: g._violation(x), x)))
 
     def _penalty(self, x: Array) -> Array:
-        return sum(self._each(lambda g, x: g._penalty(x), x))
+        return jnp.asarray(sum(self._each(lambda g, x: g._penalty(x), x)))
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         parts = zip(self.terms, old.terms, self.blocks, strict=True)

@@ -29,6 +29,11 @@ PROBLEMS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
 def equations(jaxpr):
     for equation in jaxpr.eqns:
         yield equation

@@ -11,10 +11,9 @@ import pytest
     "check",
     [
         "rows",
-        "columns",
         *(
             pytest.param(c, marks=pytest.mark.slow)
-            for c in ("paths", "batch", "lanes", "shard_map", "shard_map_gradient")
+            for c in ("columns", "paths", "batch", "lanes", "shard_map", "shard_map_gradient")
         ),
     ],
 )

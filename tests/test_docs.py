@@ -15,7 +15,7 @@ from etajax.solvers._choice import SOLVERS, choose
 ROOT = Path(__file__).parent.parent
 NAMES = vars(losses) | vars(penalties) | vars(constraints)
 NAMES |= {"X": np.ones((8, 6)), "y": np.ones(8), "Y": np.ones((8, 2)), "image": np.ones((64, 64))}
-NAMES |= {"A": np.ones((2, 6)), "b": np.ones(2), "fun": jax.numpy.sum}
+NAMES |= {"A": np.ones((2, 6)), "b": np.ones(2), "fun": jax.numpy.sum, "seen": np.eye(8, 2)}
 ROWS = re.findall(
     r"^\| `(.*\))` \| (\w+) \| (.*) \|$", (ROOT / "docs/solvers.md").read_text(), re.M
 )

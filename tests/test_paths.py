@@ -126,3 +126,26 @@ def test_compressed_sensing_with_an_operator():
     y = scipy.fft.dct(signal, norm="ortho")[kept]
     solution = ex.solve(ex.Problem(L.Squared(X, y, reduction="sum"), P.L1(1e-4)))
     assert_allclose(solution.x, signal, atol=2e-3)
+
+
+@pytest.mark.quick
+def test_a_batch_of_targets_keeps_its_order_and_survives_a_bad_lane():
+    """131 lanes fill their groups unevenly, and their supports need both sizes of tableau."""
+    rng = np.random.default_rng(0)
+    X, Y = rng.standard_normal((220, 200)), rng.standard_normal((131, 220))
+    lams = np.abs(Y @ X).max(1) / 220 * rng.uniform(0.02, 1.1, 131)
+    Y[70, 3] = np.nan
+    fits = jax.vmap(lambda y, lam: ex.solve(ex.Problem(L.Squared(X, y), P.L1(lam))))(Y, lams)
+    assert fits.status[70] == ex.Status.INVALID and fits.converged.sum() == 130
+    x = np.asarray(fits.x)
+    sizes = np.count_nonzero(np.delete(x, 70, 0), 1)
+    assert sizes.min() == 0 and sizes.max() > 150
+    assert max(relative_gaps(X, Y[i], x[i, None], lams[i, None]) for i in np.r_[:70, 71:131]) < 2e-8
+
+
+def test_a_long_stride_that_fills_the_tableau():
+    """Columns come and go many times between λmax and λmax/10⁴."""
+    X, y = correlated(60, 70)
+    fits = ex.path(ex.Problem(L.Squared(X, y), P.L1()), num=2, ratio=1e-4)
+    assert fits.steps[1] > 60 + 32
+    assert relative_gaps(X, y, fits.x, fits.lams).max() < 2e-8

@@ -64,6 +64,7 @@ LATER = (
     *("poisson", "logistic groups", "nuclear and ridge", "feature learning", "open box", "ridge"),
     *("positive sparse groups", "multi-task", "composed net", "deblurring", "huber", "nnls"),
     *("nuclear", "graph tv", "l2 ball", "affine", "absolute", "positive tv", "completion"),
+    *("groups", "elastic net"),
 )
 
 

@@ -48,7 +48,7 @@ class _Lengths(Simple):
 
     def _lengths(self, y: Array) -> Array:
         # Slices fuse into their neighbours, where a reduction would be a pass of its own.
-        return sqrt(sum(part**2 for part in y))
+        return sqrt(jnp.asarray(sum(part**2 for part in y)))
 
     def value(self, x: Array) -> Array:
         return self.lam * jnp.sum(self._lengths(x))

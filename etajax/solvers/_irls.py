@@ -95,7 +95,7 @@ class IRLS(Solver):
                 [*parts, Weighing(Identity(), weights.__mul__, weights)],
             )
 
-        gradient = sum(p.operator.adjoint(s) for p, s in zip(parts, slopes, strict=True))
+        gradient: Any = sum(p.operator.adjoint(s) for p, s in zip(parts, slopes, strict=True))
         move, cg_steps = ridge_step(model, x, root, gradient, parts, self.preconditioner)
         if model.linear and not model.loss._majorises:
             move *= _damping(model, z, x, move, root, gradient, parts)

@@ -59,7 +59,7 @@ def ridge_step(
         return root.times(cholesky_solve(factor, rhs.ravel()).reshape(x.shape)), none
 
     if root.diagonal is None:
-        mean = sum(diagonals).mean()
+        mean = jnp.mean(sum(diagonals))
         inverse = root.shifted(mean) if root.shifted else lambda r: r
     else:
         roots = root.times(jnp.ones_like(x))
