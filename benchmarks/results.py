@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.contenders import CONTENDERS
+from benchmarks.judges import NEAR_OPTIMAL
 from benchmarks.workloads import FASTEST, Case, Target
 
 Result = dict[str, Any]
@@ -63,7 +64,11 @@ def ratios(case: Case, results: dict[str, Result]) -> Iterator[Ratio]:
 
     def seconds(name: str, test: str) -> float | None:
         result = results[name]
-        return result.get("first_call") if case.first_call else result["tests"][test].get("seconds")
+        if case.first_call:
+            return result.get("first_call")
+        # A certified answer is near-optimal too, so it takes at least as long.
+        easier = result["tests"].get(NEAR_OPTIMAL, {})
+        return result["tests"][test].get("seconds", easier.get("seconds"))
 
     for subject in case.subjects:
         for target in case.targets:
