@@ -80,13 +80,17 @@ def _in_any_lane_batched(size: int, batched: Any, condition: Array) -> tuple[Arr
     return _in_any_lane(condition), False
 
 
+def on_one_cpu() -> bool:
+    """Whether to loop over pieces that fit the cache. On sharded data, a loop would gather them."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def in_turns(fun: Any, lanes: int = 1) -> Any:
     """`fun`, of which a `vmap` on one CPU runs `lanes` at a time. It must close over no array.
 
     Batched, small problems wait for the slowest lane, and their matrices fall out of the cache.
     """
-    # A loop over sharded lanes would gather them.
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not on_one_cpu():
         return fun
     fun = jax.jit(fun)
     wrapped = jax.custom_batching.custom_vmap(fun)

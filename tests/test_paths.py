@@ -66,6 +66,15 @@ def test_tall_data_with_an_intercept_down_to_a_perfect_fit():
     assert fits.intercept[3] == pytest.approx(7)
 
 
+@pytest.mark.parametrize("n", [8300, pytest.param(8192, marks=pytest.mark.slow)])
+def test_weighted_tall_data_whose_gram_matrix_is_summed_in_blocks(n):
+    X, y = correlated(n, 64)
+    weights = np.random.default_rng(1).uniform(0, 2, n)
+    fits = ex.path(ex.Problem(L.Squared(X, y, weights=weights), P.L1()), num=10)
+    roots = np.sqrt(weights / weights.mean())
+    assert relative_gaps(X * roots[:, None], y * roots, fits.x, fits.lams).max() < 2e-8
+
+
 def test_a_support_larger_than_every_capacity():
     X, y = correlated(15, 3000)
     lams, expected, _ = enet_path(
