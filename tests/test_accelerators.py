@@ -72,7 +72,7 @@ def test_every_solver_lowers(solver):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=() if n in ("lasso", "image") else pytest.mark.slow) for n in PROBLEMS],
+    [pytest.param(n, marks=() if n == "lasso" else pytest.mark.slow) for n in PROBLEMS],
 )
 def test_gradients_of_default_solves_lower(name):
     def total(*args):
@@ -88,6 +88,7 @@ def test_paths_and_their_gradients_lower(lanes):
     check(jax.grad(lambda *args: ex.path(PROBLEMS["lasso"](*args), lanes=lanes).x.sum(), (0, 2)))
 
 
+@pytest.mark.slow
 def test_lanes_share_the_data():
     """100 lanes on 102 × 12600. A copy of X for each would take 1 GB."""
     shapes = jax.ShapeDtypeStruct((102, 12600), float), jax.ShapeDtypeStruct((102,), float)

@@ -31,6 +31,7 @@ def test_any_strength_and_scale(lam, scale):
     assert_allclose(ex.solve(problem(lam, scale)).x / scale, soft_impute(lam), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_steps():
     cold, near = ex.solve(problem(1.0)), ex.solve(problem(1.001))
     warm = ex.solve(problem(1.0), start=near.x)

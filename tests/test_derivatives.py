@@ -18,7 +18,7 @@ from etajax._symmetric import solve_dense, solve_matrix_free
 from . import catalogue as data
 from .test_cases import T, gaussian
 
-FAST = ("groups", "positive tv", "completion")
+FAST = ("groups", "positive tv")
 
 
 def mix(a):
@@ -123,6 +123,7 @@ def test_hessians(name):
     assert_matches_differences(slope, np.float64(1.0), 1e-4, 1e-5)
 
 
+@pytest.mark.slow
 def test_on_the_support_whatever_its_size():
     @jax.jit
     def both(X, y, lam):
@@ -214,6 +215,7 @@ def test_arguments_of_a_users_loss():
     assert_allclose(jax.jacrev(x)(jnp.array([2.0, 0.1, -1.0])), np.diag([1, 0, 1]), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_total_variation_of_an_image():
     """Large enough for the matrix-free route, with a dual that is not unique."""
     y = np.random.default_rng(0).normal(0, 0.2, (20, 20)) + np.tri(20)

@@ -6,22 +6,16 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
-    "check",
-    [
-        "rows",
-        *(
-            pytest.param(c, marks=pytest.mark.slow)
-            for c in ("columns", "paths", "batch", "lanes", "shard_map", "shard_map_gradient")
-        ),
-    ],
+    "check", ["rows", "columns", "paths", "batch", "lanes", "shard_map", "shard_map_gradient"]
 )
 def test_four_devices(check):
     subprocess.run([sys.executable, "-m", "tests.sharded", check], check=True, timeout=200)
 
 
-@pytest.mark.slow
 def test_two_processes():
     isolated = ["unshare", "-n", sys.executable, "-m", "tests.sharded"]
     if not shutil.which("unshare") or subprocess.run(["unshare", "-n", "true"]).returncode:

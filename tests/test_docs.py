@@ -40,6 +40,7 @@ def test_the_table_of_solvers_is_true():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_the_readme_example():
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     names = {}

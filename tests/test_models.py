@@ -40,6 +40,7 @@ def least_squares(M, start):
     return fit
 
 
+@slow
 def test_recovers_what_least_squares_cannot_under_jit_and_vmap():
     truths, Ms = map(np.stack, zip(corrupted(0), corrupted(1), strict=True))
     fit = functools.partial(robust_factorisation, rank=3, history=True, max_steps=200)

@@ -75,6 +75,7 @@ def test_weighted_tall_data_whose_gram_matrix_is_summed_in_blocks(n):
     assert relative_gaps(X * roots[:, None], y * roots, fits.x, fits.lams).max() < 2e-8
 
 
+@pytest.mark.slow
 def test_a_support_larger_than_every_capacity():
     X, y = correlated(15, 3000)
     lams, expected, _ = enet_path(
@@ -85,6 +86,7 @@ def test_a_support_larger_than_every_capacity():
     assert_allclose(fits.x, expected.T, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_dense_start_and_a_warm_one():
     X, y = correlated(40, 600)
     problem = ex.Problem(L.Squared(X, y), P.L1(0.1))
@@ -128,6 +130,7 @@ def test_sparse_data_with_an_intercept_and_a_few_dense_columns(ratio):
     assert relative_gaps(X, y - solution.intercept, solution.x[None], [problem.penalty.lam]) < 1e-7
 
 
+@pytest.mark.slow
 def test_compressed_sensing_with_an_operator():
     rng, p = np.random.default_rng(0), 4096
     kept, signal = rng.permutation(p)[:1024], rng.standard_normal(p) * (rng.uniform(size=p) < 0.02)
@@ -138,6 +141,7 @@ def test_compressed_sensing_with_an_operator():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_batch_of_targets_keeps_its_order_and_survives_a_bad_lane():
     """131 lanes fill their groups unevenly, and their supports need both sizes of tableau."""
     rng = np.random.default_rng(0)
@@ -152,6 +156,7 @@ def test_a_batch_of_targets_keeps_its_order_and_survives_a_bad_lane():
     assert max(relative_gaps(X, Y[i], x[i, None], lams[i, None]) for i in np.r_[:70, 71:131]) < 2e-8
 
 
+@pytest.mark.slow
 def test_a_long_stride_that_fills_the_tableau():
     """Columns come and go many times between λmax and λmax/10⁴."""
     X, y = correlated(60, 70)

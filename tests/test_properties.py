@@ -82,9 +82,9 @@ def run(loss, penalty, positive, solver, X, y, rows, weights, lam, max_steps):
     [
         ("squared", "l1", False, None, float),
         ("squared", "l1", True, None, np.float32),
-        ("squared", "groups", False, None, float),
+        slow("squared", "groups", False, None, float),
         ("logistic", "elastic", False, None, float),
-        ("absolute", "l1", False, S.ADMM(), float),
+        slow("absolute", "l1", False, S.ADMM(), float),
         slow("huber", "groups", True, None, float),
         slow("huber", "l1", False, None, float),
         slow("squared", "groups", False, None, np.float32),

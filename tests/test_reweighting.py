@@ -56,6 +56,7 @@ def test_a_low_rank_matrix_is_completed(penalty, solver):
 
 
 @pytest.mark.parametrize("kind", [L.Cauchy, L.GemanMcClure, L.Tukey, L.Welsch])
+@pytest.mark.slow
 def test_robust_regression_survives_a_fifth_of_outliers(kind):
     rng = np.random.default_rng(0)
     X, truth = rng.standard_normal((200, 4)), np.array([1.0, -2, 0, 3])
@@ -76,7 +77,7 @@ SLOPES = {
     "group mcp": (P.MCP(0.4, 4.0, groups=2), lambda m: np.maximum(0.4 - m / 4, 0)),
     "subquadratic": (P.Subquadratic(0.2, jnp.log1p), lambda m: 0.2 / (1 + m)),
 }
-FAST = {("mcp", "ReweightedL1"), ("lp", "IRLS"), ("group mcp", "IRLS"), ("subquadratic", "IRLS")}
+FAST = {("mcp", "ReweightedL1"), ("lp", "IRLS"), ("subquadratic", "IRLS")}
 
 
 @pytest.mark.parametrize(
@@ -103,6 +104,7 @@ def test_descent_to_a_stationary_point_with_exact_zeros(name, solver):
     assert np.all(np.linalg.norm(pull[~on], axis=1) <= slope(0.0))
 
 
+@pytest.mark.slow
 def test_a_path_that_is_not_convex_does_not_stick_at_zero():
     z = np.array([3.0, -1.5, 0.1])
     fits = ex.path(ex.Problem(data.denoise(z), P.Lp(1.0, 0.5)), [5.0, 0.3])
@@ -131,9 +133,8 @@ def test_the_logistic_curvatures_reach_one_optimum_at_their_own_pace():
     assert steps[0] < steps[1] < steps[2]
 
 
-@pytest.mark.parametrize(
-    "preconditioner", ["multilevel", pytest.param("approx_chol", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("preconditioner", ["multilevel", "approx_chol"])
+@pytest.mark.slow
 def test_laplacian_systems_stay_easy_as_the_weights_spread(preconditioner):
     y = np.random.default_rng(0).normal(0, 0.1, (32, 32)) + np.kron(np.eye(2), np.ones((16, 16)))
     problem = ex.Problem(data.denoise(y), P.TotalVariation(0.3))

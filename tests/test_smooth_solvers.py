@@ -84,6 +84,7 @@ def test_logistic_regression_matches_scipy_under_jit_and_vmap(solver):
         assert sols.objective[i] - value <= sols.gap[i] + 1e-15
 
 
+@slow
 def test_exact_searches_make_four_methods_one():
     problem = ex.Problem(losses.Smooth(logistic, X, Y))
 

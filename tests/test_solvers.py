@@ -28,7 +28,7 @@ SOLVERS = {
 LOOSE = {"FrankWolfe": 1e-4, "Subgradient": 1e-3}
 # `make test` runs these pairs, and `make test-slow` all the others.
 FAST = {
-    "IRLS": ["wide lasso", "logistic", "absolute", "l-infinity", "completion", "chain tv"],
+    "IRLS": ["wide lasso", "absolute", "completion", "chain tv"],
     "ProximalGradient": ["lasso", "nuclear and l1"],
     "ADMM": ["positive tv"],
     "DouglasRachford": ["basis pursuit"],
@@ -60,16 +60,11 @@ def assert_optimal(solution, name, tol):
     assert solution.gap >= excess - slack
 
 
-LATER = (
-    *("poisson", "logistic groups", "nuclear and ridge", "feature learning", "open box", "ridge"),
-    *("positive sparse groups", "multi-task", "composed net", "deblurring", "huber", "nnls"),
-    *("nuclear", "graph tv", "l2 ball", "affine", "absolute", "positive tv", "completion"),
-    *("groups", "elastic net"),
-)
+SOONER = ("lasso", "logistic", "simplex", "overlapping groups", "chain tv", "quantile", "l1 ball")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow if n in LATER else ()) for n in CASES]
+    "name", [pytest.param(n, marks=() if n in SOONER else pytest.mark.slow) for n in CASES]
 )
 def test_default_solver_reaches_the_optimum(name):
     problem = CASES[name].build(1.0)
