@@ -18,7 +18,7 @@ from etajax._symmetric import solve_dense, solve_matrix_free
 from . import catalogue as data
 from .test_cases import T, gaussian
 
-FAST = ("groups", "positive tv")
+FAST = ("positive tv",)
 
 
 def mix(a):
@@ -183,6 +183,7 @@ def test_the_objective_needs_no_linear_solve():
     assert "lapack" not in gradient.lower(0.75).as_text()
 
 
+@pytest.mark.slow
 def test_through_a_path_and_its_grid():
     def fun(y):
         problem = ex.Problem(L.Squared(data.X, y, intercept=True), P.L1())

@@ -83,7 +83,7 @@ def run(loss, penalty, positive, solver, X, y, rows, weights, lam, max_steps):
         ("squared", "l1", False, None, float),
         ("squared", "l1", True, None, np.float32),
         slow("squared", "groups", False, None, float),
-        ("logistic", "elastic", False, None, float),
+        slow("logistic", "elastic", False, None, float),
         slow("absolute", "l1", False, S.ADMM(), float),
         slow("huber", "groups", True, None, float),
         slow("huber", "l1", False, None, float),

@@ -32,6 +32,7 @@ def test_basis_pursuit_recovers_a_sparse_signal(solver):
     assert_array_equal(solution.x != 0, signal != 0)
 
 
+@pytest.mark.slow
 def test_square_roots_recover_what_l1_cannot():
     recovered = np.zeros(2)
     for seed in range(8):
