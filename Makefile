@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint notebooks docs bench
+.PHONY: demo test test-slow test-all lint notebooks docs bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -17,10 +17,15 @@ demo: .venv/with-sklearn+plot
 	$(BIN)/python examples/diabetes.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow and not rare" $(ARGS)
+	XLA_DEFAULTS=1 $(BIN)/python -m pytest -n auto -m defaults tests
 
 test-slow: .venv/with-test
-	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
+	$(BIN)/python -m pytest -n auto -m "slow and not rare" $(ARGS)
+
+# Every pairing of terms and solvers. CI runs a sample of them.
+test-all: .venv/with-test
+	$(BIN)/python -m pytest -n auto $(ARGS)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -1,14 +1,17 @@
 """Settings for the tests and the doctests."""
 
+import collections
 import os
+import random
 from importlib.metadata import version
 
 # Tests compile much and run little, so they trade XLA's optimisations for compile time.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    )
+# `XLA_DEFAULTS=1` runs them as users run, and `make test` does that for those marked `defaults`.
+if not os.environ.get("XLA_DEFAULTS"):
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    if version("jaxlib").startswith("0.10."):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 # BLAS threads spin while they wait, which starves parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -17,6 +20,21 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`sampled(fast, slow)` draws that many cases of a test for each set. The rest are `rare`."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        if mark := item.get_closest_marker("sampled"):
+            cases[item.function, mark.args].append(item)
+    for (_, (fast, slow)), group in cases.items():
+        random.Random(0).shuffle(group)
+        for rank, item in enumerate(group[fast:]):
+            item.add_marker("slow" if rank < slow else "rare")
 
 
 @pytest.fixture(autouse=True, scope="module")

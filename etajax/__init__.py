@@ -1,11 +1,13 @@
 """Sparse, low-rank and non-smooth optimisation in pure JAX, with certificates."""
 
-from . import constraints, losses, models, operators, penalties, solvers, surrogates
-from ._cross_validation import CrossValidation, cross_validate
-from ._path import lambda_max, path
-from ._problem import Problem
-from ._solution import ConvergenceWarning, Solution, Status
-from ._solve import solve
+from etajax import _moved, constraints, losses, models, operators, penalties, solvers, surrogates
+from etajax._api.cross_validation import CrossValidation, cross_validate
+from etajax._api.path import lambda_max, path
+from etajax._api.solve import solve
+from etajax._core.pytree import publish as _publish
+from etajax._engine.solution import ConvergenceWarning, History, Solution, Status
+from etajax._model.leafwise import Leafwise
+from etajax._model.problem import Problem
 
 __all__ = [
     "ConvergenceWarning",
@@ -25,3 +27,9 @@ __all__ = [
     "solvers",
     "surrogates",
 ]
+
+
+_publish(__name__, History, Leafwise)
+
+
+_moved.install()

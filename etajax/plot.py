@@ -15,9 +15,9 @@ except ImportError as error:
         "etajax.plot needs matplotlib. Install it with `pip install matplotlib`."
     ) from error
 
-from ._cross_validation import CrossValidation
-from ._input import as_count
-from ._solution import Solution
+from etajax._api.cross_validation import CrossValidation
+from etajax._core.input import as_count
+from etajax._engine.solution import Solution
 
 __all__ = ["convergence", "cross_validation", "path"]
 

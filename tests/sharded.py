@@ -15,6 +15,8 @@ from sklearn.linear_model import Lasso
 
 import etajax as ex
 
+from .checks import assert_allclose
+
 rng = np.random.default_rng(0)
 N, P = 64, 4096
 X = rng.standard_normal((N, P))
@@ -51,7 +53,7 @@ def check_sharded_design(fun, answer, *spec):
         jax.jit(fun, out_shardings=NamedSharding(mesh(), PartitionSpec())).lower(*args).compile()
     )
     assert largest_array(compiled) <= 1.01 * X.size / jax.device_count()
-    np.testing.assert_allclose(compiled(*args).addressable_data(0), answer, atol=1e-7)
+    assert_allclose(compiled(*args).addressable_data(0), answer, atol=1e-7)
 
 
 def solve(X, y):
@@ -75,7 +77,7 @@ def paths():
 def batch():
     xs = jax.jit(jax.vmap(solve, (None, 0)))(X, placed(Y, "d"))
     assert xs.addressable_data(0).shape == (1, P)
-    np.testing.assert_allclose(xs, [expected(y, 0.3) for y in Y], atol=1e-7)
+    assert_allclose(xs, [expected(y, 0.3) for y in Y], atol=1e-7)
 
 
 def lanes():
@@ -86,13 +88,13 @@ def lanes():
     # The stacks of square matrices on a device hold one lane each.
     assert {n for n, _ in re.findall(r"f64\[(\d+),(\d\d+),\2\]", path.as_text())} == {"1"}
     xs = path(*args)
-    np.testing.assert_allclose(xs, [expected(Y[0], lam) for lam in LAMS], atol=1e-7)
+    assert_allclose(xs, [expected(Y[0], lam) for lam in LAMS], atol=1e-7)
 
 
 def shard_map():
     specs = {"in_specs": (PartitionSpec(), PartitionSpec("d")), "out_specs": PartitionSpec("d")}
     xs = jax.jit(jax.shard_map(lambda X, y: solve(X, y[0])[None], mesh=mesh(), **specs))(X, Y)
-    np.testing.assert_allclose(xs, [expected(y, 0.3) for y in Y], atol=1e-7)
+    assert_allclose(xs, [expected(y, 0.3) for y in Y], atol=1e-7)
 
 
 def shard_map_gradient():
@@ -108,7 +110,7 @@ def shard_map_gradient():
         sum(Lasso(lam, tol=1e-14).fit(X[:, :4], y).coef_.sum() for y in (*Y, Y[0]))
         for lam in (0.0101, 0.0099)
     ]
-    np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-4, rtol=1e-6)
+    assert_allclose(slope, (ends[0] - ends[1]) / 2e-4, rtol=1e-6)
 
 
 def cluster():

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso, lars_path
 
@@ -17,6 +16,8 @@ from etajax import losses as L
 from etajax import operators as ops
 from etajax import penalties as P
 from etajax import solvers as S
+
+from .checks import assert_allclose, assert_array_equal
 
 Z = np.array([3, -1, 0.5, 0])
 ANSWER = [2.25, -0.25, 0, 0]
@@ -103,7 +104,7 @@ class TestStopping:
     @pytest.mark.parametrize("lanes", [1, 2])
     def test_a_bad_strength_spoils_only_its_row(self, lanes):
         fits = jax.jit(lambda lams: ex.path(T(P.L1()), lams, lanes=lanes))(
-            jnp.array([-1, 0.75, np.nan])
+            jnp.array([-1.0, 0.75, np.nan])
         )
         assert_array_equal(fits.status, [3, 0, 3])
         assert_allclose(fits.x[1], ANSWER)
@@ -203,7 +204,7 @@ class TestWeightsAndDegenerateData:
         X, y = X.astype(float), y.astype(dtype).astype(float)
         best = lars_path(X, y, alpha_min=5.0, method="lasso")[2][:, -1]
         value = np.mean((X @ best - y) ** 2) / 2 + 5 * np.abs(best).sum()
-        assert solution.converged and solution.objective <= value * (1 + 1e-4)
+        assert solution.converged and float(solution.objective) <= value * (1 + 1e-4)
 
     @pytest.mark.parametrize("shape", [(1, 3), (5, 1), (20, 20_000)])
     def test_extreme_shapes(self, shape):

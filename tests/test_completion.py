@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import etajax as ex
+
+from .checks import assert_allclose
 
 rng = np.random.default_rng(0)
 Y = rng.standard_normal((60, 3)) @ rng.standard_normal((3, 12)) + rng.normal(0, 0.1, (60, 12))

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso, LassoCV, LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, StratifiedKFold
 
 import etajax as ex
 from etajax import losses, penalties
-from etajax._folds import read_folds
+from etajax._api.folds import read_folds
+
+from .checks import assert_allclose, assert_array_equal
 
 N, P, K = 42, 6, 3
 rng = np.random.default_rng(0)

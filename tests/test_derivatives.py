@@ -6,19 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import etajax as ex
 from etajax import losses as L
 from etajax import operators as ops
 from etajax import penalties as P
 from etajax import solvers as S
-from etajax._symmetric import solve_dense, solve_matrix_free
+from etajax._linalg.symmetric import solve_dense, solve_matrix_free
 
 from . import catalogue as data
+from .checks import assert_allclose
 from .test_cases import T, gaussian
-
-FAST = ("positive tv",)
 
 
 def mix(a):
@@ -26,33 +24,44 @@ def mix(a):
 
 
 def assert_matches_differences(fun, point, step=1e-4, tol=1e-6):
-    """Reverse mode, along a random direction in each leaf of `point`."""
-    both = jax.jit(lambda point: (fun(point), jax.jacrev(fun)(point)))
+    """Reverse mode, along a random direction in each leaf of `point`.
+
+    `fun` gives an array and the solution behind it, which must have converged wherever it is used.
+    """
+
+    def twice(point):
+        value, solution = fun(point)
+        return value, (value, solution.error)
+
+    both = jax.jit(jax.jacrev(twice, has_aux=True))
+
+    def at(leaves):
+        jacobians, (value, error) = both(tree.unflatten(leaves))
+        assert np.all(error <= 1e-11), error
+        return value, jax.tree.leaves(jacobians)
+
     rng, (leaves, tree) = np.random.default_rng(0), jax.tree.flatten(point)
-    for i, (leaf, jacobian) in enumerate(zip(leaves, jax.tree.leaves(both(point)[1]), strict=True)):
+    for i, (leaf, jacobian) in enumerate(zip(leaves, at(leaves)[1], strict=True)):
         direction = leaf * rng.uniform(0.5, 1, np.shape(leaf))
-        ends = [
-            both(tree.unflatten([*leaves[:i], leaf + h * direction, *leaves[i + 1 :]]))[0]
-            for h in (step, -step)
-        ]
+        ends = [at([*leaves[:i], leaf + h * direction, *leaves[i + 1 :]])[0] for h in (step, -step)]
         expected = (ends[0] - ends[1]) / (2 * step)
         assert_allclose(np.tensordot(jacobian, direction, np.ndim(leaf)), expected, tol, tol)
 
 
 def outputs(solution):
-    return jnp.array([mix(solution.x), mix(solution.intercept), solution.objective.sum()])
+    return jnp.array([mix(solution.x), mix(solution.intercept), solution.objective.sum()]), solution
 
 
 @pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in FAST else pytest.mark.slow) for n in data.CASES]
-)
+@pytest.mark.sampled(2, 20)
+@pytest.mark.parametrize("name", data.CASES)
 def test_every_term_has_a_derivative(name):
     def fun(t):
         # With no kink in play, x is only as accurate as the root of the gap.
         tol = 1e-20 if name in ("open box", "affine", "box") else 1e-14
-        result = outputs(ex.solve(data.CASES[name].build(t), tol=tol))
-        return result[2:] if name in ("tv-l1", "quantile") else result  # x is not unique, or jumps
+        result, solution = outputs(ex.solve(data.CASES[name].build(t), tol=tol))
+        # There x is not unique, or jumps.
+        return result[2:] if name in ("tv-l1", "quantile") else result, solution
 
     assert_matches_differences(fun, np.float64(1.0), 1e-3, 2e-5)
 
@@ -118,7 +127,9 @@ def test_first_and_second_derivatives_in_every_order(outer, inner):
 @pytest.mark.slow
 def test_hessians(name):
     def slope(t):
-        return jax.jacfwd(lambda t: outputs(ex.solve(data.CASES[name].build(t), tol=1e-13)))(t)
+        return jax.jacfwd(
+            lambda t: outputs(ex.solve(data.CASES[name].build(t), tol=1e-13)), has_aux=True
+        )(t)
 
     assert_matches_differences(slope, np.float64(1.0), 1e-4, 1e-5)
 

@@ -9,7 +9,7 @@ import pytest
 
 import etajax as ex
 from etajax import constraints, losses, penalties
-from etajax._model import Model
+from etajax._model.normal_form import Model
 from etajax.solvers._choice import SOLVERS, choose
 
 ROOT = Path(__file__).parent.parent

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
-from etajax._elimination import factorise
+from etajax._linalg.cholesky import factorise
+
+from .checks import assert_allclose
 
 
 @pytest.mark.parametrize("size", [1, 24, 61, 400])

@@ -5,12 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
 import etajax as ex
 from etajax import constraints, losses, penalties
 from etajax.solvers import EtaLBFGS
+
+from .checks import assert_allclose
 
 slow = pytest.mark.slow
 

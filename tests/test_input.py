@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
-from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import etajax as ex
@@ -19,6 +18,8 @@ from etajax import losses as L
 from etajax import operators as ops
 from etajax import penalties as P
 from etajax import solvers as S
+
+from .checks import assert_allclose
 
 rng = np.random.default_rng(0)
 X = rng.integers(0, 2, (20, 6)).astype(float)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 
 import etajax as ex
 from etajax import constraints, losses, penalties, surrogates
 from etajax.solvers import MM
+
+from .checks import assert_allclose
 
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -55,7 +56,7 @@ def wells(x):
 
 
 def distances(x, points):
-    return jnp.linalg.norm(points - x, axis=1)
+    return jnp.linalg.norm(points - x[None], axis=1)
 
 
 def total_distance(x, points):
@@ -63,11 +64,11 @@ def total_distance(x, points):
 
 
 def weiszfeld(x, eta, points):
-    return jnp.sum(jnp.sum((points - x) ** 2, 1) / eta + eta) / 2
+    return jnp.sum(jnp.sum((points - x[None]) ** 2, 1) / eta + eta) / 2
 
 
 def residuals(x):
-    return x[0] * jnp.exp(-x[1] * TIMES) - DECAY
+    return x[0] * jnp.exp(-x[1] * TIMES.astype(x.dtype)) - DECAY.astype(x.dtype)
 
 
 def misfit(x):
@@ -241,7 +242,7 @@ def test_acceleration_is_monotone_feasible_and_takes_fewer_steps(acceleration):
     assert np.array_equal(sol.x == 0, expected < 1e-6)
     # A plain step shrinks the error by no more than the curvature over the constant.
     plain = np.log(1e-8) / np.log(1 - np.linalg.eigvalsh(BOUND)[-1] / 50)
-    assert sol.steps < plain / 10
+    assert int(sol.steps) < plain / 10
 
 
 class Spherical(surrogates.Surrogate):

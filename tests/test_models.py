@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 
 import etajax as ex
 from etajax import constraints, losses, penalties
 from etajax.models import factored_schatten, robust_factorisation
+
+from .checks import assert_allclose
 
 slow = pytest.mark.slow
 
@@ -28,7 +29,7 @@ def corrupted(seed, positive=False, noise=0.0, shape=(50, 40)):
 
 
 def error(estimate, truth):
-    return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+    return np.linalg.norm(np.asarray(estimate) - truth) / np.linalg.norm(truth)
 
 
 def least_squares(M, start):
@@ -62,7 +63,7 @@ def test_penalties_and_constraints_in_float32():
         penalty=(penalties.Ridge(0.01), penalties.L1(0.01)),
         constraint=constraints.NonNegative(),
     )
-    U, V = sol.x
+    U, V = map(np.asarray, sol.x)
     assert U.dtype == np.float32 and U.min() >= 0 and V.min() >= 0
     assert error(U @ V.T, truth) < 2e-2
     stated = np.nansum(np.abs(M - U @ V.T)) + 0.005 * np.sum(U**2) + 0.01 * V.sum()

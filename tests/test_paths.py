@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.sparse
-from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import MultiTaskLasso, enet_path
 
@@ -13,7 +12,9 @@ import etajax as ex
 from etajax import losses as L
 from etajax import operators as ops
 from etajax import penalties as P
-from etajax._path import default_lanes
+from etajax._api.path import default_lanes
+
+from .checks import assert_allclose
 
 
 def correlated(n, p, seed=0):
@@ -27,7 +28,7 @@ def correlated(n, p, seed=0):
 def relative_gaps(X, y, xs, lams, size=1):
     """Of the Lasso, or the group Lasso with consecutive groups, from the rescaled residual."""
     xs, lams, n = np.asarray(xs, float), np.asarray(lams, float), len(y)
-    r = y - (X @ xs.T).T
+    r = np.asarray(y) - (X @ xs.T).T
 
     def norms(a):
         return np.linalg.norm(a.reshape(len(lams), -1, size), axis=2)

@@ -6,11 +6,12 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 import etajax as ex
 from etajax import plot
-from etajax._solution import History
+from etajax._engine.solution import History
+
+from .checks import assert_allclose, assert_array_equal
 
 LAMS = np.array([0.1, 1.0, 0.01])
 COEFFICIENTS = np.array([[1.0, 0, -2, 0.1], [0, 0, -1, 0], [2, 0, -3, 0.2]])

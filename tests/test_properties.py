@@ -117,5 +117,5 @@ def test_the_gap_is_never_below_the_suboptimality(
         )
         x.value, b.value = np.asarray(solution.x, float) * scale, float(solution.intercept)
         assert solution.objective == pytest.approx(objective.value, abs=10 * slack)
-        assert solution.gap >= objective.value - oracle.value - slack
+        assert float(solution.gap) >= objective.value - oracle.value - slack
     assert solution.converged or solver is not None or dtype is not float

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose, assert_array_equal
 
 import etajax as ex
 from etajax import constraints as C
@@ -15,6 +14,7 @@ from etajax import solvers as S
 
 from . import catalogue as data
 from .catalogue import cp, minimise, optimum
+from .checks import assert_allclose, assert_array_equal
 
 
 def measured(nonzeros, seed):

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
@@ -24,6 +23,8 @@ import etajax as ex
 from etajax import constraints, losses, penalties
 from etajax import sklearn as es
 from etajax.sklearn._padding import pad
+
+from .checks import assert_allclose, assert_array_equal
 
 N, P = 60, 6
 rng = np.random.default_rng(0)

@@ -10,13 +10,14 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.special
-from numpy.testing import assert_allclose
 
 import etajax as ex
 from etajax import losses, penalties
-from etajax._model import Model
+from etajax._model.normal_form import Model
 from etajax.solvers import LBFGS, Newton, NonlinearCG, Optax
 from etajax.solvers._choice import choose
+
+from .checks import assert_allclose
 
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -236,4 +237,4 @@ def test_a_bad_slope_tol_is_named():
 def test_a_loss_that_is_steep_at_the_origin_excuses_nothing():
     loss = ex.losses.Smooth(lambda x: jnp.cosh(x - 50).sum())
     solution = ex.solve(ex.Problem(loss), start=np.array([45.0]))
-    np.testing.assert_allclose(solution.x, 50, atol=1e-5)
+    assert_allclose(solution.x, 50, atol=1e-5)

@@ -12,10 +12,11 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
-from etajax._model import Model
+from etajax._model.normal_form import Model
 
 from . import catalogue as data
 from .catalogue import CASES, cp, minimise, optimum
+from .checks import assert_allclose
 
 SOLVERS = {
     kind.__name__: kind()
@@ -26,17 +27,6 @@ SOLVERS = {
 }
 # These are slow by nature, and are asked for less.
 LOOSE = {"FrankWolfe": 1e-4, "Subgradient": 1e-3}
-# `make test` runs these pairs, and `make test-slow` all the others.
-FAST = {
-    "IRLS": ["wide lasso", "absolute", "completion", "chain tv"],
-    "ProximalGradient": ["lasso", "nuclear and l1"],
-    "ADMM": ["positive tv"],
-    "DouglasRachford": ["basis pursuit"],
-    "ChambollePock": ["positive tv", "quantile"],
-    "VuCondat": ["positive tv"],
-    "FrankWolfe": ["l1 ball", "box"],
-    "Subgradient": ["absolute"],
-}
 
 
 def pairs():
@@ -48,9 +38,7 @@ def pairs():
             accepted.extend(name for name, s in SOLVERS.items() if s.lacks(model) is None)
 
         jax.eval_shape(ask, problem)
-        for name in accepted:
-            marks = () if case_name in FAST.get(name, ()) else pytest.mark.slow
-            yield pytest.param(name, case_name, marks=marks)
+        yield from ((name, case_name) for name in accepted)
 
 
 def assert_optimal(solution, name, tol):
@@ -60,12 +48,8 @@ def assert_optimal(solution, name, tol):
     assert solution.gap >= excess - slack
 
 
-SOONER = ("lasso", "logistic", "simplex", "overlapping groups", "chain tv", "quantile", "l1 ball")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in SOONER else pytest.mark.slow) for n in CASES]
-)
+@pytest.mark.sampled(8, 100)
+@pytest.mark.parametrize("name", CASES)
 def test_default_solver_reaches_the_optimum(name):
     problem = CASES[name].build(1.0)
     solution = ex.solve(problem)
@@ -84,6 +68,7 @@ def quietly(problem, steps):
 
 
 @pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
+@pytest.mark.sampled(12, 60)
 @pytest.mark.parametrize(("solver", "name"), list(pairs()))
 def test_each_solver_reaches_the_optimum(solver, name):
     tol = LOOSE.get(solver, 1e-7)
@@ -107,6 +92,22 @@ def test_each_solver_reaches_the_optimum(solver, name):
 )
 def test_settings(solver, name):
     assert_optimal(ex.solve(CASES[name].build(1.0), solver), name, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["basis pursuit", "affine", "lasso", "completion"])
+def test_douglas_rachford_has_its_own_iteration_for_two_proxes(name):
+    solution = ex.solve(CASES[name].build(1.0), S.DouglasRachford())
+    assert solution.info is None  # ADMM would report its residuals
+    assert_optimal(solution, name, 1e-8)
+
+
+def test_douglas_rachford_on_a_large_design_and_on_a_loss_with_kinks():
+    X = np.random.default_rng(0).standard_normal((data.n, 1100))
+    solution = ex.solve(ex.Problem(L.Squared(X, data.y), P.L1(0.3)), S.DouglasRachford())
+    x = cp.Variable(1100)
+    assert solution.objective == pytest.approx(minimise(data.squared(x, 0, X) + 0.3 * cp.norm1(x)))
+    problem = ex.Problem(L.Absolute(None, data.y, reduction="sum"), P.Ridge(0.5))
+    assert_allclose(ex.solve(problem, S.DouglasRachford()).x, np.clip(data.y, -2, 2), atol=1e-3)
 
 
 def excess_along(name, solver):
@@ -140,7 +141,7 @@ def test_frank_wolfe_on_a_loss_that_is_not_convex():
     loss = L.Smooth(lambda x, c: -jnp.sum((x - c) ** 2), np.array([0.2, 0.3, 0.9]))
     start = np.array([0.6, 0.3, 0.1])
     solution = ex.solve(ex.Problem(loss, None, C.Simplex()), S.FrankWolfe(), start=start)
-    np.testing.assert_allclose(solution.x, [1, 0, 0], atol=1e-12)
+    assert_allclose(solution.x, [1, 0, 0], atol=1e-12)
     assert solution.gap == np.inf
 
 
@@ -151,7 +152,7 @@ def test_general_form_of_admm():
     solution = ex.solve(problem, S.ADMM())
     x, z = cp.Variable(9), cp.Variable(4)
     minimise(cp.norm1(x) + cp.sum_squares(z), [A @ x + B @ z == c])
-    np.testing.assert_allclose(np.concatenate(solution.x), np.r_[x.value, z.value], atol=1e-6)
+    assert_allclose(np.concatenate(solution.x), np.r_[x.value, z.value], atol=1e-6)
     assert max(solution.info["primal_residual"], solution.info["dual_residual"]) < 1e-6
 
 
@@ -175,14 +176,14 @@ def test_penalties_by_leaf(solver):
         L.Smooth(layer, data.X, data.y), {"kernel": P.ElasticNet(0.2, 0.7), "bias": None}
     )
     solution = ex.solve(problem, solver, start={"kernel": np.zeros(data.p), "bias": 0.0})
-    np.testing.assert_allclose(solution.x["kernel"], optimum("elastic net").x, atol=1e-6)
+    assert_allclose(solution.x["kernel"], optimum("elastic net").x, atol=1e-6)
     assert solution.objective == pytest.approx(optimum("elastic net").value, 1e-9)
 
 
 def test_a_penalty_from_a_value_and_a_prox():
     penalty = P.Custom(0.1, lambda x: jnp.abs(x).sum(), lambda x, t: x - jnp.clip(x, -t, t))
     solution = ex.solve(ex.Problem(L.Squared(data.X, data.y), penalty))
-    np.testing.assert_allclose(solution.x, optimum("lasso").x, atol=1e-6)
+    assert_allclose(solution.x, optimum("lasso").x, atol=1e-6)
 
 
 def test_a_pairing_that_cannot_work_names_those_that_can():

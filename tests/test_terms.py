@@ -8,7 +8,6 @@ import pytest
 import scipy.signal
 import scipy.sparse
 import scipy.special
-from numpy.testing import assert_allclose
 
 from etajax import constraints as C
 from etajax import losses as L
@@ -17,6 +16,7 @@ from etajax import penalties as P
 from etajax.operators._design import as_operator
 
 from . import catalogue as data
+from .checks import assert_allclose
 
 rng = np.random.default_rng(0)
 V = rng.standard_normal((6, 3)) * 1.5
@@ -80,24 +80,37 @@ def name(value):
 
 @pytest.mark.quick
 @pytest.mark.parametrize(("term", "oracle"), CONVEX, ids=name)
-def test_prox_value_and_conjugate(term, oracle):
+def test_prox_and_value(term, oracle):
     x = cp.Variable(V.shape)
     data.minimise(0.7 * oracle(x) + data.near(x, V))
 
     @jax.jit
     def results(term):
         p = term.prox(V, 0.7)
-        u = (V - p) / 0.7
-        fenchel = term.conjugate(0.999 * u) if term.supports("conjugate") else 0.0
         single = term.prox(V.astype(np.float32), 0.7)
-        return p, term.value(p), term.conjugate_prox(V / 0.7, 1 / 0.7), fenchel, single
+        return p, term.value(p), term.conjugate_prox(V / 0.7, 1 / 0.7), single
 
-    p, value, dual, conjugate, single = results(term)
+    p, value, dual, single = results(term)
     assert_allclose(p, x.value, atol=1e-5)
     assert value == pytest.approx(oracle(x).value, abs=1e-4)
     assert_allclose(dual, (V - x.value) / 0.7, atol=1e-5)
-    assert conjugate == pytest.approx(float(np.sum(dual * p) - value), abs=0.1)
     assert single.dtype == np.float32 and np.allclose(single, p, atol=1e-4)
+
+
+@pytest.mark.parametrize(("term", "oracle"), CONVEX, ids=name)
+def test_conjugate(term, oracle):
+    """For a norm it is 0 up to the dual norm, which CVXPY finds, and infinite just beyond."""
+    x = cp.Variable(V.shape)
+    along = cp.sum(cp.multiply(V, x))
+    if term.value(2 * V) != pytest.approx(2 * term.value(V)):
+        assert term.conjugate(V) == pytest.approx(-data.minimise(oracle(x) - along), 1e-7)
+        return
+    size = -data.minimise(-along, [oracle(x) <= 1])
+    if term.supports("dual_norm"):
+        assert term.dual_norm(V) == pytest.approx(size, 1e-7)
+    else:
+        assert term.conjugate(V / size * (1 - 1e-6)) == 0
+        assert term.conjugate(V / size * (1 + 1e-6)) == np.inf
 
 
 @pytest.mark.parametrize(("term", "oracle"), SETS, ids=name)
@@ -110,6 +123,8 @@ def test_projection_and_oracle(term, oracle):
     if term.supports("lmo"):
         least = data.minimise(cp.sum(cp.multiply(V, x)), oracle(x))
         assert np.sum(V * jax.jit(lambda t: t.lmo(V))(term)) == pytest.approx(least, 1e-7)
+        if not isinstance(term, C.Box):
+            assert jax.jit(lambda t: t.conjugate(-V))(term) == pytest.approx(-least, 1e-7)
 
 
 @pytest.mark.parametrize(("term", "profile"), CONCAVE, ids=name)
@@ -218,4 +233,4 @@ def test_operators(operator, oracle):
     image, back, norm = jax.jit(lambda K: (K(V), K.adjoint(u), K.norm()))(operator)
     assert_allclose(image, oracle(V), atol=1e-12)
     assert_allclose(back.ravel(), matrix.T @ u.ravel(), atol=1e-12)
-    assert 1 - 1e-12 <= norm / np.linalg.norm(matrix, 2) <= 2
+    assert 1 - 1e-12 <= norm / np.linalg.norm(matrix, 2) <= 1.05

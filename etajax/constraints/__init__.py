@@ -1,9 +1,10 @@
 """Constraints: closed convex sets that the coefficients must lie in."""
 
-from ._affine import Affine
-from ._balls import L1Ball, L2Ball, NuclearBall, Simplex
-from ._base import Constraint
-from ._box import Box, NonNegative
+from etajax._core.pytree import publish as _publish
+from etajax.constraints._affine import Affine
+from etajax.constraints._balls import L1Ball, L2Ball, NuclearBall, Simplex
+from etajax.constraints._base import Constraint
+from etajax.constraints._box import Box, NonNegative
 
 __all__ = [
     "Affine",
@@ -15,3 +16,6 @@ __all__ = [
     "NuclearBall",
     "Simplex",
 ]
+
+
+_publish(__name__)

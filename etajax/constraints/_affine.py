@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._input import as_array, read, working_dtype
-from .._linalg import cg, divide, epsilon, finite, matmul, norm
-from .._pytree import cast
-from .._term import Fault, Piece, Pinned, Shape
-from ..operators._base import Block, Dense, Operator, Product
-from ..operators._design import as_operator
-from ..operators._sparse import is_sparse
-from ._base import Constraint
+from etajax._core.arrays import divide, epsilon, finite, matmul, norm
+from etajax._core.input import as_array, read, working_dtype
+from etajax._core.operator import Block, Operator, Product
+from etajax._core.pytree import cast
+from etajax._core.term import Fault, Piece, Pinned, Shape
+from etajax._linalg.krylov import cg
+from etajax.constraints._base import Constraint
+from etajax.operators._base import Dense
+from etajax.operators._design import as_operator
+from etajax.operators._sparse import is_sparse
 
-_MAX_CG_STEPS = 10_000
+_MAX_PROJECTION_STEPS = 10_000  # of CG: a cap only, since a projection must be exact
 
 
 class _Orthonormal(Dense):
@@ -83,8 +85,6 @@ class Affine(Constraint):
         self._set(A=tuple(parts) if several else parts[0], b=as_array(b, "b", dtype))
 
     def _zeros(self) -> Any:
-        """An x of the right shape."""
-
         def zeros(A: Operator) -> Array:
             return jnp.zeros(A.in_shape + self.b.shape[len(A.out_shape) :], self.b.dtype)
 
@@ -110,8 +110,8 @@ class Affine(Constraint):
         # Any fixed invertible mix of the rows is the same constraint, so it needs no derivative.
         left, values, _ = jnp.linalg.svd(finite(lax.stop_gradient(matrix)), full_matrices=False)
         kept = values > max(matrix.shape) * epsilon(values) * values[0]
-        mix = (left * jnp.where(kept, divide(1, values), 0)).T
-        missed = self.b - matmul(left * kept, matmul(left.T, self.b))
+        mix = (left * jnp.where(kept, divide(1, values), 0)[None]).T
+        missed = self.b - matmul(jnp.where(kept[None], left, 0), matmul(left.T, self.b))
         return _Orthonormal(matmul(mix, matrix)), matmul(mix, self.b), norm(missed)
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
@@ -125,7 +125,7 @@ class Affine(Constraint):
         (A, b, _), x = self._whitened(), as_array(x, "x", self.b.dtype)
 
         def solve(matvec: Any, rhs: Array) -> Array:
-            return cg(matvec, rhs, rtol=8 * epsilon(x), max_steps=_MAX_CG_STEPS).x
+            return cg(matvec, rhs, rtol=8 * epsilon(x), max_steps=_MAX_PROJECTION_STEPS).x
 
         excess = lax.custom_linear_solve(lambda y: A(A.adjoint(y)), A(x) - b, solve, symmetric=True)
         return x - A.adjoint(excess)

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _spectral
-from .._input import as_array, as_matrix, as_scalar
-from .._linalg import divide, norm
-from .._shrinkage import Shrinkage
-from .._term import Fault, Term
-from .._water import level, project_l1_ball, submerged
-from ._base import Constraint
-from ._within import Within
+from etajax._core.arrays import divide, norm
+from etajax._core.input import as_array, as_matrix, as_scalar
+from etajax._core.term import Fault, Term
+from etajax._linalg import spectral
+from etajax._prox.shrinkage import Shrinkage
+from etajax._prox.simplex import project_l1_ball, simplex_support, simplex_threshold
+from etajax._prox.within import Within
+from etajax.constraints._base import Constraint
 
 
 def _vertex(scores: Array) -> Array:
@@ -39,8 +39,8 @@ class Simplex(Constraint):
         """The nearest point of the set."""
         x = as_array(x, "x")
         x = x - lax.stop_gradient(x.max())  # keeps the digits of `total` when x is large
-        above = submerged(x, self.total)
-        return jnp.where(above, x - level(x, above, self.total), 0)
+        above = simplex_support(x, self.total)
+        return jnp.where(above, x - simplex_threshold(x, above, self.total), 0)
 
     def lmo(self, gradient: Any) -> Array:
         """The vertex that minimises ⟨gradient, v⟩."""
@@ -112,28 +112,28 @@ class NuclearBall(_Ball):
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set."""
-        return _spectral.tall(_project_nuclear)(as_matrix(x, "NuclearBall"), self.radius)
+        return spectral.tall(_project_nuclear)(as_matrix(x, "NuclearBall"), self.radius)
 
     def lmo(self, gradient: Any) -> Array:
         """The rank-one matrix that minimises ⟨gradient, v⟩, from the top singular pair alone."""
-        return -self.radius * _spectral.top_pair(as_matrix(gradient, "NuclearBall"))
+        return -self.radius * spectral.top_pair(as_matrix(gradient, "NuclearBall"))
 
     def conjugate(self, u: Array) -> Array:
         # Not from `lmo`, whose pair is approximate: a certificate must not be.
-        return self.radius * _spectral.spectral_norm(u)
+        return self.radius * spectral.spectral_norm(u)
 
     def _violation(self, x: Array) -> Array:
-        return jnp.maximum(_spectral.singular_values(x).sum() - self.radius, 0)
+        return jnp.maximum(spectral.singular_values(x).sum() - self.radius, 0)
 
 
 def _project_nuclear(x: Array, radius: Any) -> Array:
-    values = _spectral.singular_values(lax.stop_gradient(x))
-    above = submerged(values, radius)
-    tau = lax.stop_gradient(level(values, above, radius))
+    values = spectral.singular_values(lax.stop_gradient(x))
+    above = simplex_support(values, radius)
+    tau = lax.stop_gradient(simplex_threshold(values, above, radius))
     # The same level again, in a form whose derivatives are right at repeated singular values.
-    trace = jnp.trace(_spectral.floored_root(x, jnp.maximum(tau, 0)))
+    trace = jnp.trace(spectral.floored_root(x, jnp.maximum(tau, 0)))
     moving = (trace - radius) / above.sum().astype(x.dtype)
-    return _spectral.shrink(x, jnp.where(tau > 0, _with_tangent_of(tau, moving), 0))
+    return spectral.shrink(x, jnp.where(tau > 0, _with_tangent_of(tau, moving), 0))
 
 
 @jax.custom_jvp

@@ -1,13 +1,13 @@
 """The constraint protocol."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_array
-from .._linalg import epsilon, inner, norm
-from .._term import Term, conjugate
+from etajax._core.arrays import epsilon, inner, norm
+from etajax._core.input import as_array
+from etajax._core.term import Can, Term, conjugate
 
 
 class Constraint(Term):
@@ -20,9 +20,17 @@ class Constraint(Term):
 
     _hard = True
 
+    if TYPE_CHECKING:
+
+        def project(self, x: Any) -> Array: ...
+
+    def _zeros(self) -> Any:
+        """An x of the right shape, if the constraint fixes one."""
+        return None
+
     def supports(self, capability: str) -> bool:
-        if capability == "conjugate" and type(self).conjugate is Constraint.conjugate:
-            return self.supports("lmo")
+        if capability == Can.CONJUGATE and type(self).conjugate is Constraint.conjugate:
+            return self.supports(Can.LMO)
         return super().supports(capability)
 
     def value(self, x: Any) -> Array:

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_array, per_row
-from .._shrinkage import Shrinkage
-from .._term import Fault, Piece, Shape, Term
-from ._base import Constraint
-from ._within import Within
+from etajax._core.input import as_array, per_row
+from etajax._core.term import Fault, Piece, Shape, Term
+from etajax._prox.shrinkage import Shrinkage
+from etajax._prox.within import Within
+from etajax.constraints._base import Constraint
 
 
 class NonNegative(Constraint):
@@ -38,6 +38,10 @@ class Box(Constraint):
             for bound, name in ((self.lower, "lower"), (self.upper, "upper"))
         )
         return lower, upper
+
+    @property
+    def _entrywise(self) -> bool:
+        return True
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set."""

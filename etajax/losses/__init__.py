@@ -1,11 +1,12 @@
 """Losses: the part of the objective that holds the data. See `Squared` for their arguments."""
 
-from ._counts import Multinomial, Poisson
-from ._logistic import Logistic
-from ._residual import Absolute, Huber, Lp, Quantile
-from ._robust import Cauchy, GemanMcClure, Tukey, Welsch
-from ._smooth import Smooth
-from ._squared import Squared
+from etajax._core.pytree import publish as _publish
+from etajax.losses._counts import Multinomial, Poisson
+from etajax.losses._logistic import Logistic
+from etajax.losses._residual import Absolute, Huber, Lp, Quantile
+from etajax.losses._robust import Cauchy, GemanMcClure, Tukey, Welsch
+from etajax.losses._smooth import Smooth
+from etajax.losses._squared import Squared
 
 __all__ = [
     "Absolute",
@@ -22,3 +23,6 @@ __all__ = [
     "Tukey",
     "Welsch",
 ]
+
+
+_publish(__name__)

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._input import as_array, per_row, read, working_dtype
-from .._linalg import column, divide, finite
-from .._pytree import Node, cast, static
-from .._term import Fault, Shape
-from ..operators._base import Dense, Operator
-from ..operators._design import WithIntercept, as_operator
-from ..operators._sparse import is_sparse
+from etajax._core.arrays import column, divide, finite
+from etajax._core.input import as_array, per_row, read, working_dtype
+from etajax._core.operator import Operator
+from etajax._core.pytree import Node, cast, static
+from etajax._core.term import Fault, Shape
+from etajax.operators._base import Dense
+from etajax.operators._design import WithIntercept, as_operator
+from etajax.operators._sparse import is_sparse
 
 
 class Loss(Node):
@@ -24,12 +25,20 @@ class Loss(Node):
     convex: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     _quadratic: ClassVar[bool] = False
+    #: A bound on the second derivative in the prediction, if there is one.
+    _max_curvature: ClassVar[float | None] = None
+    #: Whether it has a `_prox` in the prediction.
+    _has_prox: ClassVar[bool] = False
     #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
     _approximate: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
-        def __getattr__(self, capability: str) -> Any: ...
+        def value(self, x: Any) -> Array: ...
+
+    def _faults(self) -> list[Fault]:
+        """Checks on values, which may be traced."""
+        return []
 
 
 class LinearLoss(Loss):
@@ -50,6 +59,15 @@ class LinearLoss(Loss):
     _translation: ClassVar[bool] = False
     #: Whether `_bound` does lie above ℓ.
     _majorises: ClassVar[bool] = True
+
+    if TYPE_CHECKING:
+
+        def _value(self, z: Array) -> Array: ...
+        def _slope(self, z: Array) -> Array: ...
+        def _curvature(self, z: Array) -> Array: ...
+        def _conjugate(self, u: Array) -> Array: ...
+        def _prox(self, z: Array, step: Any) -> Array: ...
+        def _uncertainty(self, x: Array, diagonal: Array, size: Array) -> Array: ...
 
     def __post_init__(self) -> None:
         if self.reduction not in ("mean", "sum"):

@@ -9,20 +9,21 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from .._control import fori_loop
-from .._input import as_count, read
-from .._linalg import divide, epsilon
-from .._pytree import static
-from .._term import Fault
-from ._base import LinearLoss
+from etajax._core.arrays import divide, epsilon
+from etajax._core.control import fori_loop
+from etajax._core.input import as_count, read
+from etajax._core.pytree import static
+from etajax._core.term import Fault
+from etajax.losses._base import LinearLoss
 
-_PROX_STEPS = 25
+_PROX_STEPS = 25  # of Newton's method, which reaches float64's digits from the start below
 
 
 class Poisson(LinearLoss):
     """exp(z) − yz at the prediction z = Xx + intercept, for counts or rates y ≥ 0."""
 
     _majorises = False
+    _has_prox = True
 
     def _value(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -91,7 +92,12 @@ class Multinomial(LinearLoss):
                 raise ValueError("Traced labels `y` need the number of `classes`.")
             classes = max(int(np.nanmax(np.asarray(labels), initial=0)) + 1, 2)
         # A bad label gives a row of zeros, which `_faults` finds.
-        return labels[:, None] == np.arange(as_count(classes, "classes", least=2))
+        return (
+            labels[:, None]
+            == np.arange(as_count(classes, "classes", least=2)).astype(
+                labels.dtype if isinstance(labels, jax.Array) else int
+            )[None]
+        )
 
     def _value(self, z: Array) -> Array:
         return -self.y * jax.nn.log_softmax(z)
@@ -99,7 +105,7 @@ class Multinomial(LinearLoss):
     def _slope(self, z: Array) -> Array:
         # The largest entry is minus the sum of the rest, which keeps its digits near certainty.
         slope = jax.nn.softmax(z) - self.y
-        top = jnp.arange(z.shape[1]) == jnp.argmax(z, 1, keepdims=True)
+        top = jnp.arange(z.shape[1])[None] == jnp.argmax(z, 1, keepdims=True)
         return jnp.where(top, -jnp.sum(jnp.where(top, 0, slope), 1, keepdims=True), slope)
 
     def _curvature(self, z: Array) -> Array:

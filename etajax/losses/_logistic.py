@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from .._control import fori_loop
-from .._linalg import divide
-from .._pytree import static
-from .._term import Fault
-from ._base import LinearLoss
+from etajax._core.arrays import divide
+from etajax._core.control import fori_loop
+from etajax._core.pytree import static
+from etajax._core.term import Fault
+from etajax.losses._base import LinearLoss
 
-_PROX_STEPS = 25
+_PROX_STEPS = 25  # of Newton's method, which gains at least 1 in z with each until it is near
 
 
 class Logistic(LinearLoss):
@@ -27,6 +27,7 @@ class Logistic(LinearLoss):
     curvature: str = static(default="bound", kw_only=True)
 
     _max_curvature = 0.25
+    _has_prox = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

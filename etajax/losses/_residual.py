@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import scalar_fields
-from .._linalg import divide, epsilon, soft_threshold
-from .._power import power, power_conjugate, power_prox, read_exponent
-from .._pytree import static
-from .._term import Fault, positive
-from ._base import LinearLoss
+from etajax._core.arrays import divide, epsilon, soft_threshold
+from etajax._core.input import scalar_fields
+from etajax._core.pytree import static
+from etajax._core.term import Fault, positive
+from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
+from etajax.losses._base import LinearLoss
 
 # The share of its full freedom that a dual entry keeps on the boundary of its interval.
 _LEAST_ROOM = 1e-6
@@ -55,6 +55,7 @@ class Huber(Residual):
     delta: Any = 1.0
 
     _max_curvature = 1.0
+    _has_prox = True
 
     def _value(self, z: Array) -> Array:
         slope = self._slope(z)
@@ -87,6 +88,7 @@ class Absolute(Residual):
     """|z − y|: least absolute deviations."""
 
     smooth = False
+    _has_prox = True
 
     def _slopes(self) -> tuple[Any, Any]:
         return -1.0, 1.0
@@ -132,6 +134,7 @@ class Lp(Residual):
 
     # Even above p = 1 the curvature is unbounded at 0, which defeats gradient steps.
     smooth = False
+    _has_prox = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

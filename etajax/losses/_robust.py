@@ -1,14 +1,14 @@
 """Robust losses that are not convex: far outliers lose their pull."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._term import Fault, positive
-from ._base import LinearLoss
-from ._residual import Huber, Residual
+from etajax._core.term import Fault, positive
+from etajax.losses._base import LinearLoss
+from etajax.losses._residual import Huber, Residual
 
 
 class _Redescending(Residual):
@@ -18,6 +18,11 @@ class _Redescending(Residual):
 
     convex = False
     _max_curvature = 1.0
+
+    if TYPE_CHECKING:
+
+        def _rho(self, s: Array) -> Array: ...
+        def _weight(self, s: Array) -> Array: ...
 
     def _squares(self, z: Array) -> Array:
         return ((z - self.y) / self.scale) ** 2

@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._pytree import static
-from .._term import Fault
-from ._base import Loss
+from etajax._core.pytree import static
+from etajax.losses._base import Loss
 
 
 class Smooth(Loss):
@@ -37,6 +36,3 @@ class Smooth(Loss):
         if value.ndim:
             raise ValueError(f"`fun` must return a scalar, but returns shape {value.shape}.")
         return value
-
-    def _faults(self) -> list[Fault]:
-        return []

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import divide
-from ._base import LinearLoss
+from etajax._core.arrays import divide
+from etajax.losses._base import LinearLoss
 
 
 class Squared(LinearLoss):
@@ -23,7 +23,7 @@ class Squared(LinearLoss):
         reduction: "mean" for the weighted mean over rows, or "sum".
     """
 
-    _quadratic = True
+    _quadratic = _has_prox = True
     _translation = True
     _max_curvature = 1.0
 

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import solvers, surrogates
-from .._control import fori_loop, while_loop
-from .._input import as_array, as_count, per_row
-from .._linalg import divide, epsilon, inner, ratio
-from .._model import Model, Point
-from .._problem import Problem
-from .._solution import Solution
-from .._solve import solve
-from .._spectral import spectral_norm
-from .._term import Fault, Term
-from ..losses._base import Loss
-from ..solvers._base import needs
-from ._sketch import check_rank, leading
+from etajax import solvers, surrogates
+from etajax._api.solve import solve
+from etajax._core.arrays import divide, epsilon, inner, ratio
+from etajax._core.control import fori_loop, while_loop
+from etajax._core.input import as_array, as_count, per_row
+from etajax._core.term import Can, Fault, Term
+from etajax._engine.protocol import needs
+from etajax._engine.solution import Solution
+from etajax._linalg.spectral import spectral_norm
+from etajax._model.normal_form import Model, Point
+from etajax._model.problem import Problem
+from etajax.losses._base import Loss
+from etajax.models._sketch import check_rank, leading
 
 _BLOCK, _MAX_BLOCKS = 10, 1000  # dual steps between two gaps, and the most such blocks
 _ACCURACY = 0.5  # the subproblem's gap, as a share of the decrease that it has found
@@ -110,6 +110,11 @@ class _Misfit(Loss):
         ]
 
 
+def _misfit(model: Model) -> _Misfit:
+    assert isinstance(model.loss, _Misfit)
+    return model.loss
+
+
 class _Tangent(NamedTuple):
     """The residual UVᵀ − M near x, as r + J(v − x)."""
 
@@ -129,7 +134,7 @@ class _Tangent(NamedTuple):
 
     def judge(self, model: Model, dual: Array, stiffness: Array) -> tuple[Array, Array, Array]:
         """That v, the decrease in the surrogate that it gives, and the duality gap."""
-        v, weights = self.primal(model, dual, stiffness), model.loss.weights
+        v, weights = self.primal(model, dual, stiffness), _misfit(model).weights
         residual = self.at(model, v)
         decrease = inner(weights, jnp.abs(self.residual) - jnp.abs(residual))
         decrease += model.penalty(self.x) - model.penalty(v)
@@ -143,22 +148,22 @@ class _Linearised(surrogates.Surrogate):
     smooth = False
 
     def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
-        simple = not model.pieces and model.term.convex and model.term.supports("prox")
+        simple = not model.pieces and model.term.convex and model.term.supports(Can.PROX)
         return needs((simple, "a convex `penalty` that shares one prox with the `constraint`"))
 
     def _start(self, model: Model, start: Point) -> tuple[Point, Any]:
-        return start.replace(slope=jnp.zeros_like(model.loss.M)), None
+        return start.replace(slope=jnp.zeros_like(_misfit(model).M)), None
 
     def _build(self, model: Model, x: Array) -> _Tangent:
         U, V = model.layout.unpack(x)
-        return _Tangent(x, U, V, U @ V.T - model.loss.M)
+        return _Tangent(x, U, V, U @ V.T - _misfit(model).M)
 
     def _value(self, model: Model, v: Array, built: _Tangent) -> Array:
-        return inner(model.loss.weights, jnp.abs(built.at(model, v)))
+        return inner(_misfit(model).weights, jnp.abs(built.at(model, v)))
 
     def _minimise(self, model: Model, start: Point, built: _Tangent, stiffness: Any) -> Point:
         """Accelerated ascent on the dual, over |Y| ≤ W. It is smooth, since ρ > 0."""
-        weights, noise = model.loss.weights, epsilon(start.x) ** 0.75 * model.loss.scale
+        weights, noise = _misfit(model).weights, epsilon(start.x) ** 0.75 * _misfit(model).scale
         step = divide(stiffness, spectral_norm(built.U) ** 2 + spectral_norm(built.V) ** 2, 1.0)
 
         def ascend(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -186,10 +191,10 @@ class _Linearised(surrogates.Surrogate):
         # With ρ ≥ ‖W‖₂ the surrogate is a bound everywhere, and by weak duality this sum is at
         # least the decrease at its minimiser. Unlike the ρ in use, that one cannot flatter x.
         assert point.slope is not None
-        weights = model.loss.weights
+        weights = _misfit(model).weights
         stiffness = jnp.sqrt(weights.sum(0).max() * weights.sum(1).max())
         _, decrease, gap = self._build(model, point.x).judge(model, point.slope, stiffness)
-        return ratio(jnp.maximum(decrease + gap, 0), model.loss.scale)
+        return ratio(jnp.maximum(decrease + gap, 0), _misfit(model).scale)
 
 
 def _pair(terms: Any, name: str) -> Any:
@@ -205,4 +210,4 @@ def _first_factors(loss: _Misfit, rank: int) -> tuple[Array, Array]:
     limit = _CLIP * loss.typical
     filled = divide(jnp.clip(loss.M, -limit, limit), jnp.mean(loss.weights > 0, dtype=limit.dtype))
     left, values, right = leading(filled, rank)
-    return left * jnp.sqrt(values), right * jnp.sqrt(values)
+    return left * jnp.sqrt(values)[None], right * jnp.sqrt(values)[None]

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import penalties, solvers
-from .._input import as_array, as_count
-from .._linalg import divide, inner, matmul
-from .._problem import Problem
-from .._solution import Solution
-from .._solve import solve
-from .._term import Fault
-from ..losses._base import LinearLoss, Loss
-from ._sketch import check_rank, leading
+from etajax import penalties, solvers
+from etajax._api.solve import solve
+from etajax._core.arrays import divide, inner, matmul
+from etajax._core.input import as_array, as_count
+from etajax._core.term import Fault
+from etajax._engine.solution import Solution
+from etajax._model.problem import Problem, check_problem
+from etajax.losses._base import LinearLoss, Loss
+from etajax.models._sketch import check_rank, leading
 
 
 def factored_schatten(
@@ -51,8 +51,7 @@ def factored_schatten(
     Returns:
         A `Solution` whose x is the tuple of factors: m × rank, then rank × rank, and last rank × n.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"`problem` must be a Problem, not {type(problem).__name__}.")
+    check_problem(problem)
     loss, penalty, rank = problem.loss, problem.penalty, as_count(rank, "rank")
     if not isinstance(penalty, penalties.Schatten) or penalty.p > 1:
         raise TypeError(f"The penalty of `problem` must be Schatten with p ≤ 1, not {penalty!r}.")
@@ -122,9 +121,9 @@ def _first_factors(loss: Any, rank: int, exponents: tuple[float, ...]) -> tuple[
     zero, loss = jnp.zeros(loss._coefficient_shape(), loss.y.dtype), loss._weighted()
     z = loss.X(zero)
     left, values, right = leading(-loss.X.adjoint(loss._gradient(z)), rank)
-    image = loss.X(matmul(left * values, right.T))
+    image = loss.X(matmul(left * values[None], right.T))
     slope, bend = inner(values, values), inner(image, loss._reweighted(z, 0.0)[2](image))
     # Short of the minimum of the loss, since the tolerance is relative to the gradient here.
     values *= 0.9 * divide(slope, bend)
     first, *middle, last = (values ** (1 / q / sum(1 / e for e in exponents)) for q in exponents)
-    return left * first, *map(jnp.diag, middle), last[:, None] * right.T
+    return left * first[None], *map(jnp.diag, middle), last[:, None] * right.T

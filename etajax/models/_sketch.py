@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import finite, matmul, probe
+from etajax._core.arrays import finite, matmul, probe
 
-_POWER_STEPS = 4
+_POWER_STEPS = 4  # the result is only a start
 
 
 def leading(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
@@ -19,7 +19,7 @@ def leading(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     left, right = matmul(left, u), matmul(right, vt.T)
     # The signs are free, and these lose the least to a constraint of non-negativity.
     signs = jnp.where(left.sum(0) + right.sum(0) < 0, -1, 1)
-    return left * signs, values, right * signs
+    return left * signs[None], values, right * signs[None]
 
 
 def check_rank(rank: int, shape: tuple[int, ...]) -> None:

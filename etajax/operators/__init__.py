@@ -1,8 +1,11 @@
 """Linear maps, for use as a loss's `X` or inside `penalties.Composed`."""
 
-from ._base import Dense, Identity, Operator
-from ._differences import Differences, Incidence
-from ._functions import Convolution, Linear, PerTask
+from etajax._core.operator import Identity, Operator
+from etajax._core.pytree import publish as _publish
+from etajax.operators._base import Dense
+from etajax.operators._differences import Differences, Incidence
+from etajax.operators._functions import Convolution, Linear, PerTask
+from etajax.operators._sparse import Sparse, SparseLines
 
 __all__ = [
     "Convolution",
@@ -14,3 +17,6 @@ __all__ = [
     "Operator",
     "PerTask",
 ]
+
+
+_publish(__name__, Sparse, SparseLines)

@@ -1,102 +1,17 @@
-"""The operator protocol, and the operators that need no structure."""
+"""Dense matrices, and selections of rows and columns."""
 
-import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._input import as_array, working_dtype
-from .._linalg import matmul, probe, top_eigenvalue
-from .._pytree import Node, static
+from etajax._core.arrays import matmul
+from etajax._core.input import as_array
+from etajax._core.operator import Operator
+from etajax._core.pytree import static
 
-_PROBES = _FOLD = 8
-_SMALL = 2**20  # entries of a matrix that is cheap to write out
-
-
-class Operator(Node):
-    """A linear map from arrays of `in_shape` to arrays of `out_shape`.
-
-    A subclass defines both shapes, `__call__` and `adjoint`. Like a matrix, an operator acts on
-    the leading axes of its argument, and carries any further axes along.
-    """
-
-    if TYPE_CHECKING:
-
-        @property
-        def in_shape(self) -> tuple[int, ...]: ...
-        @property
-        def out_shape(self) -> tuple[int, ...]: ...
-        def __call__(self, x: Array) -> Array: ...
-        def adjoint(self, y: Array) -> Array: ...
-        def __getattr__(self, capability: str) -> Any: ...
-
-    def norm(self) -> Array:
-        """A bound above the spectral norm, safe to take a step size from."""
-        like = jnp.zeros(self.in_shape, self._dtype)
-        return jnp.sqrt(top_eigenvalue(lambda v: self.adjoint(self(v)), like))
-
-    @property
-    def _dtype(self) -> Any:
-        return working_dtype(*map(jnp.result_type, jax.tree.leaves(self)))
-
-    @property
-    def _selects(self) -> bool:
-        """Whether each entry of the output is a copy of one of the input."""
-        return False
-
-    @property
-    def _tight(self) -> bool:
-        """Whether the rows are orthonormal, so that a term of them has a prox in x."""
-        return False
-
-    @property
-    def _stored(self) -> int | None:
-        """The number of entries, if they are stored one by one."""
-        return None
-
-    @property
-    def _gatherable(self) -> bool:
-        """Whether `_columns` is cheap."""
-        small = math.prod(self.in_shape + self.out_shape) <= _SMALL
-        return small and len(self.in_shape) == len(self.out_shape) == 1
-
-    def _columns(self, index: Array, dtype: Any) -> Array:
-        """The chosen columns of an operator on vectors, as the *rows* of a dense matrix."""
-        return self(jax.nn.one_hot(index, self.in_shape[0], dtype=dtype, axis=0)).T
-
-    def _squares(self, like: Array) -> Array:
-        """`_diagonal` for weights of 1, shaped as `like`."""
-        return self._diagonal(jnp.ones_like(like))
-
-    def _diagonal(self, weights: Array) -> Array:
-        """The diagonal of Aᵀ diag(weights) A. It is an estimate unless a subclass knows better."""
-        shape = self.out_shape + weights.shape[len(self.out_shape) :]
-        probes = jnp.sign(probe((_PROBES, *shape), weights.dtype))
-        squares = lax.map(lambda v: self.adjoint(v * jnp.sqrt(weights)) ** 2, probes).mean(0)
-        # Estimates that sampling noise alone can explain are replaced by their mean.
-        mean = squares.mean()
-        return jnp.where((squares > mean / 100) & (squares < mean * 8), mean, squares)
-
-
-class Identity(Operator):
-    """The identity, on arrays of any shape."""
-
-    in_shape = out_shape = ()
-    _tight = _selects = True
-
-    def __call__(self, x: Array) -> Array:
-        return x
-
-    def adjoint(self, y: Array) -> Array:
-        return y
-
-    def norm(self) -> Array:
-        return jnp.asarray(1.0)
-
-    def _diagonal(self, weights: Array) -> Array:
-        return weights
+_FOLD = 8  # rows that one fused kernel adds up
 
 
 class Dense(Operator):
@@ -119,6 +34,10 @@ class Dense(Operator):
     def out_shape(self) -> tuple[int, ...]:
         return self.matrix.shape[:1]
 
+    @property
+    def _matrix(self) -> Array:
+        return self.matrix
+
     def __call__(self, x: Array) -> Array:
         return matmul(self.matrix, x)
 
@@ -138,7 +57,7 @@ class Dense(Operator):
         blocks = self.matrix[:whole].reshape(-1, _FOLD, self.matrix.shape[1])
         folded: Any = sum(blocks[:, i] ** 2 for i in range(_FOLD))
         # Two rows make it a real matrix product, which nothing is fused into to slow it down.
-        halves = jnp.arange(len(folded)) % 2 == jnp.arange(2)[:, None]
+        halves = jnp.arange(len(folded))[None] % 2 == jnp.arange(2)[:, None]
         return matmul(halves.astype(folded.dtype), folded).sum(0) + jnp.sum(
             self.matrix[whole:] ** 2, 0
         )
@@ -152,7 +71,7 @@ class ByColumns(Operator):
     _gatherable = True
 
     @property
-    def matrix(self) -> Array:
+    def _matrix(self) -> Array:
         return self.columns.T
 
     @property
@@ -174,75 +93,6 @@ class ByColumns(Operator):
 
     def _diagonal(self, weights: Array) -> Array:
         return matmul(self.columns**2, weights)
-
-
-class Product(Operator):
-    """outer ∘ inner."""
-
-    outer: Operator
-    inner: Operator
-
-    @property
-    def in_shape(self) -> tuple[int, ...]:
-        return self.inner.in_shape + self.outer.in_shape[len(self.inner.out_shape) :]
-
-    @property
-    def out_shape(self) -> tuple[int, ...]:
-        return self.outer.out_shape + self.inner.out_shape[len(self.outer.in_shape) :]
-
-    def __call__(self, x: Array) -> Array:
-        return self.outer(self.inner(x))
-
-    def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(self.outer.adjoint(y))
-
-    def norm(self) -> Array:
-        return self.outer.norm() * self.inner.norm()
-
-    @property
-    def _tight(self) -> bool:
-        return self.outer._tight and self.inner._tight
-
-    @property
-    def _selects(self) -> bool:
-        return self.outer._selects and self.inner._selects
-
-    def _diagonal(self, weights: Array) -> Array:
-        return self.inner._diagonal(self.outer._diagonal(weights))  # exact if inner selects
-
-
-def compose(outer: Operator, inner: Operator) -> Operator:
-    """outer ∘ inner, without wrapping an identity."""
-    if isinstance(outer, Identity):
-        return inner
-    return outer if isinstance(inner, Identity) else Product(outer, inner)
-
-
-class Block(Operator):
-    """The rows `start:stop` of an array of `in_shape`, reshaped to `out_shape`."""
-
-    start: int = static()
-    stop: int = static()
-    in_shape: tuple[int, ...] = static()
-    out_shape: tuple[int, ...] = static()
-
-    _tight = _selects = True
-
-    def __call__(self, x: Array) -> Array:
-        return x[self.start : self.stop].reshape(self.out_shape + x.shape[len(self.in_shape) :])
-
-    def adjoint(self, y: Array) -> Array:
-        rows = y.reshape(
-            self.stop - self.start, *self.in_shape[1:], *y.shape[len(self.out_shape) :]
-        )
-        margins = [(self.start, self.in_shape[0] - self.stop)] + [(0, 0)] * (rows.ndim - 1)
-        return jnp.pad(rows, margins)
-
-    def _diagonal(self, weights: Array) -> Array:
-        return self.adjoint(weights)
-
-    def norm(self) -> Array:
-        return jnp.asarray(1.0)
 
 
 class Columns(Operator):

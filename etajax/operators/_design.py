@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._input import as_array, read
-from .._linalg import column, divide
-from ._base import Dense, Identity, Operator
-from ._sparse import Sparse, is_sparse
+from etajax._core.arrays import column, divide
+from etajax._core.input import as_array, read
+from etajax._core.operator import Identity, Operator
+from etajax.operators._base import Dense
+from etajax.operators._sparse import Sparse, is_sparse
 
 
 def as_operator(X: Any, name: str, dtype: Any = None) -> Operator:

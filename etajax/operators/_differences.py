@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._input import as_count, as_shape, read
-from .._linalg import column
-from .._pytree import static
-from ._base import Operator
+from etajax._core.arrays import column
+from etajax._core.input import as_count, as_shape, read
+from etajax._core.operator import Operator
+from etajax._core.pytree import static
 
 
 class Differences(Operator):
@@ -50,12 +50,17 @@ class Differences(Operator):
         return total
 
     def norm(self) -> Array:
-        return jnp.asarray(2 * math.sqrt(len(self.shape)))
+        # The top eigenvalue of a chain's Laplacian is 4cos²(π/2n), and those of a grid add up.
+        return jnp.asarray(2 * math.hypot(*(math.cos(math.pi / (2 * n)) for n in self.shape)))
+
+    @property
+    def _chain(self) -> bool:
+        return len(self.shape) == 1
 
     def _edges(self) -> tuple[Array, Array]:
         """The two nodes of each entry of the output. They are equal where there is no edge."""
         nodes = jnp.arange(math.prod(self.shape), dtype=jnp.int32).reshape(self.shape)
-        return jnp.tile(nodes.ravel(), len(self.shape)), (nodes + self(nodes)).ravel()
+        return jnp.tile(nodes.ravel(), len(self.shape)), (nodes[None] + self(nodes)).ravel()
 
 
 def _pad(a: Array, axis: int, before: int, after: int) -> Array:
@@ -121,7 +126,8 @@ class Incidence(Operator):
 
     def norm(self) -> Array:
         # No eigenvalue of a Laplacian exceeds the largest sum of degrees across an edge.
-        return jnp.sqrt(self._diagonal(jnp.ones(self.out_shape))[self.edges].sum(1).max())
+        bound = jnp.sqrt(self._diagonal(jnp.ones(self.out_shape))[self.edges].sum(1).max())
+        return jnp.minimum(bound, super().norm())
 
     def _edges(self) -> tuple[Array, Array]:
         return self.edges[:, 0], self.edges[:, 1]

@@ -1,20 +1,26 @@
 """Operators given by a linear function, whose adjoint comes from transposing it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import scipy.fft
 from jax import Array, lax
 
-from .._input import as_array, as_count, as_shape, read
-from .._pytree import static
-from ._base import Operator
+from etajax._core.input import as_array, as_count, as_shape, read
+from etajax._core.operator import Operator
+from etajax._core.pytree import static
 
 
 class _Transposed(Operator):
     """A subclass gives `shape` and `_apply`, for an x of just that shape."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+        def _apply(self, x: Array) -> Array: ...
 
     @property
     def in_shape(self) -> tuple[int, ...]:
@@ -105,7 +111,8 @@ class Convolution(_Transposed):
         return lax.slice(y, [0] * x.ndim, full)
 
     def norm(self) -> Array:
-        return jnp.sum(jnp.abs(self.kernel))
+        # The first is sure, and tight for a blur; a kernel that changes sign needs the estimate.
+        return jnp.minimum(jnp.sum(jnp.abs(self.kernel)), super().norm())
 
 
 class PerTask(_Transposed):

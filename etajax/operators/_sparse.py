@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._input import as_array
-from .._linalg import column
-from .._pytree import Node, static
-from ._base import Operator
+from etajax._core.arrays import column
+from etajax._core.input import as_array
+from etajax._core.operator import Operator
+from etajax._core.pytree import Node, static
 
-_MAX_WIDTH = 8
+_MAX_WIDTH = 8  # of a chunk: one vector register, and little padding
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -21,7 +21,7 @@ def is_sparse(matrix: Any) -> bool:
     return scipy.sparse.issparse(matrix) or type(matrix).__name__ in ("BCOO", "BCSR")
 
 
-class _Lines(Node):
+class SparseLines(Node):
     """The rows or the columns of a matrix, each cut into chunks of one width and padded with 0.
 
     A product is then mostly a gather, which is several times faster than a scatter, and a dense
@@ -34,17 +34,21 @@ class _Lines(Node):
     starts: Array  # each line's first chunk, and then the number of chunks in use
 
     @classmethod
-    def of(cls, values: Any, places: Any, offsets: Any) -> "_Lines":
+    def of(cls, values: Any, places: Any, offsets: Any) -> "SparseLines":
         """From entries sorted by line: line i holds those from offsets[i] to offsets[i + 1]."""
         xp: Any = np if isinstance(offsets, np.ndarray) else jnp
-        lines = len(offsets) - 1
+        lines, offsets = len(offsets) - 1, offsets.astype(int)
         width = min(max(len(values) // lines, 1), _MAX_WIDTH)
         counts = -(-xp.diff(offsets) // width)
         starts = xp.concatenate([xp.zeros(1, counts.dtype), xp.cumsum(counts)])
         # Traced entries leave only a bound on the number of chunks.
         chunks = xp.arange(max(starts[-1], 1) if xp is np else len(values) // width + lines)
-        owners = xp.minimum(xp.searchsorted(starts, chunks, side="right") - 1, lines - 1)
-        entries = (offsets[owners] + (chunks - starts[owners]) * width)[:, None] + xp.arange(width)
+        owners = xp.minimum(
+            xp.searchsorted(starts, chunks, side="right").astype(int) - 1, lines - 1
+        )
+        entries = (offsets[owners] + (chunks - starts[owners]) * width)[:, None] + xp.arange(width)[
+            None
+        ]
         entries = xp.where(entries < offsets[owners + 1][:, None], entries, len(values))
         values, places = (xp.pad(a, (0, 1))[entries] for a in (values, places))
         return cls(
@@ -70,8 +74,8 @@ class _Lines(Node):
 class Sparse(Operator):
     """A sparse matrix, stored by columns and, unless it is a working set, by rows too."""
 
-    columns: _Lines
-    rows: _Lines | None
+    columns: SparseLines
+    rows: SparseLines | None
     shape: tuple[int, int] = static()
 
     _gatherable = True
@@ -90,16 +94,18 @@ class Sparse(Operator):
             dtype = as_array(np.zeros(0, matrix.dtype), name, dtype).dtype
             matrix = scipy.sparse.csc_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
-            both = (_Lines.of(m.data, m.indices, m.indptr) for m in (matrix, matrix.tocsr()))
+            both = (SparseLines.of(m.data, m.indices, m.indptr) for m in (matrix, matrix.tocsr()))
             return cls(*both, matrix.shape)  # type: ignore[call-arg, arg-type]
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
 
-        def rows_of(m: Any) -> _Lines:
+        def rows_of(m: Any) -> SparseLines:
             # This sorts by row. BCOO's padding has indices out of range, and so comes last.
             m = m.sum_duplicates(nse=m.nse, remove_zeros=False)
-            offsets = jnp.searchsorted(m.indices[:, 0], jnp.arange(m.shape[0] + 1))
-            return _Lines.of(as_array(m.data, name, dtype), m.indices[:, 1], offsets)
+            offsets = jnp.searchsorted(
+                m.indices[:, 0], jnp.arange(m.shape[0] + 1, dtype=m.indices.dtype)
+            )
+            return SparseLines.of(as_array(m.data, name, dtype), m.indices[:, 1], offsets)
 
         return cls(rows_of(matrix.T), rows_of(matrix), matrix.shape)
 
@@ -126,7 +132,10 @@ class Sparse(Operator):
 
     def _entries(self, chosen: Array) -> Array:
         """The room that the columns marked in `chosen` take."""
-        return jnp.sum(chosen * jnp.diff(self.columns.starts)) * self.columns.values.shape[1]
+        return (
+            jnp.sum(jnp.where(chosen, jnp.diff(self.columns.starts), 0))
+            * self.columns.values.shape[1]
+        )
 
     def _restricted(self, index: Array, entries: int) -> tuple["Sparse", Array]:
         """The columns `index` in room for `entries`, and which of them fitted. The rest are 0."""
@@ -136,7 +145,7 @@ class Sparse(Operator):
         owners = jnp.cumsum(jnp.zeros_like(slots).at[ends[:-1]].add(1, mode="drop"))
         chunks, whole = (old.starts[index + 1] - ends)[owners] + slots, ends <= len(slots)
         values = jnp.where((whole[owners] & (slots < ends[-1]))[:, None], old.values[chunks], 0)
-        lines = _Lines(values, old.places[chunks], owners, jnp.pad(ends, (1, 0)))
+        lines = SparseLines(values, old.places[chunks], owners, jnp.pad(ends, (1, 0)))
         return Sparse(lines, None, (self.shape[0], len(index))), whole
 
     def _columns(self, index: Array, dtype: Any) -> Array:

@@ -1,13 +1,14 @@
 """Penalties. Each takes its strength first, and they add with `+`."""
 
-from ._base import Penalty
-from ._composed import Composed, GraphTV, TotalVariation
-from ._concave import MCP, SCAD, LogSum, Lp
-from ._custom import Custom, Subquadratic
-from ._groups import GroupL2
-from ._norms import LInf, SquaredL1
-from ._sparse import L1, ElasticNet, Ridge
-from ._spectral import Nuclear, Schatten
+from etajax._core.pytree import publish as _publish
+from etajax.penalties._base import Penalty, Sum
+from etajax.penalties._composed import Composed, GraphTV, TotalVariation
+from etajax.penalties._concave import MCP, SCAD, LogSum, Lp
+from etajax.penalties._custom import Custom, Subquadratic
+from etajax.penalties._groups import Grouping, GroupL2
+from etajax.penalties._norms import LInf, SquaredL1
+from etajax.penalties._sparse import L1, ElasticNet, Ridge
+from etajax.penalties._spectral import Nuclear, Schatten
 
 __all__ = [
     "L1",
@@ -29,3 +30,6 @@ __all__ = [
     "Subquadratic",
     "TotalVariation",
 ]
+
+
+_publish(__name__, Sum, Grouping)

@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_array, as_scalar
-from .._pytree import cast, summary
-from .._shrinkage import Shrinkage
-from .._term import Fault, Piece, Shape, Term, conjugate
+from etajax._core.input import as_array, as_scalar
+from etajax._core.pytree import cast, summary
+from etajax._core.term import Can, Fault, Piece, Shape, Term, conjugate
+from etajax._prox.shrinkage import Shrinkage
 
 
 class Penalty(Term):
@@ -111,12 +111,12 @@ class Compound(Penalty):
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """The minimiser of step · g(v) + ½‖v − x‖²."""
-        term, x = self._single(x, "prox")
+        term, x = self._single(x, Can.PROX)
         return term.prox(x, jnp.asarray(step, x.dtype))
 
     def conjugate(self, u: Any) -> Array:
         """g*(u) = sup ⟨u, x⟩ − g(x)."""
-        return conjugate(*self._single(u, "conjugate"))
+        return conjugate(*self._single(u, Can.CONJUGATE))
 
     def eta(self, x: Any, smoothing: Any = 0.0) -> Any:
         """The η of the quadratic ½⟨v, v / η⟩ that bounds the penalty above at x.

@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._input import as_scalar
-from .._linalg import divide, ratio, sqrt
-from .._pytree import static
-from .._shrinkage import Shrinkage
-from .._term import Fault, Piece, Shape
-from ..operators._base import compose
-from ..operators._design import as_operator
-from ..operators._differences import Differences, Incidence, read_edges
-from ._base import Compound, Penalty, Simple, merge
-from ._sparse import L1, Weighted
+from etajax._core.arrays import divide, ratio, sqrt
+from etajax._core.input import as_scalar
+from etajax._core.operator import compose
+from etajax._core.pytree import static
+from etajax._core.term import Fault, Piece, Shape
+from etajax._prox.shrinkage import Shrinkage
+from etajax.operators._design import as_operator
+from etajax.operators._differences import Differences, Incidence, read_edges
+from etajax.penalties._base import Compound, Penalty, Simple, merge
+from etajax.penalties._sparse import L1, Weighted
 
 
 class Composed(Compound):
@@ -59,8 +59,11 @@ class _Lengths(Simple):
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
         squares = sum(part**2 for part in u)
         inside = (squares < self.lam**2) | (squares == 0)
-        return u * jnp.where(
-            inside, self.lam > 0, self.lam * lax.rsqrt(jnp.where(inside, 1, squares))
+        return (
+            u
+            * jnp.where(
+                inside, jnp.sign(self.lam), self.lam * lax.rsqrt(jnp.where(inside, 1, squares))
+            )[None]
         )
 
     def dual_norm(self, u: Array) -> Array:

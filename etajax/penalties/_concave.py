@@ -1,20 +1,20 @@
 """Penalties Σ φ(mⱼ) of the magnitudes of entries or groups, with φ concave in m²."""
 
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import scalar_fields
-from .._linalg import divide, soft_threshold, sqrt
-from .._power import power, power_conjugate, power_prox, read_exponent
-from .._pytree import static
-from .._shrinkage import Groups, Shrinkage
-from .._term import Fault, Piece, Shape, Term, positive
-from ._base import Compound
-from ._groups import Grouping
+from etajax._core.arrays import divide, soft_threshold, sqrt
+from etajax._core.input import scalar_fields
+from etajax._core.pytree import static
+from etajax._core.term import Can, Fault, Piece, Shape, Term, positive
+from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
+from etajax._prox.shrinkage import Groups, Shrinkage
+from etajax.penalties._base import Compound
+from etajax.penalties._groups import Grouping
 
 
 class Radial(Term):
@@ -30,8 +30,8 @@ class Radial(Term):
         return self.profile.convex
 
     def supports(self, capability: str) -> bool:
-        if capability in ("conjugate", "_tangent"):
-            return self.convex == (capability == "conjugate")
+        if capability in (Can.CONJUGATE, Can.TANGENT):
+            return self.convex == (capability == Can.CONJUGATE)
         return super().supports(capability)
 
     def _merged(self, other: Term) -> Term | None:
@@ -107,7 +107,7 @@ class Radial(Term):
     def _face(self, x: Array) -> tuple[Any, Term]:
         if self.convex:
             return None, self
-        return self._smooth_face(x, self._tangent(x)._face(x)[1].blocked)
+        return self._smooth_face(x, self._tangent(x).held(x))
 
 
 class _Profile(Compound):
@@ -116,6 +116,12 @@ class _Profile(Compound):
     groups: Any = dataclasses.field(default=None, kw_only=True)
 
     convex = False
+
+    if TYPE_CHECKING:
+
+        def _phi(self, m: Array) -> Array: ...
+        def _slope(self, m: Array) -> Array: ...
+        def _candidates(self, v: Array, step: Any) -> list[Array]: ...
 
     def __post_init__(self) -> None:
         self._set(**scalar_fields(self, ["groups"]))
@@ -169,7 +175,7 @@ class Lp(_Profile):
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         (piece,) = super()._pieces(shape)
-        if self.p == 1:
+        if self.p == 1 and isinstance(piece.term, Radial):
             weighted = piece.term._with_slopes(piece.term._weights() * self.lam)
             term = weighted if self.groups is None else weighted.blocking(jnp.asarray(False))
             return (piece.replace(term=term),)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_array, as_scalar
-from .._linalg import divide
-from .._pytree import static
-from .._term import Term
-from ._base import Penalty
+from etajax._core.arrays import divide
+from etajax._core.input import as_array, as_scalar
+from etajax._core.pytree import static
+from etajax._core.term import Term
+from etajax.penalties._base import Penalty
 
 
 class Custom(Penalty):

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._input import as_count
-from .._pytree import Node, static
-from .._shrinkage import Groups, Shrinkage
-from .._term import Piece, Shape
-from ..operators._base import Gather, Identity, Operator
-from ._sparse import Weighted
+from etajax._core.input import as_count
+from etajax._core.operator import Identity, Operator
+from etajax._core.pytree import Node, static
+from etajax._core.term import Piece, Shape
+from etajax._prox.shrinkage import Groups, Shrinkage
+from etajax.operators._base import Gather
+from etajax.penalties._sparse import Weighted
 
 
 class Grouping(Node):

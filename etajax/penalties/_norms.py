@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_array
-from .._linalg import divide, epsilon, inner, ratio, soft_threshold
-from .._term import Root
-from .._water import l1_ball_threshold, level, submerged
-from ._base import Simple
+from etajax._core.arrays import divide, epsilon, inner, ratio, soft_threshold
+from etajax._core.input import as_array
+from etajax._core.term import Root
+from etajax._prox.simplex import l1_ball_threshold, simplex_support
+from etajax.penalties._base import Simple
 
 
 class SquaredL1(Simple):
@@ -22,9 +22,9 @@ class SquaredL1(Simple):
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """A soft threshold at step · λ times the ℓ1 norm of the result."""
         x, strength = as_array(x, "x"), step * self.lam
-        above = submerged(jnp.abs(x), 0.0, divide(1, strength, jnp.inf))
-        total = level(jnp.abs(x), above, 0.0) * above.sum()
-        return soft_threshold(x, strength * total / (1 + strength * above.sum()))
+        above = simplex_support(jnp.abs(x), 0.0, divide(1, strength, jnp.inf))
+        total, count = jnp.sum(jnp.where(above, jnp.abs(x), 0)), above.sum(dtype=x.dtype)
+        return soft_threshold(x, strength * total / (1 + strength * count))
 
     def conjugate(self, u: Array) -> Array:
         """‖u‖∞² / 2λ."""

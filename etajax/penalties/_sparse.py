@@ -1,18 +1,25 @@
 """ℓ1, ridge and the elastic net."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._input import as_array, as_scalar, per_row
-from .._shrinkage import Shrinkage
-from .._term import Fault, Piece, Shape
-from ._base import Compound
+from etajax._core.input import as_array, as_scalar, per_row
+from etajax._core.term import Fault, Piece, Shape
+from etajax._prox.shrinkage import Shrinkage
+from etajax.penalties._base import Compound
 
 
 class Weighted(Compound):
     """A penalty with a strength `lam` and optional `weights`, which may be 0 or inf."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def lam(self) -> Any: ...
+        @property
+        def weights(self) -> Any: ...
 
     def __post_init__(self) -> None:
         self._set(lam=as_scalar(self.lam, "lam"))

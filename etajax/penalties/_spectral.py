@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _spectral
-from .._input import as_matrix
-from .._linalg import LinearMap, inner, matmul, ratio
-from .._power import power, power_conjugate, power_prox, read_exponent
-from .._pytree import static
-from .._term import Root, Term
-from ._base import Simple
+from etajax._core.arrays import LinearMap, inner, matmul, ratio
+from etajax._core.input import as_matrix
+from etajax._core.pytree import static
+from etajax._core.term import Can, Root, Term
+from etajax._linalg import spectral
+from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
+from etajax.penalties._base import Simple
 
 
 class Schatten(Simple):
@@ -28,7 +28,7 @@ class Schatten(Simple):
         return self.p >= 1
 
     def supports(self, capability: str) -> bool:
-        known = {"conjugate": self.p > 1, "dual_norm": self.p == 1}
+        known: dict[str, bool] = {Can.CONJUGATE: self.p > 1, Can.DUAL_NORM: self.p == 1}
         return known[capability] if capability in known else super().supports(capability)
 
     def _read(self, x: Any) -> Array:
@@ -36,29 +36,29 @@ class Schatten(Simple):
 
     def value(self, x: Any) -> Array:
         """The penalty at x."""
-        return self.lam * jnp.sum(power(_spectral.singular_values(self._read(x)), self.p))
+        return self.lam * jnp.sum(power(spectral.singular_values(self._read(x)), self.p))
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """The scalar prox, applied to the singular values."""
         x, p = self._read(x), self.p
         strength = jnp.asarray(step * self.lam, x.dtype)
         if p == 1:
-            return _spectral.shrink(x, strength)
-        return _spectral.map_singular_values(x, lambda s, v: power_prox(v, s, p), strength)
+            return spectral.shrink(x, strength)
+        return spectral.map_singular_values(x, lambda s, v: power_prox(v, s, p), strength)
 
     def dual_norm(self, u: Array) -> Array:
         """The largest singular value over λ, for p = 1."""
-        return ratio(_spectral.spectral_norm(u), self.lam)
+        return ratio(spectral.spectral_norm(u), self.lam)
 
     def conjugate(self, u: Array) -> Array:
         """The conjugate, for p > 1."""
-        return jnp.sum(power_conjugate(_spectral.singular_values(u), self.lam, self.p))
+        return jnp.sum(power_conjugate(spectral.singular_values(u), self.lam, self.p))
 
     def eta(self, x: Any, smoothing: Any = 0.0) -> Array:
         """(xᵀx)^(1 − p/2) / λp, for the bound ½ tr(v η⁻¹ vᵀ); or with xxᵀ, if that is smaller."""
         x = self._read(x)
-        values, vectors = _spectral.spectrum(x if x.shape[0] >= x.shape[1] else x.T, smoothing)
-        return matmul(vectors * self._eta_values(values, smoothing), vectors.T) / self.lam
+        values, vectors = spectral.spectrum(x if x.shape[0] >= x.shape[1] else x.T, smoothing)
+        return matmul(vectors * self._eta_values(values, smoothing)[None], vectors.T) / self.lam
 
     def _eta_values(self, values: Any, smoothing: Any) -> Array:
         return jnp.hypot(values, smoothing) ** (2 - self.p) / self.p
@@ -72,10 +72,10 @@ class Schatten(Simple):
 
         With one side alone, turning the singular vectors on that side costs 1/ε, so they freeze.
         """
-        left, values, right = _spectral.svd(x if x.shape[0] >= x.shape[1] else x.T)
+        left, values, right = spectral.svd(x if x.shape[0] >= x.shape[1] else x.T)
         etas, free = self._eta_values(values, smoothing), self.lam == 0
-        pairs = (etas[:, None] + etas) / (2 * self.lam)
-        outside = (self._eta_values(0.0, smoothing) + etas) / (2 * self.lam)
+        pairs = (etas[:, None] + etas[None]) / (2 * self.lam)
+        outside = (self._eta_values(0.0, smoothing) + etas[None]) / (2 * self.lam)
 
         def acting_as(fun: Any, if_free: Any) -> LinearMap:
             inside, rest = (jnp.where(free, if_free, fun(eta)) for eta in (pairs, outside))
@@ -84,7 +84,7 @@ class Schatten(Simple):
                 q = matmul(q, right)
                 return matmul(matmul(left, matmul(left.T, q) * (inside - rest)) + q * rest, right.T)
 
-            return _spectral.tall(apply)
+            return spectral.tall(apply)
 
         return Root(
             acting_as(jnp.sqrt, 1),

@@ -7,8 +7,13 @@ except ImportError as error:
         "etajax.sklearn needs scikit-learn. Install it with `pip install scikit-learn`."
     ) from error
 
-from ._classifiers import Classifier, SparseLogisticRegression, SparseLogisticRegressionCV
-from ._regressors import (
+from etajax._core.pytree import publish as _publish
+from etajax.sklearn._classifiers import (
+    Classifier,
+    SparseLogisticRegression,
+    SparseLogisticRegressionCV,
+)
+from etajax.sklearn._regressors import (
     ElasticNet,
     ElasticNetCV,
     GroupLasso,
@@ -35,6 +40,4 @@ __all__ = [
     "SparseLogisticRegressionCV",
 ]
 
-# A pickle names its class by this, and must outlive any move of the private modules.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+_publish(__name__)

@@ -16,11 +16,15 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import Problem, Solution, constraints, cross_validate, path, penalties
-from .._input import as_count
-from ..losses._base import LinearLoss
-from ..penalties._base import Penalty
-from ._padding import ignores_zero_columns, pad
+from etajax import constraints, penalties
+from etajax._api.cross_validation import cross_validate
+from etajax._api.path import path
+from etajax._core.input import as_count
+from etajax._engine.solution import Solution
+from etajax._model.problem import Problem
+from etajax.losses._base import LinearLoss
+from etajax.penalties._base import Penalty
+from etajax.sklearn._padding import ignores_zero_columns, pad
 
 #: How scikit-learn is to read X.
 DESIGN: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}

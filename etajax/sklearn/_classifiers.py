@@ -11,10 +11,17 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import losses, penalties
-from ..losses._base import LinearLoss
-from ..penalties._base import Penalty
-from ._base import CrossValidated, Estimator, Fixed, elastic_nets, parameters, read_loss
+from etajax import losses, penalties
+from etajax.losses._base import LinearLoss
+from etajax.penalties._base import Penalty
+from etajax.sklearn._base import (
+    CrossValidated,
+    Estimator,
+    Fixed,
+    elastic_nets,
+    parameters,
+    read_loss,
+)
 
 
 def _has_probabilities(estimator: "BaseClassifier") -> bool:

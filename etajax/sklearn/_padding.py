@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import constraints, penalties
+from etajax import constraints, penalties
 
 # All data that fits in this shape is solved in it: the spare work costs less than a dispatch.
 _SMALL_ROWS, _SMALL_COLUMNS = 256, 32

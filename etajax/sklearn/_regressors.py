@@ -10,10 +10,18 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from .. import losses, penalties
-from ..losses._base import LinearLoss
-from ..penalties._base import Penalty
-from ._base import DESIGN, CrossValidated, Estimator, Fixed, elastic_nets, parameters, read_loss
+from etajax import losses, penalties
+from etajax.losses._base import LinearLoss
+from etajax.penalties._base import Penalty
+from etajax.sklearn._base import (
+    DESIGN,
+    CrossValidated,
+    Estimator,
+    Fixed,
+    elastic_nets,
+    parameters,
+    read_loss,
+)
 
 
 class BaseRegressor(RegressorMixin, Estimator):

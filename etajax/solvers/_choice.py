@@ -1,21 +1,21 @@
 """Which solver takes which problem."""
 
-from .._model import Model
-from ._admm import ADMM
-from ._base import Solver
-from ._douglas_rachford import DouglasRachford
-from ._eta_lbfgs import EtaLBFGS
-from ._eta_newton import EtaNewton
-from ._fista import FISTA
-from ._frank_wolfe import FrankWolfe
-from ._irls import IRLS
-from ._lbfgs import LBFGS
-from ._newton import Newton
-from ._nonlinear_cg import NonlinearCG
-from ._primal_dual import ChambollePock, VuCondat
-from ._proximal_gradient import ProximalGradient
-from ._reweighted_l1 import ReweightedL1
-from ._subgradient import Subgradient
+from etajax._engine.protocol import Solver
+from etajax._model.normal_form import Model
+from etajax.solvers._eta_newton.solver import EtaNewton
+from etajax.solvers._proximal.fista import FISTA
+from etajax.solvers._proximal.frank_wolfe import FrankWolfe
+from etajax.solvers._proximal.proximal_gradient import ProximalGradient
+from etajax.solvers._proximal.subgradient import Subgradient
+from etajax.solvers._reweighting.eta_lbfgs import EtaLBFGS
+from etajax.solvers._reweighting.irls import IRLS
+from etajax.solvers._reweighting.reweighted_l1 import ReweightedL1
+from etajax.solvers._smooth.lbfgs import LBFGS
+from etajax.solvers._smooth.newton import Newton
+from etajax.solvers._smooth.nonlinear_cg import NonlinearCG
+from etajax.solvers._splitting.admm import ADMM
+from etajax.solvers._splitting.douglas_rachford import DouglasRachford
+from etajax.solvers._splitting.primal_dual import ChambollePock, VuCondat
 
 # The default is the first of these that takes the problem and suits it, or else just takes it.
 SOLVERS: tuple[type[Solver], ...] = (

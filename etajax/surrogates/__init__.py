@@ -1,12 +1,13 @@
 """Surrogates for `solvers.MM`: functions that lie above the objective and touch it at a point."""
 
-from ._base import Surrogate
-from ._check import check
-from ._jensen import Jensen
-from ._quadratic import Lipschitz, Quadratic
-from ._relaxed import Relaxed
-from ._tangent import ConvexConcave, SingularValues
-from ._variational import HalfQuadratic, Variational
+from etajax._core.pytree import publish as _publish
+from etajax.surrogates._base import Surrogate
+from etajax.surrogates._check import Report, check
+from etajax.surrogates._jensen import Jensen
+from etajax.surrogates._quadratic import Lipschitz, Quadratic
+from etajax.surrogates._relaxed import Relaxed
+from etajax.surrogates._tangent import ConvexConcave, SingularValues
+from etajax.surrogates._variational import HalfQuadratic, Variational
 
 __all__ = [
     "ConvexConcave",
@@ -20,3 +21,6 @@ __all__ = [
     "Variational",
     "check",
 ]
+
+
+_publish(__name__, Report)

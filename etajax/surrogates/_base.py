@@ -2,28 +2,27 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .. import _loop
-from .._layout import Layout
-from .._linalg import epsilon, inner, ratio
-from .._model import Model, Point
-from .._pytree import Node
-from .._term import Fault
-from ..losses._smooth import Smooth
-from ..solvers import FISTA, LBFGS, Solver, VuCondat
-from ..solvers._base import needs
-from ..solvers._optax import from_user, to_user
+from etajax._core.arrays import epsilon, inner, ratio
+from etajax._core.term import Can
+from etajax._engine import loop
+from etajax._engine.protocol import needs
+from etajax._model.layout import Layout
+from etajax._model.normal_form import Model, Point
+from etajax.losses._smooth import Smooth
+from etajax.solvers import FISTA, LBFGS, Solver, VuCondat
+from etajax.solvers._mm.majoriser import Majoriser
 
-_MAX_INNER_STEPS = 1000
+_MAX_INNER_STEPS = 1000  # any decrease in the surrogate is a descent, so a cut does no harm
 
 
-class Surrogate(Node):
+class Surrogate(Majoriser):
     """The base of all surrogates. A subclass is a frozen dataclass and a pytree.
 
     It bounds the *loss*; the penalty and the constraint are added as they are. Points are pytrees
@@ -41,12 +40,11 @@ class Surrogate(Node):
     """
 
     smooth: ClassVar[bool] = True
-    #: Whether a step depends on little but x, so that steps can be extrapolated.
-    _fixed_map: ClassVar[bool] = True
 
     if TYPE_CHECKING:
 
-        def __getattr__(self, capability: str) -> Any: ...
+        def value(self, x: Any, built: Any) -> Array: ...
+        def minimise(self, built: Any, prox: Callable[..., Any], **stiffness: Array) -> Any: ...
 
     def build(self, loss: Callable[[Any], Array], at: Any) -> Any:
         """What `value` and `minimise` need to know about the point `at`."""
@@ -59,6 +57,15 @@ class Surrogate(Node):
         """Whether the bound is only sure to hold at the next iterate."""
         return False
 
+    def _check(self) -> None:
+        kind = type(self)
+        inherited = kind._value is Surrogate._value and kind._bound is Surrogate._bound
+        if inherited and not hasattr(self, "value"):
+            raise TypeError(f"`surrogate` {kind.__name__} needs a method `value(x, built)`.")
+
+    def _hides_kinks(self) -> bool:
+        return not self.smooth
+
     def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
         solvable = self._has_minimiser(model, stiffened) or (
             self.smooth and _inner_solver(model) is not None
@@ -69,23 +76,16 @@ class Surrogate(Node):
             (not self.smooth or solvable, "one prox, or convex terms that each have one"),
         )
 
-    def _faults(self) -> list[Fault]:
-        return []
-
-    def _prepare(self, model: Model) -> Self:
-        return self
-
     def _start(self, model: Model, start: Point) -> tuple[Point, Any]:
-        """The first point, with the fields that `_step` keeps up, and the first memory."""
         unknown = None if self.smooth else jnp.full((), jnp.inf, start.x.dtype)
         return start.replace(residual=unknown), None
 
     def _build(self, model: Model, x: Array) -> Any:
-        return self.build(lambda v: model.value(from_user(model, v)), to_user(model, x))
+        return self.build(lambda v: model.value(model.from_user(v)), model.to_user(x))
 
     def _value(self, model: Model, v: Array, built: Any) -> Array:
         """The surrogate of the loss."""
-        value = jnp.asarray(self.value(to_user(model, v), built), v.dtype)
+        value = jnp.asarray(self.value(model.to_user(v), built), v.dtype)
         if value.ndim:
             raise ValueError(f"The surrogate's `value` must be a scalar, not shape {value.shape}.")
         return value
@@ -97,12 +97,8 @@ class Surrogate(Node):
     def _step(self, model: Model, point: Point, memory: Any) -> tuple[Point, Any]:
         return self._minimise(model, point, self._build(model, point.x), None), memory
 
-    def _residual(self, model: Model, point: Point, reference: Array) -> Array | None:
-        """The stationarity measure, or None for the usual one."""
-        return point.residual
-
     def _has_minimiser(self, model: Model, stiffened: bool) -> bool:
-        if not hasattr(self, "minimise") or model.pieces or not model.term.supports("prox"):
+        if not hasattr(self, "minimise") or model.pieces or not model.term.supports(Can.PROX):
             return False
         return not stiffened or "stiffness" in inspect.signature(self.minimise).parameters
 
@@ -114,34 +110,23 @@ class Surrogate(Node):
             return self._value(model, v, built) + tether
 
         def prox(v: Any, step: Any = 1.0) -> Any:
-            x = model.term.prox(from_user(model, v), jnp.asarray(step, start.x.dtype))
+            x = model.term.prox(model.from_user(v), jnp.asarray(step, start.x.dtype))
             x = model.layout.unpack(x)
             return x if model.layout.height is None else (x, v[1])
 
         if not self._has_minimiser(model, stiffness is not None):
             return _inner_solve(model, value, start)
         new = self.minimise(built, prox, **({} if stiffness is None else {"stiffness": stiffness}))
-        got, wanted = (jax.tree.map(jnp.shape, x) for x in (new, to_user(model, start.x)))
+        got, wanted = (jax.tree.map(jnp.shape, x) for x in (new, model.to_user(start.x)))
         if got != wanted:
             raise ValueError(f"The surrogate's `minimise` returns shape {got}, but x has {wanted}.")
-        x = from_user(model, new)
+        x = model.from_user(new)
         if self.smooth:
             return start.replace(x=x)
         objective = model.objective(start.x)
         promised = jnp.abs(objective - value(x) - model.penalty(x))
         floor = 100 * epsilon(x) ** 0.5 * model.size  # lest a perfect fit never count as one
         return start.replace(x=x, residual=ratio(promised, jnp.abs(objective) + floor))
-
-
-def check_surrogate(surrogate: Any) -> None:
-    """Raise unless this is a surrogate with a value."""
-    if not isinstance(surrogate, Surrogate):
-        hint = f" Did you mean `{surrogate.__name__}(...)`?" if isinstance(surrogate, type) else ""
-        raise TypeError(f"`surrogate` must be a `surrogates.Surrogate`, not {surrogate!r}.{hint}")
-    kind = type(surrogate)
-    inherited = kind._value is Surrogate._value and kind._bound is Surrogate._bound
-    if inherited and not hasattr(surrogate, "value"):
-        raise TypeError(f"`surrogate` {kind.__name__} needs a method `value(x, built)`.")
 
 
 def check_function(fun: Any, name: str) -> None:
@@ -157,7 +142,7 @@ def flat(x: Any) -> Array:
 
 def distance(model: Model, a: Array, b: Array) -> Array:
     """The squared distance between two of the solvers' arrays, in the user's coordinates."""
-    move = flat(to_user(model, a)) - flat(to_user(model, b))
+    move = flat(model.to_user(a)) - flat(model.to_user(b))
     return inner(move, move)
 
 
@@ -176,5 +161,5 @@ def _inner_solve(model: Model, value: Callable[[Array], Array], start: Point) ->
     assert solver is not None
     # Without a kink or a constraint that gradient tends to zero, and fewer digits of it will do.
     tol = jnp.asarray(epsilon(x) ** (0.5 if isinstance(solver, LBFGS) else 0.75), x.dtype)
-    end = _loop.minimise(problem, solver, Point(x, start.duals), tol, _MAX_INNER_STEPS)
+    end = loop.minimise(problem, solver, Point(x, start.duals), tol, _MAX_INNER_STEPS)
     return start.replace(x=end.x, duals=end.duals)

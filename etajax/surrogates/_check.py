@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import scan
-from .._input import as_scalar
-from .._linalg import column, divide, epsilon, finite, norm, probe
-from .._problem import Problem
-from .._pytree import Node, cast
-from .._solve import Request, is_valid
-from ..solvers import MM
-from ..solvers._optax import to_user
-from ._base import Surrogate
+from etajax._core.arrays import column, divide, epsilon, finite, norm, probe
+from etajax._core.control import scan
+from etajax._core.input import as_scalar
+from etajax._core.pytree import Node, cast
+from etajax._engine.start import WarmStart, first_point, is_valid, problem_faults, read_start
+from etajax._model.normal_form import Model
+from etajax._model.problem import Problem, check_problem
+from etajax.solvers import MM
+from etajax.solvers._choice import choose
+from etajax.surrogates._base import Surrogate
 
-_STARTS, _CLIMBS = 64, 40
+_STARTS, _CLIMBS = 64, 40  # 16 spheres a decade, and the power steps on each
 _NEAREST = 1e-4  # as a share of the radius
 
 
@@ -64,20 +65,21 @@ def check(surrogate: Surrogate, problem: Problem, at: Any, *, radius: Any = None
     radius = None if radius is None else as_scalar(radius, "radius")
     if isinstance(radius, float) and not 0 < radius < float("inf"):
         raise ValueError(f"`radius` must be positive and finite, not {radius}.")
-    request = Request.read(problem, MM(surrogate), at, None, None, False, False)
-    report, faults = _check(problem, request, radius)
+    check_problem(problem)
+    solver, start = MM(surrogate), read_start(problem, at)
+    report, faults = _check(problem, solver, start, radius)
     if not isinstance(faults, jax.core.Tracer) and faults:
-        model = request.lower(problem)[0]
-        raise ValueError(next(text for bad, text in request.faults(problem, model) if bad))
+        checks = problem_faults(problem, Model.of(problem, start and start.x), start)
+        raise ValueError(next(text for bad, text in checks + solver._faults() if bad))
     return report
 
 
 @jax.jit
-def _check(problem: Problem, request: Request, radius: Any) -> tuple[Report, Array]:
+def _check(problem: Problem, solver: MM, start: WarmStart, radius: Any) -> tuple[Report, Array]:
     with jax.default_matmul_precision("highest"):
-        model, options, start = request.lower(problem)
-        x, eps = start.x, epsilon(start.x)
-        surrogate = cast(options.solver, x.dtype).prepare(model).surrogate
+        model = Model.of(problem, start.x)
+        x, eps = first_point(model, start).x, epsilon(model.origin)
+        surrogate = cast(choose(model, solver), x.dtype).prepare(model).surrogate
         built = surrogate._build(model, x)
 
         def bound(v: Array) -> Array:
@@ -119,5 +121,5 @@ def _check(problem: Problem, request: Request, radius: Any) -> tuple[Report, Arr
             v, lowest, excess = worst(each)
             majorises = excess <= 0
             point, short = jnp.where(majorises, x, v), jnp.where(majorises, short, lowest)
-        report = Report(majorises, touches, matches, to_user(model, point), short)
-        return report, ~is_valid(request.faults(problem, model))
+        report = Report(majorises, touches, matches, model.to_user(point), short)
+        return report, ~is_valid(problem_faults(problem, model, start) + solver._faults())

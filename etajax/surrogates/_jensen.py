@@ -7,19 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import while_loop
-from .._input import as_array
-from .._linalg import divide, epsilon
-from .._model import Model, Point
-from .._pytree import select, static
-from .._shrinkage import Shrinkage
-from ..constraints import Box
-from ..constraints._within import Within
-from ..solvers._base import needs
-from ._base import Surrogate, check_function
+from etajax._core.arrays import divide, epsilon
+from etajax._core.control import while_loop
+from etajax._core.input import as_array
+from etajax._core.pytree import select, static
+from etajax._engine.protocol import needs
+from etajax._model.normal_form import Model, Point
+from etajax.surrogates._base import Surrogate, check_function
 
-_MAX_SECANT_STEPS = 30
-_ACCURACY = 1e-3  # of each coordinate's move
+_MAX_SECANT_STEPS = 30  # a cap only: a few reach the accuracy below
+_MOVE_RTOL = 1e-3  # of each coordinate's move
 
 
 class _Split(NamedTuple):
@@ -58,7 +55,7 @@ class Jensen(Surrogate):
 
     def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
         if self.fun is None:
-            fits = model.linear and model.loss.convex and model.loss.X._gatherable
+            fits = model.linear and model.fit.convex and model.fit.X._gatherable
             what = "a convex loss of one output with a matrix `X`, or Jensen's `fun` and `A`"
             fits = fits and model.origin.ndim == 1
         else:
@@ -68,7 +65,7 @@ class Jensen(Surrogate):
 
     def _summands(self, model: Model, z: Array) -> Array:
         if self.fun is None:
-            return model.loss._weigh(model.loss._value(z))
+            return model.fit._weigh(model.fit._value(z))
         values = jnp.asarray(self.fun(z, *self.args), z.dtype)
         if values.shape != z.shape:
             raise ValueError(f"`fun` must return one value per row of `A`, not {values.shape}.")
@@ -76,22 +73,25 @@ class Jensen(Surrogate):
 
     def _build(self, model: Model, x: Array) -> _Split:
         if self.fun is None:
-            columns = model.loss.X._columns(jnp.arange(len(x)), x.dtype)
+            columns = model.fit.X._columns(jnp.arange(len(x)), x.dtype)
         else:
             columns = self.A.T.astype(x.dtype)
-        return _Split(x, x @ columns, columns, jnp.sign(columns) * jnp.abs(columns).sum(0))
+        return _Split(x, x @ columns, columns, jnp.sign(columns) * jnp.abs(columns).sum(0)[None])
 
     def _changes(self, model: Model, v: Array, built: _Split) -> Array:
         """Each coordinate's part of the surrogate, less its value at the point."""
-        moved = built.z + built.reach * (v - built.at)[:, None]
-        rises = jax.vmap(lambda z: self._summands(model, z))(moved) - self._summands(model, built.z)
+        moved = built.z[None] + built.reach * (v - built.at)[:, None]
+        rises = (
+            jax.vmap(lambda z: self._summands(model, z))(moved)
+            - self._summands(model, built.z)[None]
+        )
         return jnp.sum(divide(built.columns, built.reach) * rises, 1)
 
     def _value(self, model: Model, v: Array, built: _Split) -> Array:
         return self._summands(model, built.z).sum() + self._changes(model, v, built).sum()
 
     def _minimise(self, model: Model, start: Point, built: Any, stiffness: Array | None) -> Point:
-        if stiffness is not None or not _separable(model):
+        if stiffness is not None or model.pieces or not model.term._entrywise:
             return super()._minimise(model, start, built, stiffness)
         x, slopes = start.x, jax.grad(lambda v: self._changes(model, v, built).sum())
 
@@ -102,20 +102,13 @@ class Jensen(Surrogate):
             bend = divide(new_slope - slope, new - v)
             # A convex function descends if its slope changed by no more than the step assumed.
             descends = bend * step <= 1
-            aim = jnp.where(bend > 0, (1 - _ACCURACY) / bend, jnp.where(descends, jnp.inf, 0))
+            aim = jnp.where(bend > 0, (1 - _MOVE_RTOL) / bend, jnp.where(descends, jnp.inf, 0))
             step = jnp.where(new == v, step, jnp.clip(aim, step / 10, step * 10))
-            moving = jnp.abs(new - v) > _ACCURACY * jnp.abs(v - x) + epsilon(v) * jnp.abs(v)
+            moving = jnp.abs(new - v) > _MOVE_RTOL * jnp.abs(v - x) + epsilon(v) * jnp.abs(v)
             return *select(descends, (new, new_slope), (v, slope)), step, moving.any(), count + 1
 
         slope, bend = jax.jvp(slopes, (x,), (jnp.ones_like(x),))
-        step = (1 - _ACCURACY) / jnp.where(bend > 0, bend, model.curvature(x, slope))
+        step = (1 - _MOVE_RTOL) / jnp.where(bend > 0, bend, model.curvature(x, slope))
         first = (x, slope, step, jnp.asarray(True), jnp.int32(0))
         end = while_loop(lambda c: c[3] & (c[4] < _MAX_SECANT_STEPS), secant_step, first)
         return start.replace(x=end[0])
-
-
-def _separable(model: Model) -> bool:
-    """Whether the terms act on each coordinate alone, so that each can have its own step."""
-    term = model.term
-    term = term.term if isinstance(term, Within) and isinstance(term.set, Box) else term
-    return isinstance(term, Shrinkage) and term.groups is None and not model.pieces

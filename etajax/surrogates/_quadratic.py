@@ -8,17 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._input import as_array, as_scalar
-from .._linalg import cholesky, cholesky_solve, divide, epsilon, inner
-from .._model import Model, Point
-from .._pytree import static
-from .._term import Fault, positive
-from ..solvers._base import needs
-from ..solvers._curvature import Evaluation, first_step, forward_backward, proximal_pieces
-from ..solvers._optax import from_user, to_user
-from ._base import Surrogate, flat
-
-_GROWTH = 1.2
+from etajax._core.arrays import divide, epsilon, inner
+from etajax._core.input import as_array, as_scalar
+from etajax._core.pytree import static
+from etajax._core.term import Fault, positive
+from etajax._engine.protocol import needs
+from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._proximal.curvature import (
+    STEP_GROWTH,
+    Evaluation,
+    first_step,
+    forward_backward,
+    proximal_pieces,
+)
+from etajax.surrogates._base import Surrogate, flat
 
 
 class Lipschitz(Surrogate):
@@ -44,7 +48,7 @@ class Lipschitz(Surrogate):
         return bool(self.backtrack)
 
     def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
-        known = self.constant is not None or hasattr(model.loss, "_max_curvature")
+        known = self.constant is not None or model.has_lipschitz
         return needs(
             (model.loss is not None and model.smooth, "a smooth loss"),
             (len(proximal_pieces(model) or ()) == 1, "one prox for the penalty and constraint"),
@@ -78,7 +82,7 @@ class Lipschitz(Surrogate):
             model, at, at.gradient(model), memory, lambda *_: not self.backtrack
         )
         grows = bool(self.backtrack) & jnp.any(new.x != at.x)
-        return Point(new.x, duals, step=used), jnp.where(grows, _GROWTH * used, used)
+        return Point(new.x, duals, step=used), jnp.where(grows, STEP_GROWTH * used, used)
 
 
 class _Expansion(NamedTuple):
@@ -145,8 +149,8 @@ class Quadratic(Surrogate):
             factor = _factorise(built.matrix, 0.0 if stiffness is None else stiffness)
         gradient = built.gradient
         move = cholesky_solve(factor, gradient) if factor.ndim == 2 else gradient / factor**2
-        unravel = ravel_pytree(to_user(model, start.x))[1]
-        return start.replace(x=from_user(model, unravel(built.at - move)))
+        unravel = ravel_pytree(model.to_user(start.x))[1]
+        return start.replace(x=model.from_user(unravel(built.at - move)))
 
 
 def _square(matrix: Array) -> bool:

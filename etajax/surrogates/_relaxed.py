@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import while_loop
-from .._linalg import divide, epsilon, inner
-from .._model import Model, Point
-from .._pytree import select
-from .._term import Fault
-from ..solvers._line_search import rounding
-from ._base import Surrogate, check_surrogate, distance
+from etajax._core.arrays import divide, epsilon, inner
+from etajax._core.control import while_loop
+from etajax._core.pytree import select
+from etajax._core.term import Fault
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._mm.majoriser import check_surrogate
+from etajax.solvers._smooth.line_search import rounding
+from etajax.surrogates._base import Surrogate, distance
 
-_MAX_TRIALS = 60
+_MAX_DOUBLINGS = 60  # of ρ, which span float64's digits
 _MARGIN = 1.2  # above the least ρ that would have done, so that the next step likely holds too
 
 
@@ -51,6 +52,9 @@ class Relaxed(Surrogate):
     def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
         return self.surrogate._lacks(model, True)
 
+    def _hides_kinks(self) -> bool:
+        return self.surrogate._hides_kinks()
+
     def _faults(self) -> list[Fault]:
         return self.surrogate._faults()
 
@@ -83,7 +87,7 @@ class Relaxed(Surrogate):
             return _Trial(new, jnp.clip(_MARGIN * needed, least, most), holds, last.trials + 1)
 
         first = _Trial(point, stiffness, jnp.asarray(False), jnp.int32(0))
-        end = while_loop(lambda t: ~t.holds & (t.trials < _MAX_TRIALS), trial, first)
+        end = while_loop(lambda t: ~t.holds & (t.trials < _MAX_DOUBLINGS), trial, first)
         return end.point, (jnp.maximum(end.stiffness, floor), floor)
 
     def _needed(self, model: Model, built: Any, x: Array, new: Array, rho: Array) -> Array:

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._blocks import Blocks
-from .._certificate import certify
-from .._linalg import epsilon, finite, inner, ratio
-from .._model import Model, Point
-from .._pytree import static
-from .._term import Term
-from ..penalties import Penalty, Schatten, Subquadratic
-from ..solvers._base import needs
-from ._base import Surrogate, check_function, flat
-from ._quadratic import Lipschitz
+from etajax._core.arrays import epsilon, finite, inner, ratio
+from etajax._core.pytree import static
+from etajax._core.term import Term
+from etajax._engine.protocol import needs
+from etajax._model.certificate import certify
+from etajax._model.normal_form import Model, Point
+from etajax._prox.blocks import Blocks
+from etajax.penalties import Penalty, Schatten, Subquadratic
+from etajax.surrogates._base import Surrogate, check_function, flat
+from etajax.surrogates._quadratic import Lipschitz
 
 
 class ConvexConcave(Surrogate):
@@ -112,7 +112,7 @@ class _WeightedNuclear(Term):
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
         left, values, right = jnp.linalg.svd(finite(x), full_matrices=False)
-        return (left * jnp.maximum(values - step * self.weights, 0)) @ right
+        return (left * jnp.maximum(values - step * self.weights, 0)[None]) @ right
 
 
 def _concave(term: Term) -> bool:

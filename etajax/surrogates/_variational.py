@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import inner
-from .._model import Model, Point
-from .._pytree import static
-from .._term import Piece
-from ..solvers import IRLS
-from ._base import Surrogate, check_function
+from etajax._core.arrays import inner
+from etajax._core.pytree import static
+from etajax._core.term import Piece
+from etajax._model.normal_form import Model, Point
+from etajax.solvers import IRLS
+from etajax.surrogates._base import Surrogate, check_function
 
 
 class Variational(Surrogate):
@@ -67,8 +67,8 @@ class HalfQuadratic(Surrogate):
     def _bound(self, model: Model, v: Array, built: Array) -> Array:
         total, zero = model.objective(built), jnp.zeros((), v.dtype)
         if model.linear:
-            slope, _, times = model.loss._reweighted(model.loss.X(built), zero)
-            move = model.loss.X(v - built)
+            slope, _, times = model.fit._reweighted(model.fit.X(built), zero)
+            move = model.fit.X(v - built)
             total += inner(slope + times(move) / 2, move)
         for piece in (p for p in (Piece(model.term), *model.pieces) if not p.term._hard):
             new, old = piece.operator(v), piece.operator(built)

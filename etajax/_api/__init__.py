@@ -1,0 +1,1 @@
+"""`solve`, `path` and `cross_validate`: arguments, errors, warnings and eager calls."""

@@ -1,0 +1,227 @@
+"""Choosing a strength by its held-out loss."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from etajax._api.folds import read_folds
+from etajax._api.path import geometric_grid, lambda_max, path, read_grid
+from etajax._api.solve import Request, cause, checked
+from etajax._core.arrays import column, divide
+from etajax._core.control import scan
+from etajax._core.input import as_count
+from etajax._core.pytree import Node, zeros_like_result
+from etajax._engine.protocol import Solver
+from etajax._engine.solution import Solution, Status
+from etajax._model.problem import Problem
+from etajax.losses._base import LinearLoss
+
+
+class CrossValidation(Node):
+    """The result of `cross_validate`. A pytree.
+
+    Attributes:
+        lams: The strengths.
+        losses: The held-out loss, with a row per fold and a column per strength.
+        mean: Its mean over the folds.
+        standard_error: That of the mean; NaN if there is only one split.
+        lam_best: The strength with the least mean.
+        lam_1se: The largest strength whose mean is within one standard error of the least.
+        solution: The solution on all the data at `lam_best`. Its `status` and `error` are the
+            worst among the folds and the refit at that strength.
+        solution_1se: Likewise at `lam_1se`.
+        path: The solutions on all the data at every strength.
+        status: The `Status` of each solve behind `losses`.
+        converged: Whether every solve converged, those of `path` included.
+    """
+
+    lams: Array
+    losses: Array
+    mean: Array
+    standard_error: Array
+    lam_best: Array
+    lam_1se: Array
+    solution: Solution
+    solution_1se: Solution
+    path: Solution
+    status: Array
+    converged: Array
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.losses, jax.Array | np.ndarray)
+        if not concrete or isinstance(self.losses, jax.core.Tracer) or self.losses.ndim != 2:
+            return super().__repr__()
+        folds, total = self.losses.shape
+        failures = np.count_nonzero(self.status) + np.count_nonzero(self.path.status)
+        failed = f", {failures} solves failed" if failures else ""
+        lines = [f"CrossValidation: {folds} folds, {total} strengths{failed}"]
+        lams, mean, error = map(np.asarray, (self.lams, self.mean, self.standard_error))
+        for name, fit in (("lam_best", self.solution), ("lam_1se", self.solution_1se)):
+            lam = float(getattr(self, name))
+            i = np.argmax(lams == lam)
+            lines.append(
+                f"  {name:<9} {lam:.4g}: held-out loss {mean[i]:.4g} ± {error[i]:.2g}, "
+                f"{np.count_nonzero(fit.x)} non-zero"
+            )
+        return "\n".join(lines)
+
+
+def cross_validate(
+    problem: Problem,
+    lams: Any = None,
+    *,
+    folds: Any = 5,
+    stratify: bool = False,
+    seed: int = 0,
+    solver: Solver | None = None,
+    num: int = 100,
+    ratio: Any = 1e-2,
+    lanes: int | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+) -> CrossValidation:
+    """Measure the held-out loss along a path, choose a strength, and refit on all the data.
+
+    A fold is a set of row weights, so all folds share X and one compiled program. Its weights are
+    scaled to the total of the whole data, so that strengths and losses keep their meaning with
+    either reduction. A strength at which some solve did not converge is chosen only if that is so
+    of them all.
+
+    Args:
+        problem: A loss of a prediction, a penalty, and optionally a constraint.
+        lams: The strengths. By default, those that `path` takes on all the data.
+        folds: A number of random folds; a fold label per row, or an array of one per entry of y;
+            (train, test) pairs of row indices; or a scikit-learn splitter.
+        stratify: Whether random folds should each get their share of every value of y.
+        seed: Fixes the random folds.
+
+    The other arguments are those of `path`.
+
+    Raises:
+        ValueError: If the problem or a fold is invalid. Under `jit`, the chosen strengths and
+            solutions are NaN instead.
+    """
+    request = Request.read(problem, solver, None, tol, max_steps, False, False)
+    if not isinstance(problem.loss, LinearLoss):
+        raise TypeError(
+            "`cross_validate` holds out rows, so `problem` needs a loss of a prediction, such as "
+            f"Squared, not {type(problem.loss).__name__}."
+        )
+    if problem.penalty is None:
+        raise ValueError("`cross_validate` needs a problem with a `penalty`.")
+    lams, num, ratio = read_grid(lams, num, ratio)
+    lanes = None if lanes is None else as_count(lanes, "lanes")
+    train, test = read_folds(folds, problem.loss, stratify, seed)
+    result, worst = _cross_validate(problem, request, lams, ratio, train, test, num, lanes)
+    if not isinstance(result.status, jax.core.Tracer):
+        _raise_for_folds(*lax.stop_gradient((result, problem, request, train, test)))
+    checked(worst, problem, request)
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7))
+def _cross_validate(
+    problem: Problem,
+    request: Request,
+    lams: Array | None,
+    ratio: Any,
+    train: Array,
+    test: Array,
+    num: int,
+    lanes: int | None,
+) -> tuple[CrossValidation, Solution]:
+    """The result, and the path with the worst status and error that any fold had."""
+    options = request.options
+    if lams is None:
+        lams = geometric_grid(lambda_max(problem), ratio, num)
+
+    def fit(counts: Array) -> Solution:
+        fold = problem.replace(loss=_on_rows(problem.loss, counts))
+        return path(
+            fold, lams, options.solver, lanes=lanes, tol=options.tol, max_steps=options.max_steps
+        )
+
+    def visit(_: Solution, fold: tuple[Array, Array]) -> tuple[Solution, tuple[Array, ...]]:
+        fits, held_out = fit(fold[0]), _on_rows(problem.loss, fold[1])
+        with jax.default_matmul_precision("highest"):
+            losses = jax.vmap(held_out.value)(fits.x, fits.intercept)
+        usable = held_out.weights.sum() > 0
+        status = jnp.where(usable, fits.status, Status.INVALID.value)
+        return fits, (jnp.where(usable, losses, jnp.nan), status, fits.error)
+
+    # All the data goes last, as one more fold: the solver compiles once, and only the path that
+    # is wanted stays in memory.
+    everything = jnp.ones_like(train[:1])
+    folds = jnp.concatenate([train, everything]), jnp.concatenate([test, everything])
+    fits, (losses, status, error) = scan(visit, zeros_like_result(fit, train[0]), folds)
+    # The statuses rise with the gravity of the failure.
+    worst = fits.replace(status=status.max(0), error=error.max(0))
+    return _summarise(fits, losses[:-1], status[:-1], worst), worst
+
+
+def _on_rows(loss: LinearLoss, counts: Array) -> LinearLoss:
+    """The loss with each row counted so many times, and its total weight unchanged."""
+    own = jnp.ones(len(loss.y), loss.y.dtype) if loss.weights is None else loss.weights
+    rank = max(own.ndim, counts.ndim)
+    own, counts = (a if a.ndim == rank else column(a, rank) for a in (own, counts))
+    weights = own * counts.astype(own.dtype)
+    return loss.replace(weights=weights * divide(own.mean(), weights.mean()))
+
+
+def _summarise(fits: Solution, losses: Array, status: Array, worst: Solution) -> CrossValidation:
+    lams, mean = jnp.asarray(fits.lams), losses.mean(0)
+    standard_error = losses.std(0, ddof=1) / len(losses) ** 0.5
+    converged = worst.status == Status.CONVERGED.value
+    valid = (worst.status != Status.INVALID.value) & ~jnp.isnan(mean)
+    eligible = valid & (converged | ~converged.any())
+    least = jnp.min(jnp.where(eligible, mean, jnp.inf))
+
+    def sparsest_within(margin: Any) -> tuple[Array, Array, Solution]:
+        index = jnp.argmax(jnp.where(eligible & (mean <= least + margin), lams, -jnp.inf))
+        # A choice made by folds that failed is not a converged answer, so it takes their error.
+        lam, fit = jax.tree.map(lambda a: a[index], (lams, worst.replace(lams=None)))
+        found = eligible.any()
+        lam, fit = jax.tree.map(
+            lambda a: jnp.where(found, a, jnp.nan) if a.dtype.kind == "f" else a, (lam, fit)
+        )
+        ended = jnp.where(found, fit.status, Status.INVALID.value)
+        return index, lam, fit.replace(status=ended, converged=ended == Status.CONVERGED.value)
+
+    best, lam_best, solution = sparsest_within(0)
+    _, lam_1se, solution_1se = sparsest_within(jnp.nan_to_num(standard_error[best]))
+    return CrossValidation(
+        lams,
+        losses,
+        mean,
+        standard_error,
+        lam_best,
+        lam_1se,
+        solution,
+        solution_1se,
+        fits,
+        status,
+        converged.all(),
+    )
+
+
+def _raise_for_folds(
+    result: CrossValidation, problem: Problem, request: Request, train: Array, test: Array
+) -> None:
+    """Name the first invalid fold, unless the fault lies with the whole problem."""
+    invalid = (np.asarray(result.status) == Status.INVALID).any(1)
+    if not invalid.any() or (np.asarray(result.path.status) == Status.INVALID).any():
+        return
+    k = int(invalid.argmax())
+    training, held_out = (_on_rows(problem.loss, counts[k]) for counts in (train, test))
+    for loss, use in ((training, "train on"), (held_out, "hold out")):
+        if not loss.weights.any():
+            raise ValueError(f"Fold {k} of `folds` has no row of positive weight to {use}.")
+    reason = cause(problem.replace(loss=training), request, result.lams)
+    raise ValueError(
+        f"The training rows of fold {k} of `folds` make an invalid problem. {reason} "
+        "If a class is rare, try `stratify=True`."
+    )

@@ -1,0 +1,1 @@
+"""Pytrees, input, control flow, array helpers, and the bases of terms and operators."""

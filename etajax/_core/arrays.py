@@ -1,0 +1,87 @@
+"""Products, norms, and arithmetic that is safe at zero."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LinearMap = Callable[[Array], Array]
+
+# Beyond this many entries, the products of an inner product no longer fit a CPU's cache.
+_LARGE = 2**15
+
+
+def epsilon(like: Any) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(np.finfo(like.dtype).eps)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Contract a's last axis with b's first, at full precision on accelerators too."""
+    return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner product of two arrays of any shape."""
+    if jnp.shape(a) == jnp.shape(b) and jnp.size(a) > _LARGE:
+        # On CPU a sum first writes out all the products.
+        return lax.dot_general(a, b, ((tuple(range(a.ndim)),) * 2, ((), ())), lax.Precision.HIGHEST)
+    return jnp.sum(a * b)
+
+
+def divide(a: Any, b: Any, otherwise: Any = 0.0) -> Array:
+    """a / b, or `otherwise` where b is 0, with a finite derivative there."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def ratio(a: Any, b: Any) -> Array:
+    """a / b for non-negative numbers, with 0 / 0 = 0."""
+    return divide(a, b, jnp.where(a == 0, 0, jnp.inf))
+
+
+def sqrt(a: Array) -> Array:
+    """The square root, with derivative 0 at 0."""
+    return jnp.where(a <= 0, 0, jnp.sqrt(jnp.where(a <= 0, 1, a)))
+
+
+def norm(a: Array) -> Array:
+    """The Euclidean norm of all entries, with derivative 0 at 0."""
+    return sqrt(inner(a, a))
+
+
+def soft_threshold(v: Array, threshold: Any) -> Array:
+    """Move each entry towards 0 by `threshold`. A zero threshold is the identity, also at 0."""
+    return jnp.where((jnp.abs(v) <= threshold) & (threshold > 0), 0, v - jnp.sign(v) * threshold)
+
+
+def column(v: Array, ndim: int) -> Array:
+    """Append unit axes to `v`, so that it broadcasts along the rows of an `ndim`-d array."""
+    return v.reshape(v.shape + (1,) * (ndim - v.ndim))
+
+
+def probe(shape: tuple[int, ...], dtype: Any) -> Array:
+    """A fixed pseudo-random array with zero mean and unit variance.
+
+    An integer hash of the position: it compiles far faster than `jax.random`.
+    """
+    h = jnp.arange(1, int(np.prod(shape)) + 1, dtype=jnp.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        h = h * np.uint32(multiplier)
+        h = h ^ (h >> 15)
+    return ((h.astype(dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(shape)
+
+
+def materialise(matvec: LinearMap, like: Array) -> Array:
+    """The matrix of a symmetric map on arrays shaped as `like`."""
+    basis = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
+    # LAPACK wants columns. Without the transpose, XLA passes that layout on to any FFT in the map,
+    # and fails.
+    return jax.vmap(matvec)(basis).reshape(like.size, like.size).T
+
+
+def finite(a: Array) -> Array:
+    """Zero what is not finite. LAPACK's eigenvalue and SVD routines can loop for ever on it."""
+    return jnp.where(jnp.isfinite(a), a, 0)

@@ -1,0 +1,132 @@
+"""The one place where users' arrays are read."""
+
+import dataclasses
+from collections.abc import Container
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+
+def read(value: Any, name: str) -> Any:
+    """Return `value` as a real NumPy or JAX array, or say what is wrong with it."""
+    if not isinstance(value, jax.Array):
+        value = _read_on_host(value, name)
+    if value.dtype.kind == "c":
+        raise TypeError(
+            f"`{name}` is complex, and etajax solves real problems only. "
+            "Stack the real and imaginary parts, and group them with GroupL2."
+        )
+    return value
+
+
+def _read_on_host(value: Any, name: str) -> Any:
+    if value is None:
+        raise TypeError(f"`{name}` is None, where numbers are needed.")
+    if scipy.sparse.issparse(value):
+        raise TypeError(f"`{name}` cannot be a sparse matrix. Pass `{name}.toarray()`.")
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"`{name}` has masked entries. Fill them in, or give them weight 0 with `weights`."
+        )
+    if isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
+    ):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is ragged: its rows differ in length.") from error
+    if array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    # Mixed and nullable pandas columns arrive as objects.
+    if array.dtype.kind == "O" and not _holds_text(array):
+        try:
+            if hasattr(value, "to_numpy"):
+                return value.to_numpy(dtype=float, na_value=np.nan)
+            return array.astype(float)
+        except (TypeError, ValueError):
+            pass
+    columns = [c for c in getattr(value, "columns", ()) if _holds_text(np.asarray(value[c]))]
+    where = f" in the columns {columns}" if columns else ""
+    raise TypeError(f"`{name}` holds text or other non-numbers{where}. Encode them as numbers.")
+
+
+def _holds_text(array: np.ndarray) -> bool:
+    return array.dtype.kind in "OUS" and any(isinstance(v, str | bytes) for v in array.flat)
+
+
+def working_dtype(*dtypes: Any) -> Any:
+    """The widest float among `dtypes`, at least float32; JAX's default if there is none."""
+    widths = [d.itemsize for d in map(np.dtype, dtypes) if d.kind in "fV"]
+    return jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
+
+
+def as_array(value: Any, name: str, dtype: Any = None) -> Array:
+    """Read `value` as a floating-point JAX array."""
+    value = read(value, name)
+    dtype = dtype or working_dtype(value.dtype)
+    if isinstance(value, jax.Array):
+        return value if value.dtype == dtype else value.astype(dtype)
+    # A copy: on CPU, JAX may share the memory of an array that its owner later overwrites.
+    return jax.device_put(np.array(value, dtype, order="C"))
+
+
+def as_matrix(x: Any, owner: str) -> Array:
+    """Read the x of a term of singular values."""
+    x = as_array(x, "x")
+    if x.ndim != 2:
+        raise ValueError(f"{owner} needs a matrix x, but x has shape {x.shape}.")
+    return x
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    """Read one number. Host values become Python floats, so that their type never recompiles."""
+    if type(value) is float:
+        return value
+    value = read(value, name)
+    if value.ndim:
+        raise ValueError(
+            f"`{name}` must be a scalar, but has shape {value.shape}. Use `path` or `jax.vmap` "
+            "for many values, and `weights` for one value per feature."
+        )
+    return as_array(value, name) if isinstance(value, jax.Array) else float(value)
+
+
+def scalar_fields(node: Any, skip: Container[str]) -> dict[str, Any]:
+    """Read as numbers all the fields of a node that are neither static nor in `skip`."""
+    names = [f.name for f in dataclasses.fields(node) if not f.metadata and f.name not in skip]
+    return {name: as_scalar(getattr(node, name), name) for name in names}
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Read a whole number that fixes a shape."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be a Python integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def as_shape(value: Any, name: str) -> tuple[int, ...]:
+    """Read a shape, or a length."""
+    return tuple(as_count(n, name) for n in (value if np.iterable(value) else (value,)))
+
+
+def per_row(weights: Array, shape: tuple[int, ...], name: str, owner: str) -> Array:
+    """Make `weights`, one per row or one per entry, broadcast against an array of `shape`."""
+    if weights.shape == shape:
+        return weights
+    if weights.shape == shape[:1]:
+        return weights.reshape(weights.shape + (1,) * (len(shape) - 1))
+    raise ValueError(
+        f"`{name}` has shape {weights.shape}, but {owner} has shape {shape}. "
+        "Give one per row or one per entry."
+    )
+
+
+def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+    """Raise unless a setting is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, not {value!r}.")

@@ -1,0 +1,278 @@
+"""What penalties and constraints have in common: capabilities, and a normal form."""
+
+import enum
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import LinearMap, divide, epsilon, norm, soft_threshold
+from etajax._core.input import as_array
+from etajax._core.operator import Identity, Operator
+from etajax._core.pytree import Node
+
+Shape = tuple[int, ...]
+Fault = tuple[Any, str]  # whether the input is bad, and the message if it is
+
+
+class Can(enum.StrEnum):
+    """What a term may be able to do. Each is the name of an optional method of `Term`."""
+
+    PROX = "prox"
+    DUAL_NORM = "dual_norm"
+    CONJUGATE = "conjugate"
+    ETA = "eta"
+    LMO = "lmo"
+    RESIDUAL = "residual"
+    AWAY = "_away"
+    CRITICAL = "_critical"
+    OPEN = "_open"
+    TANGENT = "_tangent"
+    WORKING_SET = "_take"
+
+
+class Root(NamedTuple):
+    """η = RRᵀ, so that the quadratic bound is ½‖R⁻¹v‖². Unlike 1/η, R is safe at η = 0."""
+
+    times: LinearMap  # R; the identity on the free entries
+    solve: LinearMap  # R⁻¹; 0 on the free entries
+    free: Array  # where η is infinite
+    diagonal: Array | None = None  # η, if it is diagonal
+    shifted: Any = None  # for another η, h ↦ (I + h·RᵀR)⁻¹, which preconditions a ridge system
+
+    @classmethod
+    def of(cls, eta: Array) -> "Root":
+        """The root of a diagonal η."""
+        free = ~jnp.isfinite(eta)
+        root = jnp.sqrt(jnp.where(free, 1, eta))
+        inverse = jnp.where(free, 0, divide(1, root))
+        return cls(lambda q: root * q, lambda v: inverse * v, free, eta)
+
+
+class Term(Node):
+    """A function g of the coefficients. Solvers ask it for capabilities, never for its class.
+
+    Every term has `value(x)`. The optional methods are:
+
+    - `prox(x, step)`: the minimiser of step · g(v) + ½‖v − x‖².
+    - `dual_norm(u)`, for a norm: at most 1 exactly when g*(u) = 0.
+    - `conjugate(u)`, for other convex terms: g*(u) = sup ⟨u, x⟩ − g(x).
+    - `eta(x, smoothing)`: the η of the quadratic ½⟨v, v / η⟩ that bounds g above at x.
+    - `lmo(gradient)`: a minimiser of ⟨gradient, v⟩ + g(v).
+    - `residual(x, gradient)`: the least element of gradient + ∂g(x).
+    """
+
+    #: Whether the term is a constraint: 0 where it is finite.
+    _hard: ClassVar[bool] = False
+
+    if TYPE_CHECKING:
+
+        def value(self, x: Array) -> Array: ...
+        def prox(self, x: Array, step: Any = 1.0) -> Array: ...
+        def dual_norm(self, u: Array) -> Array: ...
+        def conjugate(self, u: Array) -> Array: ...
+        def eta(self, x: Array, smoothing: Any = 0.0) -> Array: ...
+        def lmo(self, gradient: Array) -> Array: ...
+        def residual(self, x: Array, gradient: Array) -> Array: ...
+
+        def _away(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+            """The worst of the vertices that make up x, and its share."""
+
+        def _open(self, u: Array) -> Array:
+            """The entries along which a set is unbounded in the direction u."""
+
+        def _tangent(self, x: Array, smoothing: Any = 0.0) -> "Term":
+            """The weighted ℓ1 or group norm that touches g at x, up to a constant."""
+
+        def _take(self, index: Array) -> Self:
+            """The term on the rows `index`, with all others held at 0."""
+
+    @property
+    def convex(self) -> bool:
+        """Whether g is convex. Only then does a duality gap certify a solution."""
+        return True
+
+    def supports(self, capability: str) -> bool:
+        """Whether the optional method of that name works."""
+        if capability == Can.CRITICAL and type(self)._critical is Term._critical:
+            return self.supports(Can.DUAL_NORM)
+        return hasattr(self, capability)
+
+    @property
+    def _zero(self) -> bool:
+        """Whether g is the zero function, whatever the values of the problem."""
+        return False
+
+    @property
+    def _differentiable(self) -> bool:
+        """Whether g is at most a ridge, so that a smooth solver takes it."""
+        return False
+
+    @property
+    def _entrywise(self) -> bool:
+        """Whether g is a sum over the entries, so that each can have its own step in `prox`."""
+        return False
+
+    @property
+    def _shrinks(self) -> bool:
+        """Whether g prefers zero in each entry: setting some to zero keeps a point feasible."""
+        return False
+
+    @property
+    def _convexity(self) -> Any:
+        """A modulus of strong convexity."""
+        return 0.0
+
+    def _level(self, a: Array) -> Array:
+        """`a`, averaged over the entries that must share a step in `prox`."""
+        return a if self._entrywise else jnp.mean(a)
+
+    def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
+        """The prox of step · g*, by Moreau's identity."""
+        u = as_array(u, "u")
+        return u - step * self.prox(u / step, 1 / step)
+
+    def _pieces(self, shape: Shape) -> tuple["Piece", ...]:
+        """The normal form for an x of `shape`: a sum of simple terms of linear maps of x."""
+        return (Piece(self),)
+
+    def _merged(self, other: "Term") -> "Term | None":
+        """The sum with `other` as one term with a prox, if this term knows of one."""
+        return None
+
+    def _padded(self, shape: Shape) -> "Term | None":
+        """The same term on an array with one more row, left free, if it has such a form."""
+        return None
+
+    def _scaled(self, t: Array) -> Self:
+        """t · g."""
+        return self
+
+    def _faults(self) -> list[Fault]:
+        """Checks on values, which may be traced."""
+        return []
+
+    def _relaxed(self) -> "Term":
+        """A convex term of the same kind, whose solution is a good start for this one."""
+        return self
+
+    def _split_ridge(self) -> tuple["Term", Any]:
+        """The term without a ridge that has been wrapped around it, and that ridge or None."""
+        return self, None
+
+    def _quadratic(self, at: Array, x: Array) -> Array:
+        """½⟨x, x / η⟩, for the η of the point `at`."""
+        return jnp.sum(self._root(at, jnp.zeros((), x.dtype)).solve(x) ** 2) / 2
+
+    def _root(self, x: Array, smoothing: Array) -> "Root":
+        """`eta`, in factored form."""
+        return Root.of(self.eta(x, smoothing))
+
+    def _free(self, x: Array, u: Array) -> Array:
+        """The entries of u that must be 0 for g*(u) to be finite, however u is scaled."""
+        return jnp.zeros(x.shape, bool)
+
+    def _violation(self, x: Array) -> Array:
+        """The distance to the term's domain, which `_penalty` ignores."""
+        return jnp.zeros((), x.dtype)
+
+    def _penalty(self, x: Array) -> Array:
+        """The value, less any indicator of a constraint."""
+        return self.value(x)
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        """A function with the optimal value's derivative in g's parameters, for u ∈ ∂old(x)."""
+        return self._penalty(x)
+
+    def _face(self, x: Array) -> tuple[Any, "Term"]:
+        """Split g near x into a twice differentiable function, or None, and a term with a prox."""
+        return (None, self) if self.supports(Can.PROX) else self._smooth_face(x, x == 0)
+
+    def _smooth_face(self, x: Array, zero: Array) -> tuple[Any, "Term"]:
+        """g on the entries that are not `zero`, and the constraint that those stay so."""
+        return lambda v: self._penalty(jnp.where(zero, 0, v)), Pinned(zero)
+
+    def _dual_face(self, x: Array) -> tuple[Any, "Term"]:
+        """`_face` for a piece, whose argument has no exact zeros: a convex one keeps its prox."""
+        if self.convex and self.supports(Can.PROX):
+            return None, self
+        return self._smooth_face(x, jnp.abs(x) <= epsilon(x) ** 0.5 * jnp.max(jnp.abs(x)))
+
+    def _null(self, x: Array) -> "Term | None":
+        """The constraint that holds the penalised entries at zero; None if that is all of them."""
+        return None
+
+    def _critical(self, x: Array, u: Array) -> Array:
+        """The least t for which u is a subgradient of t · g at x, whose penalised entries are 0."""
+        return self.dual_norm(u)
+
+
+def positive(value: Any, name: str) -> Fault:
+    """The check that a setting is positive and finite."""
+    return ~jnp.all(jnp.isfinite(value) & (value > 0)), f"`{name}` must be positive and finite."
+
+
+def tangent_prox(term: Term, x: Array, v: Array, step: Any) -> Array:
+    """The prox at v of the weighted ℓ1 norm that has the term's slopes at x. Needs only η."""
+    # At zero a group's slopes depend on the way out of it, which is along v.
+    outwards = jnp.maximum(divide(jnp.abs(v), jnp.max(jnp.abs(v))), epsilon(x))
+    size = jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.2 * outwards, jnp.abs(x))
+    return soft_threshold(v, step * size / term.eta(size, 0.0))
+
+
+def has_conjugate(term: Term) -> bool:
+    """Whether `term` can enter a duality gap."""
+    return term.convex and (term.supports(Can.CONJUGATE) or term.supports(Can.DUAL_NORM))
+
+
+def conjugate(term: Term, u: Array) -> Array:
+    """g*(u), for a norm too."""
+    if term.supports(Can.CONJUGATE):
+        return term.conjugate(u)
+    return jnp.where(term.dual_norm(u) <= 1 + 8 * epsilon(u), 0, jnp.inf).astype(u.dtype)
+
+
+class Pinned(Term):
+    """The constraint that the entries `mask` equal `level`."""
+
+    mask: Array
+    level: Any = 0.0
+
+    _hard = True
+
+    def value(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def prox(self, x: Array, step: Any = 1.0) -> Array:
+        return jnp.where(self.mask, self.level, x)
+
+    def conjugate(self, u: Array) -> Array:
+        return jnp.sum(u * self.level)
+
+    def _free(self, x: Array, u: Array) -> Array:
+        return jnp.broadcast_to(~self.mask, x.shape)
+
+    def _violation(self, x: Array) -> Array:
+        return norm(self.prox(x) - x)
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        return -self.conjugate(u)
+
+
+class Piece(Node):
+    """term(operator(x))."""
+
+    term: Term
+    operator: Operator = Identity()
+
+    @property
+    def direct(self) -> bool:
+        """Whether the term acts on x itself."""
+        return isinstance(self.operator, Identity)
+
+    def prox(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """The prox in x, if the operator's rows are orthonormal, and the dual that it implies."""
+        image = self.operator(x)
+        nearer = self.term.prox(image, step)
+        dual = (image - nearer) / step
+        return nearer if self.direct else x + self.operator.adjoint(nearer - image), dual

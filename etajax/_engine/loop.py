@@ -1,0 +1,252 @@
+"""The one loop. It serves every solver, and a single solve is a path of one strength."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import epsilon
+from etajax._core.control import while_loop
+from etajax._core.pytree import Node, select, static
+from etajax._engine import progress
+from etajax._engine.protocol import Solver
+from etajax._engine.rounds import Round, Schedule, schedule_of
+from etajax._engine.solution import History, Status
+from etajax._model.certificate import Certificate, certify, reference_gradient
+from etajax._model.normal_form import Model, Point
+
+# A convex relaxation is only a start, so a rough one does.
+_RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
+
+
+class Options(Node):
+    """How to solve. `history` is the length of the record to keep, or 0."""
+
+    solver: Solver
+    tol: Any
+    max_steps: Any
+    history: int = static()
+    progress: bool = static()
+    trimmed: bool = static(default=False)  # whether to leave out what is rarely needed
+    loose: bool = static(default=False)  # whether `tol` leaves a few digits to trade for speed
+    relaxation: Solver | None = None  # solves the convex relaxation, for a start
+
+
+class Outcome(NamedTuple):
+    """The figures of each strength."""
+
+    objective: Array
+    gap: Array
+    error: Array
+    status: Array
+    steps: Array
+    history: History | None
+    info: Any
+
+
+class _Watch(NamedTuple):
+    """The record of the strength in hand."""
+
+    steps: Array
+    rounds: Array
+    idle: Array  # rounds in a row with no progress
+    best: Array
+    objective: Array
+
+    @classmethod
+    def blank(cls, dtype: Any) -> "_Watch":
+        zero, inf = jnp.int32(0), jnp.full((), jnp.inf, dtype)
+        return cls(zero, zero, zero, inf, inf)
+
+
+class _Carry(NamedTuple):
+    position: Array
+    watch: _Watch
+    state: Any
+    start: Point
+    points: Point
+    outcome: Outcome
+
+
+class _Loop(NamedTuple):
+    """What stays the same from round to round."""
+
+    model: Model
+    options: Options
+    schedule: Schedule
+    strengths: Array
+    rows: Array  # where each strength's result is stored
+    starts: Point | None  # one for each strength, in place of the last solution
+    reference: Array
+    width: int  # of the window
+
+    def run_round(self, carry: _Carry) -> _Carry:
+        """Advance on a window of strengths, certify them all, and slide past those that ended."""
+        model, options, width, watch = self.model, self.options, self.width, carry.watch
+        total, offsets = len(self.strengths), jnp.arange(width, dtype=jnp.int32)
+        places = jnp.minimum(carry.position + offsets, total - 1)
+        window, inside = self.strengths[places], carry.position + offsets < total
+        before = jnp.where(offsets == 0, watch.steps, 0)
+        budgets = jnp.where(inside, options.max_steps - before, 0)
+        if options.history:
+            budgets = jnp.minimum(budgets, jnp.minimum(watch.rounds, 1))
+        start = carry.start if self.starts is None else _row(self.starts, carry.position)
+        round_ = Round(start, watch.rounds == 0, budgets, options.tol, inside[0])
+        state, points, taken = self.schedule._advance(model, window, carry.state, round_)
+        steps = (before + taken).astype(jnp.int32)
+
+        seen, status, ended = self.judge(window, points, steps[0], watch)
+        finished = jnp.min(jnp.where(ended & inside, width, offsets))
+        current = jnp.minimum(finished, width - 1)
+        if options.progress:
+            progress.update(carry.position + finished, total, steps[current], seen.error[current])
+
+        latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None, points.info)
+        duals = points.duals or _stack(carry.start.duals, width)
+        points = Point(points.x, duals, None if model.smooth else _slopes(model, points))
+        steps_so_far = jnp.where(finished < width, steps[current], 0)
+        resumed = _Watch.blank(start.x.dtype)._replace(steps=steps_so_far)
+        return _Carry(
+            carry.position + finished,
+            select(finished == 0, _watch(model, watch, seen, steps[0]), resumed),
+            self.schedule._review(model, window, state, seen, finished),
+            select(status[current] == Status.INVALID.value, carry.start, _row(points, current)),
+            *_store(carry, jnp.where(inside, self.rows[places], total), points, latest),
+        )
+
+    def judge(
+        self, window: Array, points: Point, steps: Array, watch: _Watch
+    ) -> tuple[Certificate, Array, Array]:
+        """Each strength's certificate, its status should it end here, and whether it does.
+
+        Only the first strength of the window, which has taken `steps`, can end unconverged.
+        """
+        options, solver, first = self.options, self.options.solver, jnp.arange(self.width) == 0
+        exhausted = steps >= options.max_steps
+        patience = solver._patience * (solver._block if options.history else 1)
+        last = exhausted | (watch.idle >= jnp.maximum(patience, watch.rounds // 4))
+
+        def certified(t: Array, point: Point, thorough: Array | None) -> Certificate:
+            return certify(self.model.scaled(t), point, self.reference, options.tol, thorough)
+
+        thorough = None if options.trimmed else (last | bool(options.history)) & first
+        seen = jax.vmap(certified)(window, points, thorough)
+        status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
+        status = jnp.where(seen.error <= options.tol, Status.CONVERGED.value, status)
+        broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
+        status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
+        return seen, status, (status == Status.CONVERGED.value) | (first & (last | broken))
+
+
+def run(
+    model: Model, options: Options, strengths: Array, rows: Array, start: Point, valid: Array
+) -> tuple[Point, Outcome]:
+    """Solve at each strength in turn, from the last one's solution, and store it at its row."""
+    schedule, total, dtype = schedule_of(options.solver), len(strengths), start.x.dtype
+    loop = _Loop(
+        model,
+        options,
+        schedule,
+        strengths,
+        rows,
+        _relaxed_starts(model, options, strengths, start, valid),
+        reference_gradient(model, start.x),
+        1 if options.history else min(schedule._window(model), total),
+    )
+    state = schedule._first_state(model.scaled(strengths[0]), start)
+    nan = jnp.full(total, jnp.nan, dtype)
+    record = jnp.full((total, options.history), jnp.nan, dtype)
+    first = _Carry(
+        jnp.where(valid, 0, total).astype(jnp.int32),
+        _Watch.blank(dtype),
+        state,
+        start,
+        jax.tree.map(lambda a: jnp.full((total, *a.shape), jnp.nan, dtype), start),
+        Outcome(
+            nan,
+            nan,
+            nan,
+            jnp.full(total, Status.INVALID.value, jnp.int32),
+            jnp.zeros(total, jnp.int32),
+            History(record, record, record) if options.history else None,
+            jax.tree.map(lambda a: jnp.zeros(total, a.dtype), schedule._blank_info(model, state)),
+        ),
+    )
+    # This ends: every round takes a step, lowers the error, or counts towards a stall.
+    final = while_loop(
+        lambda carry: (carry.position < total) & ~jnp.asarray(schedule._gives_up(carry.state)),
+        loop.run_round,
+        first,
+    )
+    status = jnp.where(final.position < total, Status.STALLED.value, final.outcome.status)
+    return final.points, final.outcome._replace(status=status)
+
+
+def _relaxed_starts(
+    model: Model, options: Options, strengths: Array, start: Point, valid: Array
+) -> Point | None:
+    """The convex path. A stationary point at one strength, such as 0, is apt to stay one."""
+    if options.relaxation is None:
+        return None
+    convex = options.replace(
+        solver=options.relaxation.prepare(model.relaxed()),
+        relaxation=None,
+        tol=jnp.maximum(options.tol, _RELAXATION_TOL),
+        max_steps=_RELAXATION_STEPS,
+        history=0,
+        progress=False,
+    )
+    return run(model.relaxed(), convex, strengths, jnp.arange(len(strengths)), start, valid)[0]
+
+
+def _store(carry: _Carry, rows: Array, points: Point, latest: Outcome) -> tuple[Point, Outcome]:
+    """Write a window's results at `rows`. Rows out of range are dropped."""
+    history, single = carry.outcome.history, len(carry.outcome.status) == 1
+    points, outcome = jax.tree.map(
+        lambda all_, new: new if single else all_.at[rows].set(new, mode="drop"),
+        (carry.points, carry.outcome._replace(history=None)),
+        (points, latest),
+    )
+    if history is not None:
+        history = jax.tree.map(
+            lambda all_, new: all_.at[rows, latest.steps].set(new, mode="drop"),
+            history,
+            History(latest.objective, latest.gap, latest.error),
+        )
+    return points, outcome._replace(history=history)
+
+
+def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
+    """A solve within a solver's step. The outer loop judges the result."""
+    options = Options(solver.prepare(model), tol, jnp.int32(max_steps), 0, False)
+    one, row = jnp.ones(1, start.x.dtype), jnp.zeros(1, jnp.int32)
+    points, _ = run(model, options, one, row, start, jnp.asarray(True))
+    return _row(points, 0)
+
+
+def _row(points: Point, index: Any) -> Point:
+    return jax.tree.map(lambda a: a[index], points)
+
+
+def _stack(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), tree)
+
+
+def _slopes(model: Model, points: Point) -> Array:
+    if points.slope is not None:
+        return points.slope
+    return jax.vmap(lambda x: model.fit._gradient(model.fit.X(x)))(points.x)
+
+
+def _watch(model: Model, watch: _Watch, seen: Certificate, steps: Array) -> _Watch:
+    """Note a round that did not end its strength."""
+    objective, progress = seen.objective[0], seen.progress[0]
+    size = jnp.abs(objective)
+    rounding = 16 * epsilon(objective) * jnp.sqrt(size * jnp.maximum(size, model.size))
+    improved = progress < 0.99 * watch.best
+    moved = improved | (jnp.abs(objective - watch.objective) > rounding)
+    idle = jnp.where(moved & ((steps > watch.steps) | (watch.rounds == 0)), 0, watch.idle + 1)
+    return _Watch(
+        steps, watch.rounds + 1, idle, jnp.where(improved, progress, watch.best), objective
+    )

@@ -1,0 +1,1 @@
+"""Cholesky, Krylov and graph solves, and functions of singular values."""

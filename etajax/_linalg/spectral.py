@@ -1,0 +1,216 @@
+"""Functions of singular values, with derivatives that are finite where those repeat."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import divide, epsilon, finite, inner, matmul, norm, probe, sqrt
+from etajax._core.control import scan, when
+
+_KRYLOV_STEPS = 20  # a rough pair serves Frank-Wolfe, whose certificate does not use it
+
+
+def tall(fun: Callable[..., Array]) -> Callable[..., Array]:
+    """Let a matrix function that wants more rows than columns take any matrix."""
+
+    @functools.wraps(fun)
+    def wrapped(x: Array, *args: Any) -> Array:
+        return fun(x, *args) if x.shape[0] >= x.shape[1] else fun(x.T, *args).T
+
+    return wrapped
+
+
+def _gram(x: Array) -> Array:
+    return lax.dot_general(x, x, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
+
+
+def _eigh(a: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(finite(lax.stop_gradient(a)))
+    return jnp.where(jnp.isfinite(a).all(), values, jnp.nan), vectors
+
+
+def svd(x: Array) -> tuple[Array, Array, Array]:
+    """The left vectors, singular values and right vectors."""
+    # LAPACK reads the transpose without a copy.
+    right, values, rows = jnp.linalg.svd(finite(x).T, full_matrices=False)
+    return rows.T, values, right
+
+
+def spectrum(x: Array, level: Any) -> tuple[Array, Array]:
+    """The singular values and right vectors of a tall matrix, accurate down to `level`.
+
+    The small Gram matrix gives them fastest, but squares their range; beyond that, the SVD does.
+    Not differentiable.
+    """
+    x, level = lax.stop_gradient((x, level))
+    squares, vectors = _eigh(_gram(x))
+
+    blurred = jnp.maximum(level**2, squares[0]) < epsilon(x) ** 0.3 * squares[-1]
+    return when(blurred, lambda _: svd(x)[1:], (sqrt(squares), vectors))
+
+
+def singular_values(x: Array) -> Array:
+    """The singular values of a matrix, with those at rounding level set to 0.
+
+    They are lengths along fixed axes, so a symmetric function of them has the right gradient.
+    """
+    x = x if x.shape[0] >= x.shape[1] else x.T
+    fixed, eps = lax.stop_gradient(x), epsilon(x)
+
+    def lengths(axes: Array) -> Array:
+        return sqrt(jnp.sum(matmul(x, axes) ** 2, 0))
+
+    values = lengths(_eigh(_gram(fixed))[1])
+    zero = eps**0.8 * jnp.max(values)
+    # The Gram matrix blurs the axes of the small values, which matters unless they are all 0.
+    blurred = jnp.any((values > zero) & (values < eps**0.3 * jnp.max(values)))
+    values = when(blurred, lambda _: lengths(svd(fixed)[2]), values)
+    return jnp.where(values <= zero, 0, values)
+
+
+def spectral_norm(x: Array) -> Array:
+    """The largest singular value."""
+    x = x if x.shape[0] >= x.shape[1] else x.T
+    return norm(matmul(x, _eigh(_gram(x))[1][:, -1]))
+
+
+@tall
+def top_pair(x: Array) -> Array:
+    """uvᵀ for the top singular vectors, by a Krylov method: no decomposition of x."""
+
+    def extend(basis: Array, i: Array) -> tuple[Array, Array]:
+        image = matmul(matmul(x, basis[i]), x)
+        w = image - matmul(matmul(basis, image), basis)
+        w = w - matmul(matmul(basis, w), basis)
+        w = jnp.where(inner(w, w) > 100 * epsilon(x) ** 2 * inner(image, image), w, 0)
+        return basis.at[i + 1].set(divide(w, norm(w)), mode="drop"), image
+
+    size, start = min(_KRYLOV_STEPS, x.shape[1]), probe(x.shape[1:], x.dtype)
+    basis = jnp.zeros((size, x.shape[1]), x.dtype).at[0].set(start / norm(start))
+    basis, images = scan(extend, basis, jnp.arange(size))
+    v = matmul(_eigh(matmul(basis, images.T))[1][:, -1], basis)
+    u = matmul(x, v)
+    return jnp.outer(divide(u, norm(u)), divide(v, norm(v)))
+
+
+def rescale(x: Array, vectors: Array, factors: Array) -> Array:
+    """x with each singular value multiplied by its factor."""
+    return matmul(x, matmul(vectors * factors[None], vectors.T))
+
+
+def shrink(x: Array, threshold: Any) -> Array:
+    """Soft-threshold the singular values."""
+    return tall(_shrink)(x, jnp.asarray(threshold, x.dtype))
+
+
+@jax.custom_jvp
+def _shrink(x: Array, threshold: Array) -> Array:
+    values, vectors = spectrum(x, threshold)
+    factors = jnp.where((values <= threshold) & (threshold > 0), 0, 1 - divide(threshold, values))
+    return rescale(x, vectors, factors)
+
+
+@_shrink.defjvp
+def _shrink_jvp(primals: Any, tangents: Any) -> Any:
+    def by_matrix_roots(x: Array, threshold: Array) -> Array:
+        return x - threshold * matmul(x, jnp.linalg.inv(floored_root(x, threshold)))
+
+    return _shrink(*primals), jax.jvp(by_matrix_roots, primals, tangents)[1]
+
+
+def floored_root(x: Array, floor: Array) -> Array:
+    """V max(σ, floor) Vᵀ for a tall x, differentiable to any order where no σ equals the floor."""
+    gram, identity = _gram(x), jnp.eye(x.shape[1], dtype=x.dtype)
+    least = jnp.maximum(floor**2, 16 * epsilon(x) * lax.stop_gradient(jnp.trace(gram)))
+    least = jnp.where(least > 0, least, 1) * identity
+    return _root((gram + least + _magnitude(gram - least)) / 2)
+
+
+def _of_eigenvalues(fun: Callable[[Array], Array], a: Array) -> Array:
+    values, vectors = _eigh(a)
+    return matmul(vectors * fun(values)[None], vectors.T)
+
+
+@jax.custom_jvp
+def _root(a: Array) -> Array:
+    return _of_eigenvalues(sqrt, a)
+
+
+@jax.custom_jvp
+def _magnitude(a: Array) -> Array:
+    return _of_eigenvalues(jnp.abs, a)
+
+
+@_root.defjvp
+def _root_jvp(primals: Any, tangents: Any) -> Any:
+    root = _root(*primals)
+    return root, _lyapunov(root, *tangents)
+
+
+@_magnitude.defjvp
+def _magnitude_jvp(primals: Any, tangents: Any) -> Any:
+    (a,), (da,), magnitude = primals, tangents, _magnitude(*primals)
+    return magnitude, _lyapunov(magnitude, matmul(a, da) + matmul(da, a))
+
+
+def _lyapunov(r: Array, rhs: Array) -> Array:
+    """Solve rY + Yr = rhs. Eigenvectors only solve the system, and are never differentiated."""
+    values, vectors = _eigh(r)
+
+    def solve(_: Any, b: Array) -> Array:
+        rotated = matmul(vectors.T, matmul(b, vectors)) * divide(1, values[:, None] + values[None])
+        return matmul(vectors, matmul(rotated, vectors.T))
+
+    return lax.custom_linear_solve(
+        lambda y: matmul(r, y) + matmul(y, r), rhs, solve, symmetric=True
+    )
+
+
+def map_singular_values(x: Array, fun: Callable[[Any, Array], Array], settings: Any) -> Array:
+    """U fun(settings, σ) Vᵀ, for a `fun` that acts entry by entry and keeps 0.
+
+    The first derivative is right at repeated values. The second is NaN there.
+    """
+    return tall(functools.partial(_map, fun))(x, settings)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _map(fun: Any, x: Array, settings: Any) -> Array:
+    values, vectors = spectrum(x, 0.0)
+    return rescale(x, vectors, divide(fun(settings, values), values))
+
+
+@_map.defjvp
+def _map_jvp(fun: Any, primals: Any, tangents: Any) -> Any:
+    # Daleckii and Krein's formula for x·h(xᵀx), where h(σ²) = fun(σ)/σ.
+    (x, settings), (dx, dsettings) = primals, tangents
+    squares, vectors = _eigh_or_nan(_gram(x))
+
+    def h(settings: Any, squares: Array) -> Array:
+        return divide(fun(settings, sqrt(squares)), sqrt(squares))
+
+    factors, moved = jax.jvp(lambda s: h(s, squares), (settings,), (dsettings,))
+    slopes = jax.jvp(lambda s: h(settings, s), (squares,), (jnp.ones_like(squares),))[1]
+    gaps = squares[:, None] - squares[None]
+    gaps = jnp.where(jnp.abs(gaps) <= epsilon(x) ** 0.5 * jnp.abs(squares)[None], 0, gaps)
+    quotients = divide(factors[:, None] - factors[None], gaps, (slopes[:, None] + slopes[None]) / 2)
+    half = matmul(matmul(x, vectors).T, matmul(dx, vectors))
+    middle = quotients * (half + half.T) + jnp.diag(moved)
+    change = rescale(dx, vectors, factors) + matmul(x, matmul(vectors, matmul(middle, vectors.T)))
+    return _map(fun, x, settings), change
+
+
+@jax.custom_jvp
+def _eigh_or_nan(a: Array) -> tuple[Array, Array]:
+    return _eigh(a)
+
+
+@_eigh_or_nan.defjvp
+def _eigh_or_nan_jvp(primals: Any, tangents: Any) -> Any:
+    (values, vectors), change = jax.jvp(lambda a: tuple(jnp.linalg.eigh(a)), primals, tangents)
+    repeated = jnp.any(jnp.diff(values) <= epsilon(values) ** 0.75 * values[-1])
+    return (values, vectors), tuple(jnp.where(repeated, jnp.nan, 1) * d for d in change)

@@ -1,0 +1,105 @@
+"""Symmetric systems that may be singular or indefinite. A solve that fails returns NaN."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import LinearMap, divide, epsilon, finite, inner, materialise, norm
+from etajax._core.control import when, while_loop
+from etajax._linalg.cholesky import cholesky, cholesky_solve
+
+# In units of the machine epsilon, for a matrix whose entries are at most about 1: an eigenvalue
+# below _NULL is rounding error, and one above _RESOLVED is known to two digits.
+_NULL, _RESOLVED = 8, 100
+# A residual that the matrix shrinks by this much lies in its null space.
+_LEAST_SQUARES_TOL = 3e-7
+_MAX_MINRES_STEPS = 50_000  # a cap only: a derivative must be right, or else NaN
+
+
+def solve_dense(matvec: LinearMap, rhs: Array) -> Array:
+    """The least-norm least-squares solution, by Cholesky if the matrix allows it."""
+    matrix = materialise(matvec, rhs)
+    eps, empty = epsilon(rhs), jnp.all(matrix == 0, 0)
+    matrix += jnp.diag(empty.astype(rhs.dtype))
+    rhs = jnp.where(empty, 0, rhs)
+    factor = cholesky(matrix)
+    definite = jnp.all(jnp.diag(factor) ** 2 > eps**0.5 * jnp.diag(matrix))
+
+    def by_eigenvalues(_: Array) -> Array:
+        values, vectors = jnp.linalg.eigh(finite(matrix))
+        size = jnp.abs(values) / (eps * jnp.max(jnp.abs(values)))
+        weights = rhs @ vectors
+        solution = vectors @ jnp.where(size > _NULL, weights / values, 0)
+        doubtful = (size > _NULL) & (size < _RESOLVED) & (jnp.abs(weights) > eps**0.5 * norm(rhs))
+        return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
+
+    return when(~definite, by_eigenvalues, cholesky_solve(factor, rhs))
+
+
+class _Minres(NamedTuple):
+    x: Array
+    lanczos: tuple[Array, Array]  # the previous and the current vector
+    directions: tuple[Array, Array]
+    rotations: Array  # the cosine and sine of the last two Givens rotations
+    beta: Array
+    residual: Array  # its norm, with a sign
+    size: Array  # an estimate of the matrix's norm
+    null: Array  # whether the residual lies in the null space
+    steps: Array
+
+
+def solve_matrix_free(matvec: LinearMap, rhs: Array) -> Array:
+    """A solution, or a least-squares solution, by MINRES (Paige and Saunders, 1975)."""
+    eps, length = epsilon(rhs), norm(rhs)
+
+    def unfinished(s: _Minres) -> Array:
+        limit = min(_MAX_MINRES_STEPS, 20 * rhs.size)
+        return (jnp.abs(s.residual) > eps**0.75 * length) & ~s.null & (s.steps < limit)
+
+    def step(s: _Minres) -> _Minres:
+        previous, v = s.lanczos
+        w = matvec(v) - s.beta * previous
+        alpha = inner(v, w)
+        w -= alpha * v
+        beta = norm(w)
+        (old_cos, old_sin), (cos, sin) = s.rotations
+        near = cos * old_cos * s.beta + sin * alpha
+        pivot = cos * alpha - sin * old_cos * s.beta
+        size = jnp.maximum(s.size, jnp.hypot(alpha, beta))
+        null = jnp.hypot(pivot, cos * beta) <= _LEAST_SQUARES_TOL * size
+        gamma = jnp.hypot(pivot, beta)
+        rotation = divide(jnp.stack([pivot, beta]), gamma)
+        direction = divide(v - near * s.directions[1] - old_sin * s.beta * s.directions[0], gamma)
+        return _Minres(
+            s.x + jnp.where(null, 0, rotation[0] * s.residual) * direction,
+            (v, divide(w, beta)),
+            (s.directions[1], direction),
+            jnp.stack([s.rotations[1], rotation]),
+            beta,
+            -rotation[1] * s.residual,
+            size,
+            null,
+            s.steps + 1,
+        )
+
+    zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
+    rotations = jnp.array([[1, 0], [1, 0]], rhs.dtype)
+    lanczos = (zeros, divide(rhs, length))
+    first = _Minres(
+        zeros,
+        lanczos,
+        (zeros, zeros),
+        rotations,
+        zero,
+        length,
+        zero,
+        jnp.asarray(False),
+        jnp.int32(0),
+    )
+    last = while_loop(unfinished, step, first)
+    # The recurrences drift from the truth, so the verdict rests on the real residual.
+    residual = rhs - matvec(last.x)
+    solved = norm(residual) <= 10 * eps**0.5 * length
+    least_squares = norm(matvec(residual)) <= 10 * _LEAST_SQUARES_TOL * last.size * norm(residual)
+    return jnp.where(solved | least_squares, last.x, jnp.nan)

@@ -1,0 +1,1 @@
+"""A problem, its normal form, and the certificate of a point."""

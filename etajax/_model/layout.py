@@ -1,0 +1,123 @@
+"""Between a user's coefficients and the one array that solvers work on."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import column
+from etajax._core.operator import Block, compose
+from etajax._core.pytree import Node, flatten, static
+from etajax._core.term import Piece, Shape
+from etajax._model.leafwise import Leafwise, is_term
+from etajax._prox.blocks import Blocks
+from etajax._prox.shrinkage import Shrinkage
+from etajax.penalties._base import merge
+
+
+class Layout(Node):
+    """x is a pytree with leaves of `shapes`. Several leaves are laid end to end in a vector.
+
+    An intercept is one more row. It is that of the centred data, `shift` having been taken from
+    the columns of X and `offset` from y, and is in units of `height`.
+    """
+
+    tree: Any = static()
+    shapes: tuple[Shape, ...] = static()
+    shift: Array | None = None
+    offset: Array | None = None
+    height: Any = None
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the solvers' array, less the intercept."""
+        return self.shapes[0] if self._whole else (sum(map(math.prod, self.shapes)),)
+
+    @property
+    def _whole(self) -> bool:
+        return len(self.shapes) == 1 and self.shapes[0] != ()
+
+    def pack(self, x: Any, intercept: Any = None) -> Array:
+        """The solvers' array. Without `intercept`, that of the centred data is 0."""
+        leaves = jax.tree.leaves(x)
+        v = leaves[0] if self._whole else jnp.concatenate([jnp.ravel(a) for a in leaves])
+        if self.height is None:
+            return v
+        last = 0 if intercept is None else (intercept - self._uncentring(v)) / self.height
+        return jnp.concatenate([v, jnp.broadcast_to(last, v[:1].shape).astype(v.dtype)])
+
+    def unpack(self, v: Array) -> Any:
+        """The user's x."""
+        v = v if self.height is None else v[:-1]
+        if self._whole:
+            return self.tree.unflatten([v])
+        parts = zip(self._spans(), self.shapes, strict=True)
+        return self.tree.unflatten([v[a:b].reshape(shape) for (a, b), shape in parts])
+
+    def intercept(self, v: Array) -> Array:
+        """The user's intercept, given that there is one."""
+        return self.height * v[-1] + self._uncentring(v[:-1])
+
+    def _uncentring(self, x: Array) -> Array:
+        assert self.shift is not None
+        offset = 0 if self.offset is None else self.offset
+        return offset - jnp.sum(column(self.shift, x.ndim) * x, 0)
+
+    def _spans(self) -> list[tuple[int, int]]:
+        return list(itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))]))
+
+    def lower(self, penalty: Any, constraint: Any) -> tuple[Piece, ...]:
+        """The normal form on the solvers' array. The first piece acts on that array itself.
+
+        That piece holds the constraint if it can, since its prox comes last in every solver.
+        """
+        by_span: dict[tuple[int, int], tuple[Piece, ...]] = {}
+        for name, terms in (("constraint", constraint), ("penalty", penalty)):
+            for term, span in self._placed(terms, name):
+                by_span[span] = by_span.get(span, ()) + term._pieces(self._block(span).out_shape)
+        whole = merge(by_span.pop((0, len(self.shapes)), ()))
+        blocks: list[Block] = []
+        pieces, terms = [], []
+        for span, lowered in by_span.items():
+            block = self._block(span)
+            for piece in merge(lowered):
+                taken = any(b.start < block.stop and block.start < b.stop for b in blocks)
+                if piece.direct and not taken:
+                    terms.append(piece.term)
+                    blocks.append(block)
+                else:
+                    pieces.append(Piece(piece.term, compose(piece.operator, block)))
+        by_leaf = [Piece(Blocks(tuple(terms), tuple(blocks)))] if terms else []
+        first = [*by_leaf, *whole] if isinstance(constraint, Leafwise) else [*whole, *by_leaf]
+        pieces = sorted(first + pieces, key=lambda piece: not piece.direct)
+        if not pieces or not pieces[0].direct:
+            pieces.insert(0, Piece(Shrinkage()))
+        if self.height is None:
+            return tuple(pieces)
+        rows = Block(0, self.shape[0], (self.shape[0] + 1,), self.shape[:1])
+        rest = (Piece(p.term, compose(p.operator, rows)) for p in pieces[1:])
+        term = pieces[0].term
+        block = Block(0, self.shape[0], (self.shape[0] + 1, *self.shape[1:]), self.shape)
+        return (Piece(term._padded(self.shape) or Blocks((term,), (block,))), *rest)
+
+    def _placed(self, terms: Any, name: str) -> list[tuple[Any, tuple[int, int]]]:
+        """Each term, with the range of leaves that it applies to."""
+        if not isinstance(terms, Leafwise):
+            return [] if terms is None else [(terms, (0, len(self.shapes)))]
+        each, prefix = flatten(terms.tree, is_leaf=is_term)
+        try:
+            subtrees = prefix.flatten_up_to(self.tree.unflatten(range(len(self.shapes))))
+        except ValueError as error:
+            raise ValueError(f"The pytree `{name}` is not a prefix of x: {error}") from None
+        numbers = map(jax.tree.leaves, subtrees)
+        return [(t, (n[0], n[-1] + 1)) for t, n in zip(each, numbers, strict=True) if t and n]
+
+    def _block(self, span: tuple[int, int]) -> Block:
+        if self._whole:
+            return Block(0, self.shape[0], self.shape, self.shape)
+        start, stop = self._spans()[span[0]][0], self._spans()[span[1] - 1][1]
+        shape = self.shapes[span[0]] if span[1] - span[0] == 1 else ()
+        return Block(start, stop, self.shape, shape or (stop - start,))

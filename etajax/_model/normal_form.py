@@ -1,0 +1,312 @@
+"""The normal form of a problem, which is all that solvers see."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import column, divide, epsilon, norm, probe
+from etajax._core.input import working_dtype
+from etajax._core.lanczos import top_eigenvalue
+from etajax._core.operator import Identity, Operator
+from etajax._core.pytree import Node, cast, static
+from etajax._core.term import Can, Piece, Term
+from etajax._model.layout import Layout
+from etajax._model.problem import Problem
+from etajax._prox.shrinkage import Shrinkage
+from etajax.constraints._base import Constraint
+from etajax.losses._base import LinearLoss, Loss
+from etajax.operators._base import ByColumns, Dense
+
+
+class Point(Node):
+    """Where a solver stands. Only `x` is required.
+
+    Attributes:
+        x: The primal point. It must meet the constraint in `model.term`.
+        duals: For each of `model.pieces`, a subgradient of its term, or an estimate of one.
+        slope: Likewise for a loss that is not smooth, at the prediction.
+        prediction: `model.fit.X(x)`, if the solver has it anyway.
+        lower: A bound below the optimum, if the solver keeps one.
+        step: The solver's step size. A prox that is not convex has fixed points that depend on it.
+        residual: The solver's own relative stationarity measure, for use where there is no gap.
+        info: Scalars to pass on as `Solution.info`.
+    """
+
+    x: Array
+    duals: tuple[Array, ...] = ()
+    slope: Any = None
+    prediction: Array | None = None
+    lower: Array | None = None
+    step: Array | None = None
+    residual: Array | None = None
+    info: dict[str, Array] | None = None
+
+
+class Model(Node):
+    """loss(x) + term(x) + Σ piece.term(piece.operator(x)), for one array x.
+
+    The array holds the intercept and all leaves of a pytree; `layout` converts it.
+
+    Attributes:
+        loss: A prepared loss, or None.
+        term: The term on x itself: as much of the penalty and constraint as has one prox.
+        pieces: The other terms.
+        norms: A bound on the norm of each piece's operator.
+        origin: Zero coefficients, with their best intercept where that has a closed form.
+        diagonal: That of XᵀWX, for a loss of a prediction with weights W.
+        size: The loss at the origin, which sets the level of rounding errors.
+    """
+
+    loss: Loss | None
+    term: Term
+    pieces: tuple[Piece, ...]
+    norms: tuple[Array, ...]
+    layout: Layout
+    origin: Array
+    diagonal: Any
+    size: Array
+    constrained: bool = static()
+    unweighted: bool = static()
+
+    @classmethod
+    def of(cls, problem: Problem, start: Any = None) -> "Model":
+        """Lower a problem. `start` gives the shape of x, where the terms do not."""
+        loss, diagonal = problem.loss, None
+        if isinstance(loss, LinearLoss):
+            x = jnp.zeros(loss._coefficient_shape(), loss.y.dtype)
+            loss, shift, offset = loss._prepared()
+            height = loss.X.height if loss.intercept else None
+            layout = Layout(jax.tree.structure(x), (x.shape,), shift, offset, height)
+            origin, constant = layout.pack(x), jnp.zeros((), x.dtype)
+            if loss.intercept and (best := loss._best_constant()) is not None:
+                constant, origin = best[None], origin.at[-1].set(best / layout.height)
+            size = loss._total(jnp.zeros_like(loss.y) + constant)
+            weights = jnp.broadcast_to(loss.weights, loss._weight_shape())
+            if problem.loss.weights is None:
+                diagonal = column(loss.X._squares(weights) * weights.ravel()[0], x.ndim)
+            else:
+                diagonal = loss.X._diagonal(weights)
+            diagonal = lax.stop_gradient(diagonal)
+        else:
+            x = _like(problem, start)
+            leaves, tree = jax.tree.flatten(x)
+            layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
+            origin = jnp.zeros_like(layout.pack(x))
+            size = jnp.asarray(0 if loss is None else loss.value(x), origin.dtype)
+        first, *pieces = cast(layout.lower(problem.penalty, problem.constraint), origin.dtype)
+        norms = tuple(lax.stop_gradient(p.operator).norm().astype(origin.dtype) for p in pieces)
+        size, constrained = lax.stop_gradient(jnp.abs(size)), problem.constraint is not None
+        flags = constrained, not isinstance(loss, LinearLoss) or problem.loss.weights is None
+        return cls(loss, first.term, tuple(pieces), norms, layout, origin, diagonal, size, *flags)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the loss is one of a linear prediction."""
+        return isinstance(self.loss, LinearLoss)
+
+    @property
+    def fit(self) -> LinearLoss:
+        """The loss, given that it is `linear`."""
+        assert isinstance(self.loss, LinearLoss)
+        return self.loss
+
+    @property
+    def columns(self) -> Array:
+        """The design as a dense matrix, which it is after `take`."""
+        assert self.fit.X._matrix is not None
+        return self.fit.X._matrix
+
+    @property
+    def shrinkage(self) -> Shrinkage:
+        """`term`, by its parts, given that it supports working sets."""
+        assert isinstance(self.term, Shrinkage)
+        return self.term
+
+    @property
+    def has_lipschitz(self) -> bool:
+        """Whether the curvature of the loss has a known bound."""
+        return self.loss is not None and self.loss._max_curvature is not None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the loss has a continuous gradient."""
+        return self.loss is None or self.loss.smooth
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """`term`, and those of the pieces."""
+        return (self.term, *(piece.term for piece in self.pieces))
+
+    @property
+    def convex(self) -> bool:
+        """Whether the whole problem is known to be convex."""
+        return (self.loss is None or self.loss.convex) and all(t.convex for t in self.terms)
+
+    @property
+    def bare(self) -> bool:
+        """Whether `term` is the zero function."""
+        return self.term._zero
+
+    @property
+    def gatherable(self) -> bool:
+        """Whether this is one term, and a design whose columns are cheap to pick out."""
+        return self.linear and not self.pieces and self.fit.X._gatherable
+
+    @property
+    def graph(self) -> Operator | None:
+        """The operator of the only piece, if it takes differences along a graph on all of x."""
+        if len(self.pieces) != 1 or self.pieces[0].operator.in_shape != self.origin.shape:
+            return None
+        operator = self.pieces[0].operator
+        return None if jax.eval_shape(operator._edges) is None else operator
+
+    @property
+    def chain(self) -> bool:
+        """Whether that graph is a chain."""
+        return self.graph is not None and self.graph._chain
+
+    def scaled(self, t: Array) -> Self:
+        """The model with its penalty multiplied by t."""
+        pieces = tuple(piece.replace(term=piece.term._scaled(t)) for piece in self.pieces)
+        return self.replace(term=self.term._scaled(t), pieces=pieces)
+
+    def without_term(self) -> Self:
+        """The model with the zero function in place of `term`."""
+        return self.replace(term=Shrinkage())
+
+    def take(self, index: Array | None, X: Any = None) -> Self:
+        """The model on the rows `index` of x, or on all, with their columns dense, or else X."""
+        if index is None and isinstance(self.fit.X, Dense):
+            return self
+        index = jnp.arange(len(self.origin)) if index is None else index
+        X = X or ByColumns(self.fit.X._columns(index, self.origin.dtype))
+        return self.replace(
+            loss=self.fit.replace(X=X),
+            term=self.term._take(index),
+            origin=self.origin[index],
+            diagonal=self.diagonal[index],
+        )
+
+    def gram(self, weights: Array) -> Array:
+        """Xᵀ diag(weights) X, for dense columns."""
+        X = self.columns
+        if self.unweighted and self.fit._quadratic:
+            return (X.T @ X) * self.fit.weights.ravel()[0]  # no scaled copy of X
+        scaled = X.T * jnp.sqrt(weights.reshape(1, -1))
+        return scaled @ scaled.T
+
+    def value(self, x: Array) -> Array:
+        """The loss."""
+        if self.linear:
+            return self.fit._total(self.fit.X(x))
+        value = 0 if self.loss is None else self.loss.value(self.layout.unpack(x))
+        return jnp.asarray(value, x.dtype)
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        """The loss and its gradient, or a subgradient."""
+        if not self.linear:
+            return jax.value_and_grad(self.value)(x)
+        z = self.fit.X(x)
+        return self.fit._total(z), self.fit.X.adjoint(self.fit._gradient(z))
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient of the loss, or a subgradient."""
+        return self.value_and_gradient(x)[1]
+
+    def penalty(self, x: Array) -> Array:
+        """All terms but the loss. Constraints count as 0."""
+        return sum((p.term._penalty(p.operator(x)) for p in self.pieces), self.term._penalty(x))
+
+    def objective(self, x: Array) -> Array:
+        """The loss plus the penalty."""
+        return self.value(x) + self.penalty(x)
+
+    def pull(self, duals: tuple[Array, ...]) -> Array:
+        """Σ Kᵀu over the pieces' operators K and their duals u."""
+        pairs = zip(self.pieces, duals, strict=True)
+        return sum((piece.operator.adjoint(u) for piece, u in pairs), jnp.zeros_like(self.origin))
+
+    def to_user(self, v: Array) -> Any:
+        """The variable as a user's code sees it: x or, with an intercept, (x, intercept)."""
+        x = self.layout.unpack(v)
+        return x if self.layout.height is None else (x, self.layout.intercept(v))
+
+    def from_user(self, x: Any) -> Array:
+        """The inverse of `to_user`."""
+        v = self.layout.pack(x) if self.layout.height is None else self.layout.pack(*x)
+        return v.astype(self.origin.dtype)
+
+    def curvature(self, x: Array, gradient: Array) -> Array:
+        """A typical curvature of the loss near x. It is positive, and is not a bound."""
+        length = jnp.where(norm(x) > 0, norm(x), 1)
+        if self.linear:
+            # The distance over which the gradient would use up the whole loss.
+            length = jnp.maximum(norm(x), divide(2 * self.size, norm(gradient)))
+            z = self.fit.X(x)
+            weights = self.fit.weights
+            if self.smooth:
+                bend = jnp.abs(self.fit._hessian(z)[0]).mean()
+            else:
+                bend = divide(self.size, jnp.sum(weights * self.fit.y**2)) * weights.mean()
+            local = jnp.mean(self.diagonal) * bend / weights.mean()
+        else:
+            shift = probe(x.shape, x.dtype)
+            shift *= epsilon(x) ** 0.5 * length / norm(shift)
+            local = norm(self.gradient(x + shift) - gradient) / norm(shift)
+        # A linear loss has no curvature, and its step is set by the size of x instead.
+        local = jnp.maximum(
+            jnp.where(jnp.isfinite(local), local, 0), divide(norm(gradient), length)
+        )
+        return jnp.where(local > 0, local, 1)
+
+    def lipschitz(self) -> Array:
+        """A bound on the curvature of the loss, if it `has_lipschitz`."""
+        X, weights = self.fit.X, self.fit.weights * self.fit._max_curvature
+        if isinstance(X, Identity):
+            return jnp.max(weights)
+        return top_eigenvalue(lambda v: X.adjoint(weights * X(v)), self.origin)
+
+    def relaxed(self) -> Self:
+        """The convex model whose solution is this one's start."""
+        pieces = tuple(piece.replace(term=piece.term._relaxed()) for piece in self.pieces)
+        loss = self.fit._relaxed() if self.linear else self.loss
+        return self.replace(loss=loss, term=self.term._relaxed(), pieces=pieces)
+
+    def sharpened(self, point: Point) -> Point:
+        """The point, with exact zeros where a piece such as overlapping groups would put them."""
+        x = point.x
+        for piece, u in zip(self.pieces, point.duals, strict=False):
+            if piece.operator._selects and piece.term._shrinks:
+                image = piece.operator(point.x)
+                step = divide(jnp.max(jnp.abs(image)), jnp.max(jnp.abs(u)))
+                zero = piece.term.prox(image + step * u, step) == 0
+                x = jnp.where(piece.operator.adjoint(zero.astype(x.dtype)) > 0, 0, x)
+        # A constraint or a low rank on x itself takes precedence.
+        keep = x is point.x or not self.term._shrinks
+        return point if keep else point.replace(x=x, prediction=None)
+
+    def start_at(self, x: Array, duals: Any = None, slope: Any = None) -> Point:
+        """A feasible starting point near x, with every dual that this model has."""
+        if self.term.supports(Can.PROX) and (self.constrained or self.term._shrinks):
+            x = self.term.prox(x, jnp.zeros((), x.dtype))
+        zeros = tuple(jnp.zeros_like(piece.operator(x)) for piece in self.pieces)
+        if duals is None or [u.shape for u in duals] != [u.shape for u in zeros]:
+            duals = zeros
+        if self.smooth:
+            slope = None
+        elif slope is None or slope.shape != self.fit.y.shape:
+            slope = jnp.zeros_like(self.fit.y)
+        return cast(Point(x, duals, slope), x.dtype)
+
+
+def _like(problem: Problem, start: Any) -> Any:
+    """An x for a problem whose loss does not fix its shape."""
+    if start is not None:
+        dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(start)))
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), start)
+    stated = problem.loss is None and isinstance(problem.constraint, Constraint)
+    if stated and (zeros := problem.constraint._zeros()) is not None:
+        return zeros
+    raise ValueError("`start` is needed: nothing else in this problem gives the shape of x.")

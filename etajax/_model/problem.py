@@ -1,0 +1,62 @@
+"""The problem, as a user states it."""
+
+from typing import Any
+
+from etajax._core.pytree import Node
+from etajax._core.term import Fault
+from etajax._model.leafwise import Leafwise, is_tree_of
+from etajax.constraints._base import Constraint
+from etajax.losses._base import Loss
+from etajax.penalties._base import Penalty
+
+
+class Problem(Node):
+    """Minimise loss(x) + penalty(x) over the x that meet the constraint. A pytree.
+
+    Args:
+        loss: One of `etajax.losses`, or None.
+        penalty: One of `etajax.penalties`, a sum of them, or None. With `losses.Smooth`, it may
+            be a pytree of penalties and Nones that is a prefix of x.
+        constraint: One of `etajax.constraints`, or None; or a pytree, as for the penalty.
+    """
+
+    loss: Any
+    penalty: Any = None
+    constraint: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.loss, Loss | None):
+            raise TypeError(_misplaced("loss", self.loss, "losses"))
+        for name, kind, module in (
+            ("penalty", Penalty, "penalties"),
+            ("constraint", Constraint, "constraints"),
+        ):
+            term = getattr(self, name)
+            if isinstance(term, kind | Leafwise | None):
+                continue
+            if not is_tree_of(term, kind):
+                raise TypeError(_misplaced(name, term, module))
+            self._set(**{name: Leafwise(term)})
+        if self.loss is None and self.constraint is None:
+            raise ValueError("A problem with no `loss` needs a `constraint`.")
+
+    def _faults(self) -> list[Fault]:
+        parts = (self.loss, self.penalty, self.constraint)
+        return [fault for part in parts if part is not None for fault in part._faults()]
+
+
+def _misplaced(name: str, value: Any, module: str) -> str:
+    hint = ""
+    if isinstance(value, type):
+        hint = f" Did you mean `{value.__name__}(...)`?"
+    elif isinstance(value, Constraint):
+        hint = " Pass it as `constraint=`."
+    elif name == "loss" and callable(value):
+        hint = " Wrap a function in `losses.Smooth`."
+    return f"`{name}` must come from `etajax.{module}`, but is {type(value).__name__}.{hint}"
+
+
+def check_problem(problem: Any) -> None:
+    """Raise unless this is a `Problem`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must be a Problem, not {type(problem).__name__}.")

@@ -1,0 +1,1 @@
+"""The normal forms that terms lower to, and the scalar proxes behind them."""

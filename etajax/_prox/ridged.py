@@ -1,0 +1,75 @@
+"""A ridge added to any term that has a prox."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import inner
+from etajax._core.term import Can, Term, conjugate, has_conjugate
+
+
+class Ridged(Term):
+    """g(x) + (ridge/2)‖x‖², for a scalar ridge. Its prox is a rescaled one of g."""
+
+    term: Term
+    ridge: Any
+
+    @property
+    def convex(self) -> bool:
+        return self.term.convex
+
+    def supports(self, capability: str) -> bool:
+        if capability in (Can.CONJUGATE, Can.LMO):
+            return self.convex
+        if capability in (Can.RESIDUAL, Can.DUAL_NORM):
+            return self.term.supports(capability)
+        return capability != Can.CRITICAL and super().supports(capability)
+
+    def value(self, x: Array) -> Array:
+        return self.term.value(x) + self.ridge * inner(x, x) / 2
+
+    def _penalty(self, x: Array) -> Array:
+        return self.term._penalty(x) + self.ridge * inner(x, x) / 2
+
+    def prox(self, x: Array, step: Any = 1.0) -> Array:
+        shrink = 1 / (1 + step * self.ridge)
+        return self.term.prox(shrink * x, shrink * step)
+
+    def lmo(self, gradient: Array) -> Array:
+        ridge = jnp.where(self.ridge > 0, self.ridge, 1)
+        plain = self.term.lmo(gradient) if self.term.supports(Can.LMO) else jnp.nan
+        return jnp.where(self.ridge > 0, self.term.prox(-gradient / ridge, 1 / ridge), plain)
+
+    def conjugate(self, u: Array) -> Array:
+        x = self.lmo(-u)
+        plain = conjugate(self.term, u) if has_conjugate(self.term) else jnp.inf
+        return jnp.where(self.ridge > 0, inner(u, x) - self._penalty(x), plain)
+
+    def dual_norm(self, u: Array) -> Array:
+        return self.term.dual_norm(u)
+
+    def residual(self, x: Array, gradient: Array) -> Array:
+        return self.term.residual(x, gradient + self.ridge * x)
+
+    def _split_ridge(self) -> tuple[Term, Any]:
+        return self.term, self.ridge
+
+    def _relaxed(self) -> Term:
+        return self.replace(term=self.term._relaxed())
+
+    def _scaled(self, t: Array) -> Self:
+        return self.replace(term=self.term._scaled(t), ridge=t * self.ridge)
+
+    def _free(self, x: Array, u: Array) -> Array:
+        return self.term._free(x, u) & (self.ridge == 0)
+
+    def _violation(self, x: Array) -> Array:
+        return self.term._violation(x)
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        return self.term._envelope(x, u - old.ridge * x, old.term) + self.ridge * inner(x, x) / 2
+
+    def _face(self, x: Array) -> tuple[Any, Term]:
+        smooth, term = self.term._face(x)
+        return smooth, self.replace(term=term)

@@ -1,0 +1,42 @@
+"""The threshold behind projections on the simplex and the ℓ1 ball."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import soft_threshold
+from etajax._core.control import while_loop
+
+
+def simplex_support(v: Array, total: Any, slope: Any = 0.0) -> Array:
+    """The entries above the threshold τ at which Σ(v − τ)₊ = total + slope·τ. Never none.
+
+    Michelot's iteration needs no sort: the threshold only rises, and entries only drop out.
+    """
+    v, total, slope = lax.stop_gradient((v, total, slope))
+
+    def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = carry[0]
+        return above & (
+            (v > simplex_threshold(v, above, total, slope)) | (v == v.max())
+        ), above.sum()
+
+    everything = jnp.ones(v.shape, bool)
+    return while_loop(lambda c: c[0].sum() < c[1], drop, (everything, everything.sum() + 1))[0]
+
+
+def simplex_threshold(v: Array, above: Array, total: Any, slope: Any = 0.0) -> Array:
+    """τ, given the entries above it. It is linear in v, and so differentiable."""
+    return (jnp.sum(jnp.where(above, v, 0)) - total) / (above.sum().astype(v.dtype) + slope)
+
+
+def l1_ball_threshold(v: Array, radius: Any) -> Array:
+    """The soft threshold that projects v on the ℓ1 ball; 0 if v is inside."""
+    tau = simplex_threshold(jnp.abs(v), simplex_support(jnp.abs(v), radius), radius)
+    return jnp.where(tau > 0, tau, 0)
+
+
+def project_l1_ball(v: Array, radius: Any) -> Array:
+    """The nearest point of the ℓ1 ball."""
+    return soft_threshold(v, l1_ball_threshold(v, radius))

@@ -1,0 +1,1 @@
+"""Newton's method on the η system, on working sets."""

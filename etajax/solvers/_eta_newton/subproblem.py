@@ -1,0 +1,250 @@
+"""`EtaNewton` on one working set: minimise a quadratic model, check the loss, repeat."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import LinearMap, divide, epsilon, inner
+from etajax._core.control import scan, when, while_loop
+from etajax._engine.rounds import Round
+from etajax._model.normal_form import Model
+from etajax._prox.shrinkage import Shrinkage
+
+_MAX_MODELS = 50  # for one strength in one round
+_MAX_HALVINGS = 80  # a model with hardly any curvature can overshoot by 1/eps and more
+# The share of the tolerance that the optimality conditions may use up. The gap pays it twice.
+_ACCURACY = 0.4
+
+
+class Secant(NamedTuple):
+    """The last move along the path, from which the next solution is extrapolated."""
+
+    velocity: Array  # the change in x
+    stride: Array  # the change in strength that caused it; 0 if unknown
+    strength: Array
+
+    @classmethod
+    def empty(cls, x: Array) -> "Secant":
+        """No move yet."""
+        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
+
+
+class Quadratic(NamedTuple):
+    """The problem near w: ⟨gradient, v − w⟩ + ½⟨v − w, H(v − w)⟩ + term(v), with H = XᵀDX."""
+
+    model: Model
+    term: Shrinkage
+    w: Array
+    gradient: Array
+    weights: Array  # the diagonal of D
+    weigh: LinearMap  # the product with D
+    gram: Array | None  # H, if it is constant and at hand
+    slack: Array  # how closely each optimality condition must hold
+
+    @property
+    def constant(self) -> bool:
+        """Whether H, with any ridge, is the same for all points and strengths."""
+        return _has_one_hessian(self.model)
+
+    def hessian(self, v: Array) -> Array:
+        """Hv."""
+        X = self.model.fit.X
+        return X.adjoint(self.weigh(X(v))) if self.gram is None else self.gram @ v
+
+    def matrix(self) -> Array:
+        """H."""
+        return self.model.gram(self.weights) if self.gram is None else self.gram
+
+
+class Improved(NamedTuple):
+    """What `Method.improve` returns."""
+
+    w: Array
+    gradient: Array  # of the quadratic's smooth part
+    memory: Any  # the method's own, such as a factorisation
+    steps: Array
+
+
+class Method(Protocol):
+    """A minimiser of a `Quadratic`."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether `improve` ends at the minimiser."""
+
+    def begin(self, q: Quadratic) -> Any:
+        """The first memory."""
+
+    def improve(self, q: Quadratic, memory: Any, stale: Array, budget: Array) -> Improved:
+        """Descend, in at most `budget` steps. `stale` says that the curvature has changed."""
+
+
+def violation(term: Shrinkage, residual: Array, slack: Array) -> Array:
+    """The worst residual of the optimality conditions, in units of the slack."""
+    squares = divide(residual, slack, jnp.where(residual != 0, jnp.inf, 0)) ** 2
+    # The gap of a group alone depends on its residual's length, not on the worst entry.
+    return jnp.sqrt(jnp.max(term._level(squares) if term.l1 is None else squares))
+
+
+class _Step(NamedTuple):
+    w: Array
+    z: Any  # the prediction; None for a quadratic loss, which has no use for it
+    gradient: Array
+    memory: Any
+    damping: Array  # added to the loss's curvature
+    stale: Array  # whether the curvature in `memory` is too old
+    violation: Array
+    idle: Array
+    models: Array
+    steps: Array
+
+
+class Linearisation(NamedTuple):
+    """The loss where a round starts."""
+
+    w: Array
+    z: Array
+    gradient: Array
+    value: Array
+    typical: Array  # the size of each entry of the gradient
+    noise: Array  # and of its rounding error
+
+    @classmethod
+    def at(cls, model: Model, w: Array) -> "Linearisation":
+        """Evaluate it."""
+        loss = model.fit
+        z = when(jnp.any(w != 0), lambda _: loss.X(w), jnp.zeros_like(loss.y))
+        theta = loss._gradient(z)
+
+        def size(a: Array) -> Array:
+            return jnp.sqrt(model.diagonal) * jnp.sqrt(jnp.sum(a**2 * divide(1, loss.weights)))
+
+        noise = epsilon(w) / 2 * (size(theta) + size(loss._hessian(z)[0] * z))
+        return cls(w, z, loss.X.adjoint(theta), jnp.abs(loss._total(z)), size(theta), noise)
+
+
+class Window(NamedTuple):
+    """The strengths of one round, on their working set."""
+
+    model: Model
+    method: Method
+    gram: Array | None
+    start: Linearisation
+
+    def solve(self, strengths: Array, secant: Secant, round_: Round) -> tuple[Array, Array, Secant]:
+        """Solve at each strength in turn. Returns the solutions, their steps, and the secant."""
+        model, (w, z, gradient, _, typical, noise) = self.model, self.start
+
+        def one_strength(carry: tuple[_Step, Secant], task: Any) -> Any:
+            (before, secant), (t, budget) = carry, task
+            term, s = model.shrinkage._scaled(t), before
+            pull = term.pull(w)
+            slack = _ACCURACY * round_.tol * jnp.where(pull > 0, pull, typical) + noise
+            if len(strengths) > 1 and not self.direct:
+                reach = divide(t - secant.strength, secant.stride)
+                reach = jnp.where((reach < 2) & (budget > 0), reach, 0)
+                s = self.moved(s, term.same_face(s.w, s.w + reach * secant.velocity))
+            s = self.minimise(term, s, slack, budget)
+            stride = jnp.where(secant.strength > 0, t - secant.strength, 0)
+            return (s, Secant(s.w - before.w, stride, t)), (s.w, s.steps)
+
+        zero, damping = jnp.int32(0), jnp.asarray(epsilon(w), w.dtype)
+        kept, stale = None if model.fit._quadratic else z, jnp.asarray(True)
+        first = _Step(w, kept, gradient, None, damping, stale, 0 * damping, zero, zero, zero)
+        first = first._replace(
+            memory=self.method.begin(self.quadratic(model.shrinkage, first, noise))
+        )
+        (_, secant), (ws, steps) = scan(one_strength, (first, secant), (strengths, round_.budgets))
+        return ws, steps, secant
+
+    @property
+    def direct(self) -> bool:
+        """Whether one factorisation serves all strengths, and leads to each solution exactly."""
+        return _has_one_hessian(self.model) and self.method.exact
+
+    @property
+    def trusting(self) -> bool:
+        """Whether a method's own gradient will do until the next round computes an exact one."""
+        return self.model.fit._quadratic and self.start.w.dtype == "float64"
+
+    def moved(self, s: _Step, w: Array) -> _Step:
+        """The step at w, with the loss evaluated there."""
+        if self.gram is not None:
+            # As a correction to an exact gradient, so that each round refines the last one.
+            return s._replace(w=w, gradient=self.start.gradient + self.gram @ (w - self.start.w))
+        loss = self.model.fit
+        z = loss.X(w)
+        gradient = loss.X.adjoint(loss._gradient(z))
+        return s._replace(w=w, z=None if loss._quadratic else z, gradient=gradient)
+
+    def quadratic(self, term: Shrinkage, s: _Step, slack: Array) -> Quadratic:
+        loss = self.model.fit
+        weights, weigh = loss._hessian(self.start.z if s.z is None else s.z)
+        q = Quadratic(self.model, term, s.w, s.gradient, weights, weigh, self.gram, slack)
+        if loss._quadratic:
+            return q
+        # A little damping always stays, or too few rows with curvature leave the model unbounded.
+        least = epsilon(s.w) ** 0.6 * weights.mean() / loss.weights.mean()
+        extra = jnp.maximum(s.damping, least) * loss.weights
+        return q._replace(weights=weights + extra, weigh=lambda v: weigh(v) + extra * v)
+
+    def minimise(self, term: Shrinkage, s: _Step, slack: Array, budget: Array) -> _Step:
+        """Minimise quadratic models at one strength until the optimality conditions hold."""
+        eps, zero = epsilon(s.w), jnp.int32(0)
+        if self.direct and self.trusting:
+            new = self.method.improve(self.quadratic(term, s, slack), s.memory, s.stale, budget)
+            return s._replace(**new._asdict())
+
+        def unfinished(s: _Step) -> Array:
+            return (s.violation > 1) & (s.idle < 2) & (s.steps < budget) & (s.models < _MAX_MODELS)
+
+        def step(s: _Step) -> _Step:
+            q = self.quadratic(term, s, slack)
+            v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, budget - s.steps)
+            gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
+            damping, length = s.damping, jnp.ones_like(gain)
+            if not self.model.fit._quadratic:
+                length = _backtrack(self.model, term, s, v, gain)
+                v = jnp.where(length == 1, v, s.w + jnp.where(length > 0, length * (v - s.w), 0))
+                raised = (damping + eps**0.6) / jnp.maximum(length, eps)
+                damping = jnp.where(length == 1, damping / 10 + eps**2, raised)
+            new = s._replace(w=v, gradient=gradient) if self.trusting else self.moved(s, v)
+            left = violation(term, term.residual(v, new.gradient), slack)
+            idle = ~(left < 0.9 * s.violation) & ~(
+                gain > eps * (self.start.value + term._penalty(v))
+            )
+            return new._replace(
+                memory=memory,
+                damping=damping,
+                stale=~(left < s.violation / 8) | (length < 1),
+                violation=left,
+                idle=s.idle + idle.astype(jnp.int32),
+                models=s.models + 1,
+                steps=s.steps + jnp.maximum(steps, 1),
+            )
+
+        left = violation(term, term.residual(s.w, s.gradient), slack)
+        s = s._replace(stale=s.stale | (not _has_one_hessian(self.model)), violation=left)
+        return while_loop(unfinished, step, s._replace(idle=zero, models=zero, steps=zero))
+
+
+def _has_one_hessian(model: Model) -> bool:
+    return model.fit._quadratic and model.shrinkage.ridge is None
+
+
+def _backtrack(model: Model, term: Shrinkage, s: _Step, v: Array, gain: Array) -> Array:
+    """The first of 1, ½, ¼, ... at which the objective falls by a share of the model's gain."""
+    loss = model.fit
+    direction, value = loss.X(v - s.w), loss._total(s.z)
+    rounding = 8 * epsilon(v) * (jnp.abs(value) + inner(jnp.abs(loss._gradient(s.z)), jnp.abs(s.z)))
+
+    def too_long(length: Array) -> Array:
+        change = loss._total(s.z + length * direction) - value
+        change += term.change(s.w, s.w + length * (v - s.w))
+        return ~(change <= rounding - 1e-2 * length * jnp.maximum(gain, 0)) & (
+            length > 0.5**_MAX_HALVINGS
+        )
+
+    length = while_loop(too_long, lambda length: length / 2, jnp.ones((), v.dtype))
+    return jnp.where(length > 0.5**_MAX_HALVINGS, length, 0)

@@ -1,0 +1,1 @@
+"""Methods that linearise the loss: proximal gradient, Frank-Wolfe and subgradient steps."""

@@ -1,0 +1,1 @@
+"""Methods that alternate between η and a weighted subproblem."""

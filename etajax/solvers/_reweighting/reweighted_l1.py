@@ -1,0 +1,68 @@
+"""Reweighted ℓ1 minimisation."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import epsilon
+from etajax._core.pytree import select
+from etajax._core.term import Can
+from etajax._engine.loop import minimise
+from etajax._engine.protocol import Solver, needs
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._eta_newton.solver import EtaNewton
+from etajax.solvers._splitting.admm import ADMM
+
+# The smoothing starts at this share of the largest coefficient, and is dropped below the next.
+_FIRST_SMOOTHING, _LAST_SMOOTHING = 0.1, 1e-3
+
+
+class _State(NamedTuple):
+    point: Point
+    objective: Array
+    smoothing: Array
+
+
+class ReweightedL1(Solver):
+    """Majorise a concave penalty Σ φ(|xⱼ|) by its tangent, and solve that weighted Lasso.
+
+    The weights are φ′(|xⱼ| + ε), with an ε that soon falls to 0. The Lassos are solved by
+    `EtaNewton` or, if that does not take them, by `ADMM`. Every step descends.
+    """
+
+    _block = 1
+    max_steps = 1000
+    _patience = 3
+    _relaxes = True
+
+    def lacks(self, model: Model) -> str | None:
+        tangent = model.term.supports(Can.TANGENT) and not (model.convex and model.pieces)
+        rest = model.without_term()
+        return needs(
+            (tangent, "one of Lp, LogSum, MCP and SCAD, or else L1 or GroupL2 alone"),
+            (rest.convex and ADMM().lacks(rest) is None, "the rest of the problem to be convex"),
+        )
+
+    def _suits(self, model: Model) -> bool:
+        return not model.convex and not model.pieces and model.smooth
+
+    def init(self, model: Model, start: Point) -> _State:
+        smoothing = 0.0 if model.convex else _FIRST_SMOOTHING
+        objective = jnp.where(model.constrained, jnp.inf, model.objective(start.x))
+        return _State(start, objective, jnp.asarray(smoothing, start.x.dtype))
+
+    def step(self, model: Model, state: _State) -> _State:
+        x = state.point.x
+        lasso = model.replace(term=model.term._tangent(x, state.smoothing * jnp.max(jnp.abs(x))))
+        inner: Any = EtaNewton() if EtaNewton().lacks(lasso) is None else ADMM()
+        point = minimise(lasso, inner, state.point, 10 * epsilon(x) ** 0.8, inner.max_steps)
+        objective = model.objective(point.x)
+        # Only the exact tangent is sure to descend.
+        descends = (objective <= state.objective) | (state.smoothing == 0)
+        smoothing = jnp.where(state.smoothing > _LAST_SMOOTHING, state.smoothing / 3, 0)
+        point, objective = select(descends, (point, objective), state[:2])
+        return _State(point, objective, smoothing)
+
+    def report(self, model: Model, state: _State) -> Point:
+        return state.point

@@ -1,0 +1,1 @@
+"""Methods that take each term by its own prox."""

@@ -1,0 +1,260 @@
+"""The alternating direction method of multipliers."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import divide, epsilon, inner, materialise, norm
+from etajax._core.control import when
+from etajax._core.operator import Identity
+from etajax._core.pytree import internal, select
+from etajax._core.term import Fault, positive
+from etajax._engine.protocol import Solver, needs
+from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._linalg.krylov import cg
+from etajax._linalg.laplacian import preconditioner
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._proximal.curvature import Evaluation, stiffer
+from etajax.solvers._splitting.restarts import Anchor, rebalanced
+from etajax.solvers._splitting.splits import (
+    Split,
+    has_loss_prox,
+    loss_split,
+    piece_splits,
+    splittable,
+)
+
+# One factor serves hundreds of steps, so it pays up to this many unknowns, if X is small enough
+# to multiply by a basis. A chain's tridiagonal solve wins sooner.
+_MAX_REUSED_FACTOR, _MAX_DESIGN_ENTRIES, _MAX_CHAIN_FACTOR = 1024, 2**26, 128
+# The next step corrects an x-update's error, so a rough one does.
+_UPDATE_RTOL, _MAX_UPDATE_STEPS = 1e-3, 100
+_RHO_RANGE = 1e7  # about its first value; beyond it one part of the matrix is lost in rounding
+
+
+class _State(NamedTuple):
+    x: Array
+    shifted: tuple[Array, ...]  # zᵢ + uᵢ/ρᵢ, from which a prox recovers both
+    z: tuple[Array, ...]
+    duals: tuple[Array, ...]
+    rho: Array
+    first_rho: Array
+    lipschitz: Array
+    factor: Array | None
+    stale: Array
+    anchor: Anchor
+    anchored: Any  # z and the duals at the anchor
+    residuals: tuple[Array, Array]
+
+
+class ADMM(Solver):
+    """The alternating direction method of multipliers, with a variable zᵢ = Kᵢx for each term.
+
+        x′ = argmin f(x) + Σ ρᵢ/2 ‖Kᵢx − zᵢ + uᵢ/ρᵢ‖²
+        zᵢ′ = prox(Kᵢx′ + uᵢ/ρᵢ, 1/ρᵢ),        uᵢ′ = uᵢ + ρᵢ(Kᵢx′ − zᵢ′)
+
+    f is a squared loss; another loss gets a z of its own or, having no prox, is linearised. The
+    first line is solved by a Cholesky factor that lasts until ρ changes or, for large problems, by
+    CG. `Solution.info` holds `primal_residual`, `dual_residual` and `rho`.
+
+    For f(x) + g(z) subject to Ax + Bz = c, solve `Problem(None, (f, g), Affine((A, B), c))`.
+
+    Args:
+        rho: ρ, which is then fixed. By default it adapts, to balance the two residuals.
+    """
+
+    rho: Any = None
+    _system: Any = internal()
+
+    max_steps = 50_000
+
+    def lacks(self, model: Model) -> str | None:
+        loss = (
+            model.smooth or has_loss_prox(model),
+            "a loss that is smooth, or convex with a prox",
+        )
+        return needs(loss, splittable(model))
+
+    def _suits(self, model: Model) -> bool:
+        return model.chain or (_factorises(model) and not _linearises(model))
+
+    def _faults(self) -> list[Fault]:
+        return [] if self.rho is None else [positive(self.rho, "rho")]
+
+    def prepare(self, model: Model) -> Self:
+        x, splits = model.origin, _splits(model)
+        ones = [jnp.ones_like(split.operator(x)) for split in splits]
+        diagonals = [s.operator._diagonal(one) for s, one in zip(splits, ones, strict=True)]
+        shares = [divide(1, d.mean(), 1.0) for d in diagonals]
+        if not _factorises(model):
+            diagonal = sum(
+                (w * d for w, d in zip(shares, diagonals, strict=True)), jnp.zeros_like(x)
+            )
+            return self.replace(_system=(shares, diagonal))
+        loss = materialise(lambda v: _products(model, shares, v)[0], x)
+        terms = materialise(lambda v: _products(model, shares, v)[1], x)
+        return self.replace(_system=(shares, (loss, terms)))
+
+    def init(self, model: Model, start: Point) -> _State:
+        x, duals = start.x, start.duals
+        if _splits_loss(model):
+            duals += (model.fit._gradient(model.fit.X(x)) if model.smooth else start.slope,)
+        if not model.bare:
+            duals = (jnp.zeros_like(x), *duals)
+        curvature = model.curvature(x, model.gradient(x))
+        rho = curvature if self.rho is None else jnp.asarray(self.rho, x.dtype)
+        z = tuple(split.operator(x) for split in _splits(model))
+        shifted = tuple(
+            a + u / (rho * w) for a, u, w in zip(z, duals, self._system[0], strict=True)
+        )
+        return _State(
+            x,
+            shifted,
+            z,
+            duals,
+            rho,
+            rho,
+            curvature if _linearises(model) else 0 * curvature,
+            jnp.zeros((x.size, x.size), x.dtype) if _factorises(model) else None,
+            jnp.asarray(True),
+            Anchor.at((x, shifted), x.dtype),
+            (z, duals),
+            (0 * rho, 0 * rho),
+        )
+
+    def step(self, model: Model, state: _State) -> _State:
+        splits, shares, rho = _splits(model), self._system[0], state.rho
+        z = _each(lambda h, s, w: h.prox(s, 1 / (rho * w)), splits, state.shifted, shares)
+        duals = _each(lambda s, z, w: rho * w * (s - z), state.shifted, z, shares)
+
+        base = None if _splits_loss(model) else Evaluation.at(model, state.x)
+        gradient = jnp.zeros_like(state.x) if base is None else base.gradient(model)
+        for h, target, u, w in zip(splits, z, duals, shares, strict=True):
+            gradient += h.operator.adjoint(u + rho * w * (h.operator(state.x) - target))
+        move, factor = self._solve(model, state, gradient)
+        x = state.x - move
+        images = _each(lambda h: h.operator(x), splits)
+        primal, dual = self._distance(images, z, 1, rho), rho * self._distance(z, state.z, 1, rho)
+
+        def shifted_at(rho: Array) -> tuple[Array, ...]:
+            return _each(lambda a, u, w: a + u / (rho * w), images, duals, shares)
+
+        residual = jnp.hypot(primal, jnp.sqrt(state.lipschitz / rho) * norm(move))
+        relax = 1.5 if _linearises(model) else 2.0 if _factorises(model) else 1.9
+        anchor, (ahead, shifted), restart = state.anchor.advance(
+            (state.x, state.shifted), (x, shifted_at(rho)), residual, relax
+        )
+        new_rho = jnp.where(restart, self._next_rho(state, z, duals), rho)
+        rescaled = shifted_at(new_rho)
+        shifted, point = select(restart, (rescaled, (x, rescaled)), (shifted, anchor.point))
+        taken = state._replace(
+            x=ahead if _linearises(model) else x,
+            shifted=shifted,
+            z=z,
+            duals=duals,
+            rho=new_rho,
+            factor=factor,
+            stale=new_rho != rho,
+            anchor=anchor._replace(point=point),
+            anchored=select(restart, (z, duals), state.anchored),
+            residuals=(primal, dual),
+        )
+        if base is None or not _linearises(model):
+            return taken
+        bend = base.bend(Evaluation.at(model, x))
+        retry = state._replace(lipschitz=stiffer(state.lipschitz, bend), stale=jnp.asarray(True))
+        return select(bend <= state.lipschitz, taken, retry)
+
+    def _distance(self, these: Any, those: Any, power: int, like: Array) -> Array:
+        """Between two lists of arrays, each weighted by a power of its share of ρ."""
+        parts = _each(lambda a, b, w: w**power * inner(a - b, a - b), these, those, self._system[0])
+        return jnp.sqrt(sum(parts, jnp.zeros_like(like)))
+
+    def _next_rho(self, state: _State, z: Any, duals: Any) -> Array:
+        """The ρ at which z and the duals would have travelled alike since the last restart."""
+        rho, (old_z, old_duals) = state.rho, state.anchored
+        if self.rho is not None:
+            return rho
+        moves = self._distance(duals, old_duals, -1, rho), self._distance(z, old_z, 1, rho)
+        limits = state.first_rho / _RHO_RANGE, state.first_rho * _RHO_RANGE
+        new = jnp.clip(rebalanced(rho, *moves), *limits)
+        # A small change is not worth a new factorisation.
+        return jnp.where(jnp.abs(jnp.log(new / rho)) > 0.2, new, rho)
+
+    def _solve(self, model: Model, state: _State, rhs: Array) -> tuple[Array, Array | None]:
+        """The Newton step of the x-update, and the factor to keep."""
+        shares, stored = self._system
+        if state.factor is not None:
+
+            def factorise(_: Array) -> Array:
+                matrix = stored[0] + state.rho * stored[1]
+                # A proximal term keeps a singular matrix definite, and moves no fixed point.
+                proximal = 4 * len(matrix) * epsilon(rhs) * jnp.diag(matrix) + state.lipschitz
+                return cholesky(matrix + jnp.diag(jnp.where(proximal > 0, proximal, 1)))
+
+            factor = when(state.stale, factorise, state.factor)
+            return cholesky_solve(factor, rhs.ravel()).reshape(rhs.shape), factor
+
+        def matvec(v: Array) -> Array:
+            loss, terms = _products(model, shares, v)
+            return loss + state.rho * terms + state.lipschitz * v
+
+        diagonal = state.rho * stored + state.lipschitz
+        diagonal += model.diagonal if _is_squared(model) else 0
+        edges = None
+        if model.chain:
+            edges = jnp.full_like(
+                state.z[0 if model.bare else 1], state.rho * shares[0 if model.bare else 1]
+            )
+            diagonal -= model.pieces[0].operator._diagonal(edges)
+        inverse = preconditioner(model.graph, diagonal, edges)
+        return cg(
+            matvec, rhs, rtol=_UPDATE_RTOL, max_steps=_MAX_UPDATE_STEPS, precondition=inverse
+        ).x, None
+
+    def report(self, model: Model, state: _State) -> Point:
+        first, (primal, dual) = 0 if model.bare else 1, state.residuals
+        return Point(
+            state.x if model.bare else state.z[0],
+            state.duals[first : first + len(model.pieces)],
+            None if model.smooth else state.duals[-1],
+            info={"primal_residual": primal, "dual_residual": dual, "rho": state.rho},
+        )
+
+
+def _each(fun: Any, *parts: Any) -> tuple[Array, ...]:
+    return tuple(fun(*items) for items in zip(*parts, strict=True))
+
+
+def _is_squared(model: Model) -> bool:
+    return model.linear and model.fit._quadratic
+
+
+def _splits_loss(model: Model) -> bool:
+    return has_loss_prox(model) and not _is_squared(model)
+
+
+def _linearises(model: Model) -> bool:
+    return model.loss is not None and not has_loss_prox(model)
+
+
+def _factorises(model: Model) -> bool:
+    size, rows = model.origin.size, model.fit.y.size if model.linear else 0
+    largest = _MAX_CHAIN_FACTOR if model.chain else _MAX_REUSED_FACTOR
+    return size <= largest and size * rows <= _MAX_DESIGN_ENTRIES
+
+
+def _splits(model: Model) -> list[Split]:
+    own = [] if model.bare else [Split(Identity(), model.term.prox, model.term.conjugate_prox)]
+    return own + piece_splits(model) + ([loss_split(model)] if _splits_loss(model) else [])
+
+
+def _products(model: Model, shares: list[Array], v: Array) -> tuple[Array, Array]:
+    """The x-update's matrix times v: the loss's part, and the part that ρ multiplies."""
+    loss = terms = jnp.zeros_like(v)
+    if _is_squared(model):
+        loss = model.fit.X.adjoint(model.fit.weights * model.fit.X(v))
+    for split, share in zip(_splits(model), shares, strict=True):
+        terms += share * split.operator.adjoint(split.operator(v))
+    return loss, terms

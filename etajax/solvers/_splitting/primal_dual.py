@@ -1,0 +1,182 @@
+"""Chambolle-Pock and Vu-Condat, which are one iteration."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import inner
+from etajax._core.operator import Identity
+from etajax._core.pytree import internal, select
+from etajax._engine.protocol import Stepped, needs
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._proximal.curvature import Evaluation, stiffer
+from etajax.solvers._splitting.restarts import Anchor, rebalanced
+from etajax.solvers._splitting.splits import (
+    Split,
+    has_loss_prox,
+    loss_split,
+    piece_splits,
+    splittable,
+)
+
+# Acceleration may assume any share of the strong convexity. This one measured best on images.
+_CONVEXITY_SHARE = 0.4
+_WEIGHT_RANGE = 1e8  # below the loss's curvature; a lighter weight freezes the duals
+
+
+class _State(NamedTuple):
+    x: Array
+    duals: tuple[Array, ...]
+    weight: Array  # 1/τ, less the loss's curvature
+    lipschitz: Array
+    carried: Any  # the over-relaxed x; or the point that Halpern iteration steps from
+    anchor: Anchor | None
+
+
+class _PrimalDual(Stepped):
+    """For f(x) + g(x) + Σ hᵢ(Kᵢx):
+
+        x′ = prox_τg(x − τ(∇f(x) + Σ Kᵢᵀuᵢ)),     uᵢ′ = prox_σhᵢ*(uᵢ + σᵢKᵢ(x′ + θ(x′ − x)))
+
+    with 1/τ = L + Σ σᵢ‖Kᵢ‖². The ratio of τ to σ adapts at each restart.
+    """
+
+    step_size: Any = None
+    _norms: Any = internal()
+
+    _block = 20
+    max_steps = 100_000
+    #: Whether the loss enters by its gradient, rather than by a prox.
+    _explicit: ClassVar[bool]
+
+    def _in_prox(self, model: Model) -> bool:
+        """Whether the loss shares one prox with the term on x."""
+        if self._explicit or not (model.linear and isinstance(model.fit.X, Identity)):
+            return False
+        loss, term = model.fit, model.term
+        return model.bare or (
+            loss._quadratic and (model.unweighted or (term._entrywise and term._shrinks))
+        )
+
+    def _splits(self, model: Model) -> list[Split]:
+        dualised = not (self._explicit or model.loss is None or self._in_prox(model))
+        return piece_splits(model) + ([loss_split(model)] if dualised else [])
+
+    def _convexity(self, model: Model) -> Any:
+        """A modulus of strong convexity of the primal prox's function that is surely positive."""
+        if self._in_prox(model) and model.fit._quadratic and model.unweighted:
+            return model.fit.weights.min() + model.term._convexity
+        return None
+
+    def prepare(self, model: Model) -> Self:
+        dualised = len(self._splits(model)) > len(model.pieces)
+        norms = (*model.norms, model.fit.X.norm()) if dualised else model.norms
+        return self.replace(
+            _norms=tuple(jnp.where(k > 0, k, 1).astype(model.size.dtype) for k in norms)
+        )
+
+    def init(self, model: Model, start: Point) -> _State:
+        x, duals = start.x, start.duals
+        if len(self._norms) > len(duals):
+            duals += (model.fit._gradient(model.fit.X(x)) if model.smooth else start.slope,)
+        curvature = model.curvature(x, model.gradient(x))
+        weight = curvature if self.step_size is None else 1 / self.step_size
+        lipschitz = curvature if self._explicit and model.loss is not None else 0 * curvature
+        if self._convexity(model) is not None:
+            return _State(
+                x, duals, weight / (4 if self.step_size is None else 1), lipschitz, x, None
+            )
+        return _State(x, duals, weight, lipschitz, (x, duals), Anchor.at((x, duals), x.dtype))
+
+    def _primal(self, model: Model, x: Array, force: Array, duals: Any, tau: Array) -> Array:
+        pairs = zip(self._splits(model), duals, strict=True)
+        v = x - tau * sum((split.operator.adjoint(u) for split, u in pairs), force)
+        if not self._in_prox(model):
+            return model.term.prox(v, tau)
+        weights = model.fit.weights.ravel()[0] if model.unweighted else model.fit.weights
+        v = model.fit._prox(v, tau * weights)
+        return model.term.prox(v, tau / (1 + tau * weights))
+
+    def _sigmas(self, weight: Array) -> list[Array]:
+        return [weight / (len(self._norms) * k**2) for k in self._norms]
+
+    def _dual(self, model: Model, duals: Any, x: Array, weight: Array) -> tuple[Array, ...]:
+        parts = zip(self._splits(model), duals, self._sigmas(weight), strict=True)
+        return tuple(s.conjugate_prox(u + sigma * s.operator(x), sigma) for s, u, sigma in parts)
+
+    def step(self, model: Model, state: _State) -> _State:
+        if state.anchor is None:
+            # Algorithm 2 of Chambolle and Pock (2011): τ falls like 1/k.
+            duals = self._dual(model, state.duals, state.carried, state.weight)
+            x = self._primal(model, state.x, jnp.zeros_like(state.x), duals, 1 / state.weight)
+            theta = (1 + 2 * _CONVEXITY_SHARE * self._convexity(model) / state.weight) ** -0.5
+            ahead = x + theta * (x - state.x)
+            return _State(x, duals, state.weight / theta, state.lipschitz, ahead, None)
+
+        (old, old_duals), weight, lipschitz = state.carried, state.weight, state.lipschitz
+        base = Evaluation.at(model, old) if self._explicit else None
+        force = jnp.zeros_like(old) if base is None else base.gradient(model)
+        x = self._primal(model, old, force, old_duals, 1 / (weight + lipschitz))
+        duals = self._dual(model, old_duals, 2 * x - old, weight)
+
+        def distances(other: Any) -> tuple[Array, Array]:
+            parts = zip(duals, other[1], self._sigmas(weight), strict=True)
+            dual = sum(
+                (inner(u - v, u - v) / sigma for u, v, sigma in parts), jnp.zeros((), x.dtype)
+            )
+            return weight * inner(x - other[0], x - other[0]), dual
+
+        residual = jnp.sqrt(sum(distances(state.carried)))
+        # With a gradient step in it, the map may be over-relaxed only so far.
+        relax = 1.5 if self._explicit else 2.0
+        anchor, carried, restart = state.anchor.advance(state.carried, (x, duals), residual, relax)
+        if self.step_size is None:
+            primal, dual = distances(state.anchor.point)
+            new = rebalanced(weight, weight * jnp.sqrt(dual), jnp.sqrt(primal))
+            least = jnp.mean(model.diagonal) / _WEIGHT_RANGE if model.linear else 1e-30
+            weight = jnp.where(restart, jnp.clip(new, least + 1e-30, 1e30), weight)
+        taken = _State(x, duals, weight, lipschitz, carried, anchor)
+        if base is None:
+            return taken
+        bend = base.bend(Evaluation.at(model, x))
+        return select(bend <= lipschitz, taken, state._replace(lipschitz=stiffer(lipschitz, bend)))
+
+    def report(self, model: Model, state: _State) -> Point:
+        count, slope = len(model.pieces), None
+        if len(state.duals) > count:
+            slope = None if model.smooth else state.duals[-1]
+        elif not model.smooth:
+            # The loss shares the primal prox, so the optimality condition gives its slope.
+            slope = -model.pull(state.duals)
+        return Point(state.x, state.duals[:count], slope)
+
+
+class ChambollePock(_PrimalDual):
+    """The primal-dual method of Chambolle and Pock (2011), by proxes and products alone.
+
+    It is accelerated when the loss is strongly convex, as in denoising. Otherwise it restarts,
+    which draws a linear rate from a ridge or a polyhedral term without being told of either.
+
+    Args:
+        step_size: The primal step τ, which then does not adapt.
+    """
+
+    _explicit = False
+
+    def lacks(self, model: Model) -> str | None:
+        loss = (model.loss is None or has_loss_prox(model), "a convex loss that has a prox")
+        return needs(loss, splittable(model))
+
+
+class VuCondat(_PrimalDual):
+    """The primal-dual method of Vu and Condat (2013), which takes gradient steps on the loss.
+
+    Args:
+        step_size: The primal step τ before the loss's curvature shortens it, then fixed.
+    """
+
+    _explicit = True
+
+    def lacks(self, model: Model) -> str | None:
+        return needs((model.smooth, "a smooth loss"), splittable(model))

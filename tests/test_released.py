@@ -1,0 +1,79 @@
+"""What an earlier release offered and stored still works. `released/write.py` made the pickle."""
+
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import etajax as ex
+
+from .checks import assert_allclose
+from .released.write import X, exported, signature, y
+
+STORED = Path(__file__).parent / "released" / "9a3d758.pkl"
+ANSWER = [2.25, -0.25, 0, 0]
+
+
+@pytest.fixture(scope="module")
+def old():
+    with jax.enable_x64(False):  # as it was written
+        yield pickle.loads(STORED.read_bytes())
+
+
+def test_it_opens_before_etajax_is_imported():
+    code = f"import pickle; print(pickle.load(open({str(STORED)!r}, 'rb'))['others'][0].name)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "STALLED"
+
+
+def test_every_name_and_argument_remains(old):
+    now = dict(exported())
+    for name, (item, before) in old["exported"].items():
+        assert item is now[name]
+        after = signature(item)
+        in_order = [p[0] for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [p[0] for p in after if p[1] == "POSITIONAL_OR_KEYWORD"][: len(in_order)] == in_order
+        assert {p[0] for p in before} <= {p[0] for p in after}, name
+        needed = [{p[0] for p in side if p[2] and "VAR" not in p[1]} for side in (after, before)]
+        assert needed[0] <= needed[1], name
+
+
+def test_problems_and_solvers_still_solve(old):
+    for solver in old["solvers"]:
+        assert_allclose(ex.solve(old["lasso"], solver).x, ANSWER, atol=1e-2)
+    assert_allclose(ex.solve(old["sparse"]).x, [2, 0, 0, 0], atol=1e-4)
+    assert repr(old["leafwise"].penalty) == "(Ridge(lam=1))"
+
+
+def test_terms_keep_their_values(old):
+    assert_allclose([term.value(y) for term in old["penalties"]], 24)
+    for term, nearest in zip(old["constraints"], np.eye(4)[[0, 0, 0, 0]], strict=True):
+        assert_allclose(term.project([5.0, 0, 0, 0]), nearest, atol=1e-6)
+
+
+def test_results_are_whole(old):
+    solution = old["solution"]
+    assert_allclose(solution.x, ANSWER, atol=1e-2)
+    assert solution.history.objective[solution.steps] == solution.objective
+    assert_allclose(ex.solve(old["lasso"], start=solution).x, ANSWER, atol=1e-2)
+    assert_allclose(old["cv"].path.x[1], ANSWER, atol=1e-5)
+    assert "CrossValidation" in repr(old["cv"]) and "CONVERGED" in repr(solution) and old["report"]
+    assert_allclose(old["estimator"].predict(X), X @ ANSWER, atol=1e-6)
+    assert old["estimator"].get_params()["alpha"] == 0.75
+
+
+def test_new_pickles_name_public_paths_only(old):
+    named = []
+
+    class Recording(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Recording(io.BytesIO(pickle.dumps((old, dict(exported()))))).load()
+    ours = [name for name in named if name.startswith("etajax")]
+    assert len(ours) > 100 and [name for name in ours if "._" in name] == []
