@@ -42,3 +42,16 @@ def _free_compiled_programs():
     # Thousands of live executables exhaust a process's memory mappings.
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compiles():
+    """A list that grows whenever JAX compiles."""
+    events = []
+
+    def listen(event, seconds, **_):
+        events.extend([event] if "backend_compile" in event else [])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

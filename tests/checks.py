@@ -3,8 +3,8 @@
 import numpy as np
 
 
-def assert_allclose(actual, desired, rtol=1e-7, atol=0.0):
-    np.testing.assert_allclose(actual, desired, rtol, atol, equal_nan=False)
+def assert_allclose(actual, desired, rtol=1e-7, atol=0.0, strict=False):
+    np.testing.assert_allclose(actual, desired, rtol, atol, equal_nan=False, strict=strict)
 
 
 def assert_array_equal(actual, desired):

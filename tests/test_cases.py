@@ -292,21 +292,17 @@ class TestJax:
             assert_solution(ex.solve(T(P.L1(lam))), ANSWER)
         assert_solution(jax.jit(lambda lam: ex.solve(T(P.L1(lam))))(0.75), ANSWER)
 
-    def test_new_values_compile_nothing_and_leak_nothing(self):
-        compiles, rng = [], np.random.default_rng(0)
-
-        def listen(event, seconds, **_):
-            compiles.extend([event] if "compile" in event else [])
+    def test_new_values_compile_nothing_and_leak_nothing(self, compiles):
+        rng = np.random.default_rng(0)
 
         def again(start):
             return ex.solve(T(P.L1(rng.uniform()), rng.standard_normal(4)), start=start)
 
         solution = again(again(None))
-        jax.monitoring.register_event_duration_secs_listener(listen)
+        compiles.clear()
         arrays = len(jax.live_arrays())
         for _ in range(100):
             solution = again(solution)
-        jax.monitoring.unregister_event_duration_listener(listen)
         assert not compiles and len(jax.live_arrays()) <= arrays
 
     @pytest.mark.parametrize("name", ["lam", "y", "X", "weights", "start"])

@@ -136,6 +136,18 @@ def test_unconverged_strengths_warn_and_do_not_win():
     assert result.solution.status == ex.Status.MAX_STEPS
 
 
+@pytest.mark.slow
+def test_a_near_miss_stays_a_candidate_and_a_changed_choice_is_named():
+    lams, problem = np.r_[50, LAMS[1:]], lasso()
+    options = {"folds": SPLITS, "solver": ex.solvers.FISTA()}
+    with pytest.warns(ex.ConvergenceWarning) as caught:
+        result = ex.cross_validate(problem, lams, tol=1e-13, max_steps=20, **options)
+    assert result.lam_best == lams[held_out(SPLITS, lams).mean(0).argmin()] != 50
+    assert not result.solution.converged and "choice" not in str(caught[0].message)
+    with pytest.warns(ex.ConvergenceWarning, match="changed the choice.*`lam_best` is 50"):
+        ex.cross_validate(problem, lams, tol=1e-12, max_steps=1, **options)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -11,7 +11,7 @@ import jax, numpy as np
 rng = np.random.default_rng(0)
 A, V = rng.standard_normal((3, 3), np.float32), rng.standard_normal((16385, 3), np.float32)
 batched = jax.jit(jax.vmap(lambda v: jax.numpy.sum((A @ v) ** 2)))
-assert_allclose(batched(V), ((V @ A.T) ** 2).sum(1), rtol=1e-3, atol=1e-4)
+np.testing.assert_allclose(batched(V), ((V @ A.T) ** 2).sum(1), rtol=1e-3, atol=1e-4)
 """
 
 

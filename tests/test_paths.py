@@ -28,7 +28,8 @@ def correlated(n, p, seed=0):
 def relative_gaps(X, y, xs, lams, size=1):
     """Of the Lasso, or the group Lasso with consecutive groups, from the rescaled residual."""
     xs, lams, n = np.asarray(xs, float), np.asarray(lams, float), len(y)
-    r = np.asarray(y) - (X @ xs.T).T
+    y = np.asarray(y)
+    r = y - (X @ xs.T).T
 
     def norms(a):
         return np.linalg.norm(a.reshape(len(lams), -1, size), axis=2)

@@ -60,7 +60,7 @@ def test_results_are_whole(old):
     assert_allclose(solution.x, ANSWER, atol=1e-2)
     assert solution.history.objective[solution.steps] == solution.objective
     assert_allclose(ex.solve(old["lasso"], start=solution).x, ANSWER, atol=1e-2)
-    assert_allclose(old["cv"].path.x[1], ANSWER, atol=1e-5)
+    assert_allclose(old["cv"].path.x[0], ANSWER, atol=1e-5)
     assert "CrossValidation" in repr(old["cv"]) and "CONVERGED" in repr(solution) and old["report"]
     assert_allclose(old["estimator"].predict(X), X @ ANSWER, atol=1e-6)
     assert old["estimator"].get_params()["alpha"] == 0.75

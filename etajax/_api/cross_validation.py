@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from etajax._api.failures import cause, checked
 from etajax._api.folds import read_folds
-from etajax._api.path import geometric_grid, lambda_max, path, read_grid
-from etajax._api.solve import Request, cause, checked
+from etajax._api.path import critical_strength, geometric_grid, read_grid, read_lanes, solve_path
+from etajax._api.request import DEFAULT_TOL, Request, read_request
 from etajax._core.arrays import column, divide
 from etajax._core.control import scan
-from etajax._core.input import as_count
 from etajax._core.pytree import Node, zeros_like_result
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution, Status
-from etajax._model.problem import Problem
+from etajax._model.problem import Problem, check_problem
 from etajax.losses._base import LinearLoss
 
 
@@ -88,8 +88,8 @@ def cross_validate(
 
     A fold is a set of row weights, so all folds share X and one compiled program. Its weights are
     scaled to the total of the whole data, so that strengths and losses keep their meaning with
-    either reduction. A strength at which some solve did not converge is chosen only if that is so
-    of them all.
+    either reduction. A strength at which some solve missed its tolerance by far is chosen only if
+    that is so of them all.
 
     Args:
         problem: A loss of a prediction, a penalty, and optionally a constraint.
@@ -105,7 +105,7 @@ def cross_validate(
         ValueError: If the problem or a fold is invalid. Under `jit`, the chosen strengths and
             solutions are NaN instead.
     """
-    request = Request.read(problem, solver, None, tol, max_steps, False, False)
+    check_problem(problem)
     if not isinstance(problem.loss, LinearLoss):
         raise TypeError(
             "`cross_validate` holds out rows, so `problem` needs a loss of a prediction, such as "
@@ -113,13 +113,14 @@ def cross_validate(
         )
     if problem.penalty is None:
         raise ValueError("`cross_validate` needs a problem with a `penalty`.")
+    problem, request, _ = read_request(problem, solver, None, tol, max_steps)
     lams, num, ratio = read_grid(lams, num, ratio)
-    lanes = None if lanes is None else as_count(lanes, "lanes")
+    lanes = read_lanes(lanes, num)
     train, test = read_folds(folds, problem.loss, stratify, seed)
     result, worst = _cross_validate(problem, request, lams, ratio, train, test, num, lanes)
     if not isinstance(result.status, jax.core.Tracer):
         _raise_for_folds(*lax.stop_gradient((result, problem, request, train, test)))
-    checked(worst, problem, request)
+        checked(worst, problem, request, _passed_over(lax.stop_gradient(result)))
     return result
 
 
@@ -137,13 +138,11 @@ def _cross_validate(
     """The result, and the path with the worst status and error that any fold had."""
     options = request.options
     if lams is None:
-        lams = geometric_grid(lambda_max(problem), ratio, num)
+        lams = geometric_grid(critical_strength(problem, request), ratio, num)
 
     def fit(counts: Array) -> Solution:
         fold = problem.replace(loss=_on_rows(problem.loss, counts))
-        return path(
-            fold, lams, options.solver, lanes=lanes, tol=options.tol, max_steps=options.max_steps
-        )
+        return solve_path(fold, request, lams, ratio, num, lanes)
 
     def visit(_: Solution, fold: tuple[Array, Array]) -> tuple[Solution, tuple[Array, ...]]:
         fits, held_out = fit(fold[0]), _on_rows(problem.loss, fold[1])
@@ -160,7 +159,12 @@ def _cross_validate(
     fits, (losses, status, error) = scan(visit, zeros_like_result(fit, train[0]), folds)
     # The statuses rise with the gravity of the failure.
     worst = fits.replace(status=status.max(0), error=error.max(0))
-    return _summarise(fits, losses[:-1], status[:-1], worst), worst
+    return _summarise(fits, losses[:-1], status[:-1], worst, options.tol), worst
+
+
+def near_miss(tol: Any, dtype: Any) -> Any:
+    """The error of a solve with half the digits asked for, which still tells its held-out loss."""
+    return ((DEFAULT_TOL[dtype.name] if tol is None else tol) + float(np.finfo(dtype).eps)) ** 0.5
 
 
 def _on_rows(loss: LinearLoss, counts: Array) -> LinearLoss:
@@ -172,12 +176,15 @@ def _on_rows(loss: LinearLoss, counts: Array) -> LinearLoss:
     return loss.replace(weights=weights * divide(own.mean(), weights.mean()))
 
 
-def _summarise(fits: Solution, losses: Array, status: Array, worst: Solution) -> CrossValidation:
+def _summarise(
+    fits: Solution, losses: Array, status: Array, worst: Solution, tol: Any
+) -> CrossValidation:
     lams, mean = jnp.asarray(fits.lams), losses.mean(0)
     standard_error = losses.std(0, ddof=1) / len(losses) ** 0.5
     converged = worst.status == Status.CONVERGED.value
     valid = (worst.status != Status.INVALID.value) & ~jnp.isnan(mean)
-    eligible = valid & (converged | ~converged.any())
+    near = converged | (worst.error <= jnp.asarray(near_miss(tol, mean.dtype), mean.dtype))
+    eligible = valid & (near | ~near.any())
     least = jnp.min(jnp.where(eligible, mean, jnp.inf))
 
     def sparsest_within(margin: Any) -> tuple[Array, Array, Solution]:
@@ -205,6 +212,22 @@ def _summarise(fits: Solution, losses: Array, status: Array, worst: Solution) ->
         fits,
         status,
         converged.all(),
+    )
+
+
+def _passed_over(result: CrossValidation) -> str:
+    """A remark, if solves that failed have changed the choice."""
+    lams, mean = np.asarray(result.lams), np.asarray(result.mean)
+    chosen, best = (
+        np.argmax(lams == float(result.lam_best)),
+        np.argmin(np.nan_to_num(mean, nan=np.inf)),
+    )
+    if not mean[best] < mean[chosen]:
+        return ""
+    return (
+        f" That has changed the choice: the held-out loss is least at {lams[best]:.4g} "
+        f"({mean[best]:.4g}), where a solve failed, so `lam_best` is {lams[chosen]:.4g} "
+        f"({mean[chosen]:.4g})."
     )
 
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._api.dispatch import Attempt, program
-from etajax._api.solve import Request, as_solution, cause, checked, solve_points
+from etajax._api.failures import cause, checked
+from etajax._api.request import Request, read_request
+from etajax._api.solve import as_solution, solve_points
 from etajax._core.arrays import column, epsilon
 from etajax._core.input import as_array, as_count, as_scalar
 from etajax._core.term import Can
@@ -60,13 +62,13 @@ def path(
     >>> ex.path(ex.Problem(loss, ex.penalties.L1()), [2.0, 0.5]).x.round(6).tolist()
     [[1.0, 0.0], [2.5, -0.5]]
     """
-    request = Request.read(problem, solver, start, tol, max_steps, history, progress)
+    problem, request, fill = read_request(problem, solver, start, tol, max_steps, history, progress)
     if problem.penalty is None:
         raise ValueError("A path needs a problem with a `penalty`.")
     lams, total, ratio = read_grid(lams, num, ratio)
-    lanes = default_lanes(jax.default_backend(), total) if lanes is None else lanes
-    lanes = min(as_count(lanes, "lanes"), total)
-    return checked(_path(problem, request, lams, ratio, total, lanes), problem, request)
+    lanes = read_lanes(lanes, total)
+    fits = checked(solve_path(problem, request, lams, ratio, total, lanes), problem, request)
+    return fits.replace(x=fill(fits.x))
 
 
 def read_grid(lams: Any, num: Any, ratio: Any) -> tuple[Array | None, int, Any]:
@@ -81,15 +83,22 @@ def read_grid(lams: Any, num: Any, ratio: Any) -> tuple[Array | None, int, Any]:
     return lams, as_count(num, "num") if lams is None else len(lams), ratio
 
 
+def read_lanes(lanes: Any, total: int) -> int:
+    """The number of pieces of a path of `total` strengths."""
+    lanes = default_lanes(jax.default_backend(), total) if lanes is None else lanes
+    return min(as_count(lanes, "lanes"), total)
+
+
 def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
     """`total` strengths, from `top` down to `ratio` times it."""
     return top * jnp.asarray(ratio, top.dtype) ** jnp.linspace(0, 1, total, dtype=top.dtype)
 
 
 @functools.partial(program, static_argnums=(4, 5))
-def _path(
+def solve_path(
     problem: Problem, request: Request, lams: Array | None, ratio: Any, total: int, lanes: int
 ) -> Attempt:
+    """`path`, once its arguments are read."""
     with jax.default_matmul_precision("highest"):
         model, options, start = request.lower(problem)
         valid, dtype = is_valid(request.faults(problem, model)), start.x.dtype
@@ -106,15 +115,16 @@ def lambda_max(problem: Problem, *, start: Any = None) -> Array:
     It takes account of weights, the intercept and the constraint. `start` gives the shape of x for
     `losses.Smooth`. An invalid problem raises, or gives NaN under `jit`.
     """
-    request = Request.read(problem, None, start, None, None, False, False)
-    value = _lambda_max(problem, request)
+    problem, request, _ = read_request(problem, start=start)
+    value = critical_strength(problem, request)
     if not isinstance(value, jax.core.Tracer) and jnp.isnan(value):
         raise ValueError(cause(problem, request, None))
     return value
 
 
 @jax.jit
-def _lambda_max(problem: Problem, request: Request) -> Array:
+def critical_strength(problem: Problem, request: Request) -> Array:
+    """`lambda_max`, once its arguments are read."""
     with jax.default_matmul_precision("highest"):
         model = Model.of(problem, request.start and request.start.x)
         return _critical_strength(model, is_valid(request.faults(problem, model)))

@@ -1,93 +1,25 @@
 """`solve`, and the part of it that `path` shares."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from etajax._api.dispatch import Attempt, on_host, program
+from etajax._api.dispatch import Attempt, program
+from etajax._api.failures import checked
+from etajax._api.request import Request, read_request
 from etajax._core.control import chunked_vmap
-from etajax._core.input import as_count, as_scalar
-from etajax._core.pytree import Node, cast
-from etajax._core.term import Fault
-from etajax._engine.derivative import differentiable, refusing
+from etajax._core.pytree import cast
+from etajax._engine.derivative import Routes, differentiable, refusing
 from etajax._engine.loop import Options, Outcome, run
-from etajax._engine.progress import require_tqdm
 from etajax._engine.protocol import Solver
 from etajax._engine.rounds import schedule_of
-from etajax._engine.solution import ConvergenceWarning, Solution, Status
-from etajax._engine.start import WarmStart, first_point, is_valid, problem_faults, read_start
+from etajax._engine.solution import Solution, Status
+from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point
-from etajax._model.problem import Problem, check_problem
-from etajax.solvers._choice import choose
-
-DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-8}
-
-
-class Request(Node):
-    """The arguments that `solve` and `path` share, read but with their defaults still open."""
-
-    start: WarmStart | None
-    options: Options
-
-    @classmethod
-    def read(
-        cls,
-        problem: Problem,
-        solver: Any,
-        start: Any,
-        tol: Any,
-        max_steps: Any,
-        history: bool,
-        progress: bool,
-    ) -> "Request":
-        """Check the arguments' types."""
-        check_problem(problem)
-        if not isinstance(solver, Solver | None):
-            hint = f" Did you mean `{solver.__name__}()`?" if isinstance(solver, type) else ""
-            raise TypeError(f"`solver` must come from `etajax.solvers`, but is {solver!r}.{hint}")
-        start = read_start(problem, start)
-        if max_steps is not None and (history or not isinstance(max_steps, jax.Array)):
-            max_steps = min(as_count(max_steps, "max_steps", least=0), 2**31 - 1)
-        if progress:
-            require_tqdm()
-        tol = None if tol is None else as_scalar(tol, "tol")
-        length = 0 if not history else -1 if max_steps is None else max_steps + 1
-        return cls(start, Options(solver, tol, max_steps, length, bool(progress)))  # type: ignore[arg-type]
-
-    def lower(self, problem: Problem) -> tuple[Model, Options, Point]:
-        """The normal form, the options with their defaults, and the first point."""
-        model = Model.of(problem, self.start and self.start.x)
-        options, dtype = self.options, model.origin.dtype
-        solver = choose(model, options.solver)
-        trimmed = (
-            schedule_of(solver)._trimmed(model)
-            if options.trimmed and not options.progress
-            else None
-        )
-        options = options.replace(
-            solver=trimmed or solver,
-            trimmed=trimmed is not None,
-            tol=jnp.asarray(DEFAULT_TOL[dtype.name] if options.tol is None else options.tol, dtype),
-            max_steps=jnp.int32(
-                solver.max_steps if options.max_steps is None else options.max_steps
-            ),
-            history=solver.max_steps + 1 if options.history < 0 else options.history,
-        )
-        if self.start is None and solver._relaxes and not model.convex and model.relaxed().convex:
-            options = options.replace(relaxation=choose(model.relaxed(), None))
-        return model, options, first_point(model, self.start)
-
-    def faults(self, problem: Problem, model: Model) -> list[Fault]:
-        """Every check on values."""
-        faults = problem_faults(problem, model, self.start)
-        if self.options.tol is not None:
-            faults.append((~jnp.asarray(self.options.tol >= 0), "`tol` is negative or NaN."))
-        return faults + (self.options.solver._faults() if self.options.solver else [])
+from etajax._model.problem import Problem
 
 
 def solve(
@@ -119,8 +51,9 @@ def solve(
     >>> ex.solve(ex.Problem(loss, ex.penalties.L1(0.75))).x.round(6).tolist()
     [2.25, -0.25, 0.0]
     """
-    request = Request.read(problem, solver, start, tol, max_steps, history, progress)
-    return checked(_solve(problem, request), problem, request)
+    problem, request, fill = read_request(problem, solver, start, tol, max_steps, history, progress)
+    solution = checked(_solve(problem, request), problem, request)
+    return solution.replace(x=fill(solution.x))
 
 
 @program
@@ -137,21 +70,24 @@ def solve_points(
 ) -> tuple[Point, Outcome]:
     """Solve at every strength, from the largest down, in `lanes` pieces that run side by side."""
 
-    def forward(model: Model, strengths: Array, rest: Any) -> tuple[Point, Outcome]:
+    def forward(model: Model, strengths: Array, rest: Any, **changes: Any) -> tuple[Point, Outcome]:
         options, start, valid = rest
+        options = cast(options.replace(**changes), start.x.dtype)
         with jax.default_matmul_precision("highest"):
+            schedule = schedule_of(options.solver)
             if options.loose and len(strengths) > 1:
-                model = schedule_of(options.solver)._for_path(model)
-            solver = cast(options.solver, start.x.dtype).prepare(model)
+                model = schedule._for_path(model)
             solve = functools.partial(_in_lanes, lanes=lanes)
-            chunk = schedule_of(solver)._chunk(model, len(strengths))
-            if chunk and not options.progress:
+            if (chunk := schedule._chunk(model, len(strengths))) and not options.progress:
                 solve = chunked_vmap(solve, chunk)
-            return solve(model, options.replace(solver=solver), strengths, start, valid)
+            return solve(model, options.prepared(model), strengths, start, valid)
 
     if options.solver._hides_kinks():
         model, strengths = refusing((model, strengths))
-    return differentiable(forward, model, strengths, lax.stop_gradient((options, start, valid)))
+    routes = Routes(forward, forward)
+    if not (schedule_of(options.solver)._finds_face or options.history):
+        routes = Routes(forward, functools.partial(forward, refine=True))
+    return differentiable(routes, model, strengths, lax.stop_gradient((options, start, valid)))
 
 
 def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
@@ -207,52 +143,3 @@ def _in_lanes(
     results = jax.vmap(lane)(ordered.reshape(lanes, length), slots.astype(jnp.int32))
     rank = jnp.argsort(order)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[rank], results)
-
-
-def checked(solution: Solution, problem: Problem, request: Request) -> Solution:
-    """Raise or warn about a concrete result that failed. A traced one has only its status."""
-    if isinstance(solution.status, jax.core.Tracer):
-        return solution
-    status = on_host(solution.status)
-    if not status.any():
-        return solution
-    solution_, problem, request = lax.stop_gradient((solution, problem, request))
-    if (status == Status.INVALID).any():
-        raise ValueError(cause(problem, request, solution_.lams))
-    error = on_host(solution_.error)
-    tol = DEFAULT_TOL[error.dtype.name] if request.options.tol is None else request.options.tol
-    if (status == Status.MAX_STEPS).any():
-        reason = "ran out of steps; raise `max_steps` or `tol`"
-    else:
-        reason = "stalled on rounding errors; raise `tol`"
-    if error.dtype == np.float32:
-        how = "pass float64 data"
-        if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-            how = 'call jax.config.update("jax_enable_x64", True) before building the problem'
-        reason += f". This ran in float32; for float64, {how}"
-    where = f" at {np.count_nonzero(status)} of {status.size} strengths" if status.ndim else ""
-    warnings.warn(
-        f"Not converged{where}: the error is {error.max():.2e} and the tolerance "
-        f"{float(tol):.2e}. The solver {reason}.",
-        ConvergenceWarning,
-        stacklevel=3,
-    )
-    return solution
-
-
-def cause(problem: Problem, request: Request, lams: Array | None) -> str:
-    faults = request.faults(problem, Model.of(problem, request.start and request.start.x))
-    if lams is not None:
-        bad = ~jnp.all(jnp.isfinite(lams) & (lams >= 0))
-        faults.append(
-            (
-                bad,
-                "`lams` holds a negative number, NaN or inf. If it was left to its "
-                "default, `lambda_max` is infinite: pass `lams`.",
-            )
-        )
-    return next(
-        (message for bad, message in faults if bad),
-        "The objective or its gradient became NaN or inf: the data overflows, the loss is "
-        "undefined at `start`, or the solver diverged.",
-    )

@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._core.pytree import flatten, select
+from etajax._core.pytree import Node, flatten, select
+
+
+class Invariant(Node):
+    """Arrays that `varying` leaves alone, since a traced program has fixed their type."""
 
 
 def varying(tree: Any) -> Any:
@@ -19,7 +23,18 @@ def varying(tree: Any) -> Any:
     if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
         return tree
     mark = lax.pcast(True, axes, to="varying")
-    return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
+
+    def fixed(node: Any) -> bool:
+        return isinstance(node, Invariant)
+
+    return jax.tree.map(lambda a: a if fixed(a) else jnp.where(mark, a, a), tree, is_leaf=fixed)
+
+
+def varying_like(shapes: Any) -> Any:
+    """`varying`, for the `jax.ShapeDtypeStruct`s that a function is traced with."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return shapes
+    return varying(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
 
 
 def as_varying_as(tree: Any, model: Any) -> Any:
@@ -106,7 +121,9 @@ def chunked_vmap(fun: Any, lanes: int = 1) -> Any:
             return fun(*tree.unflatten(filled))
 
         arrays = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-        if lanes == 1:
+        if not isinstance(size, int) or size == 0:  # a symbolic batch, or an empty one
+            results = jax.vmap(functools.partial(call, fun))(arrays)
+        elif lanes == 1:
             results = lax.map(functools.partial(call, wrapped), arrays)
         else:
             together, groups = jax.vmap(functools.partial(call, fun)), -(-size // lanes)

@@ -41,6 +41,12 @@ class Operator(Node):
         like = jnp.zeros(self.in_shape, self._dtype)
         return jnp.sqrt(top_eigenvalue(lambda v: self.adjoint(self(v)), like))
 
+    def _image_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the image of an x of `shape`. Raises if the operator does not take it."""
+        if shape[: len(self.in_shape)] != self.in_shape:
+            raise ValueError(f"`operator` takes shape {self.in_shape}, but x has shape {shape}.")
+        return self.out_shape + shape[len(self.in_shape) :]
+
     @property
     def _dtype(self) -> Any:
         return working_dtype(*map(jnp.result_type, jax.tree.leaves(self)))
@@ -87,6 +93,11 @@ class Operator(Node):
     def _squares(self, like: Array) -> Array:
         """`_diagonal` for weights of 1, shaped as `like`."""
         return self._diagonal(jnp.ones_like(like))
+
+    def _row_sizes(self, sizes: Array) -> Array:
+        """About the length of each row, once the columns are multiplied by `sizes`."""
+        probes = probe((_PROBES, *sizes.shape), sizes.dtype)
+        return jnp.sqrt(jnp.mean(jax.vmap(lambda z: self(sizes * z))(probes) ** 2, 0))
 
     def _diagonal(self, weights: Array) -> Array:
         """The diagonal of Aᵀ diag(weights) A. It is an estimate unless a subclass knows better."""

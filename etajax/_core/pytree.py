@@ -125,7 +125,11 @@ def cast(tree: Any, dtype: Any) -> Any:
     """Give every floating-point leaf the same dtype."""
 
     def convert(leaf: Any) -> Any:
-        return jnp.asarray(leaf, dtype) if jnp.result_type(leaf).kind in "fV" else leaf
+        return (
+            jnp.asarray(leaf, dtype)
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            else leaf
+        )
 
     return jax.tree.map(convert, tree)
 

@@ -3,6 +3,7 @@
 import enum
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -123,9 +124,18 @@ class Term(Node):
         """A modulus of strong convexity."""
         return 0.0
 
+    @property
+    def _binds(self) -> bool:
+        """Whether g is infinite anywhere."""
+        return self._hard
+
     def _level(self, a: Array) -> Array:
         """`a`, averaged over the entries that must share a step in `prox`."""
         return a if self._entrywise else jnp.mean(a)
+
+    def _shared(self, steps: Array) -> Array:
+        """Steps that are level already, as `prox` takes them: one number, unless it takes many."""
+        return steps if jax.eval_shape(self._level, steps).ndim else steps.ravel()[0]
 
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
         """The prox of step · g*, by Moreau's identity."""
@@ -135,6 +145,10 @@ class Term(Node):
     def _pieces(self, shape: Shape) -> tuple["Piece", ...]:
         """The normal form for an x of `shape`: a sum of simple terms of linear maps of x."""
         return (Piece(self),)
+
+    def _lifted(self, like: Any) -> Self:
+        """The term with its closures lifted, for an x of the shape and dtype of `like`."""
+        return self
 
     def _merged(self, other: "Term") -> "Term | None":
         """The sum with `other` as one term with a prox, if this term knows of one."""
@@ -171,6 +185,10 @@ class Term(Node):
     def _free(self, x: Array, u: Array) -> Array:
         """The entries of u that must be 0 for g*(u) to be finite, however u is scaled."""
         return jnp.zeros(x.shape, bool)
+
+    def _forbidden(self, u: Array) -> Array:
+        """Those of `_free` that are so at any x: g is flat for ever along these entries of u."""
+        return self._free(jnp.full_like(u, -jnp.inf), u)
 
     def _violation(self, x: Array) -> Array:
         """The distance to the term's domain, which `_penalty` ignores."""

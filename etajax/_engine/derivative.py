@@ -12,7 +12,7 @@ The matrix is symmetric, and zero off the support, where J is.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +34,16 @@ _CAPACITIES = (64, 512)
 Forward = Callable[[Model, Array, Any], tuple[Point, Outcome]]
 
 
-def differentiable(forward: Forward, model: Model, strengths: Array, rest: Any) -> Any:
-    """`forward(model, strengths, rest)`, with derivatives for its points and objectives."""
-    points, outcome = _solutions(forward, model, strengths, rest)
+class Routes(NamedTuple):
+    """The ways to a solution."""
+
+    plain: Forward
+    refined: Forward  # for a solve that is differentiated, whose active set must be right
+
+
+def differentiable(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any:
+    """`routes.plain(model, strengths, rest)`, with derivatives for its points and objectives."""
+    points, outcome = _solutions(routes, model, strengths, rest)
     objective = _objectives(model, strengths, points, outcome.objective)
     return points, outcome._replace(objective=objective)
 
@@ -56,14 +63,14 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solutions(forward: Forward, model: Model, strengths: Array, rest: Any) -> Any:
-    return forward(model, strengths, rest)
+def _solutions(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any:
+    return routes.plain(model, strengths, rest)
 
 
 @functools.partial(_solutions.defjvp, symbolic_zeros=True)
-def _solutions_jvp(forward: Forward, primals: Any, tangents: Any) -> Any:
+def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
-    points, outcome = _solutions(forward, *primals)
+    points, outcome = _solutions(routes._replace(plain=routes.refined), *primals)
     moves = _along_path(_move, primals[:2], tangents[:2], points)
     zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
     return (points, outcome), (moves, zeros)
@@ -88,7 +95,11 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Point) -> Any:
     (model, strengths), (model_dot, strengths_dot) = primals, tangents
     leaves, tree = flatten(model)
     dots = tree.flatten_up_to(model_dot)
-    moving = [i for i, d in enumerate(dots) if type(d) is not SymbolicZero and d.dtype.kind == "f"]
+    moving = [
+        i
+        for i, d in enumerate(dots)
+        if type(d) is not SymbolicZero and jnp.issubdtype(d.dtype, jnp.inexact)
+    ]
     if type(strengths_dot) is SymbolicZero:
         strengths_dot = None
 

@@ -13,11 +13,15 @@ from etajax._engine import progress
 from etajax._engine.protocol import Solver
 from etajax._engine.rounds import Round, Schedule, schedule_of
 from etajax._engine.solution import History, Status
-from etajax._model.certificate import Certificate, certify, reference_gradient
+from etajax._model.certificate import Certificate, certify
 from etajax._model.normal_form import Model, Point
+from etajax._model.stationarity import Reference
 
 # A convex relaxation is only a start, so a rough one does.
 _RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
+# For a derivative, a solve goes on to eps to this power, which rounding still allows; but for no
+# more than this many times the steps that `tol` took, counting a few blocks extra.
+_REFINED_POWER, _REFINING_FACTOR, _REFINING_BLOCKS = 0.8, 4, 5
 
 
 class Options(Node):
@@ -30,7 +34,14 @@ class Options(Node):
     progress: bool = static()
     trimmed: bool = static(default=False)  # whether to leave out what is rarely needed
     loose: bool = static(default=False)  # whether `tol` leaves a few digits to trade for speed
+    refine: bool = static(default=False)  # whether to go on past `tol`, to find the active set
+    nan_free: bool = static(default=False)  # whether a history ends in its last value, not in NaN
     relaxation: Solver | None = None  # solves the convex relaxation, for a start
+    schedule: Any = None  # the solver's, once it is prepared
+
+    def prepared(self, model: Model) -> "Options":
+        """The options with the solver's schedule, and whatever all strengths share."""
+        return self.replace(schedule=schedule_of(self.solver)._prepared(model))
 
 
 class Outcome(NamedTuple):
@@ -53,11 +64,12 @@ class _Watch(NamedTuple):
     idle: Array  # rounds in a row with no progress
     best: Array
     objective: Array
+    passed: Array  # the steps after which `tol` was first met, or -1
 
     @classmethod
     def blank(cls, dtype: Any) -> "_Watch":
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, dtype)
-        return cls(zero, zero, zero, inf, inf)
+        return cls(zero, zero, zero, inf, inf, zero - 1)
 
 
 class _Carry(NamedTuple):
@@ -78,7 +90,7 @@ class _Loop(NamedTuple):
     strengths: Array
     rows: Array  # where each strength's result is stored
     starts: Point | None  # one for each strength, in place of the last solution
-    reference: Array
+    reference: Reference
     width: int  # of the window
 
     def run_round(self, carry: _Carry) -> _Carry:
@@ -105,14 +117,18 @@ class _Loop(NamedTuple):
         latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None, points.info)
         duals = points.duals or _stack(carry.start.duals, width)
         points = Point(points.x, duals, None if model.smooth else _slopes(model, points))
+        stored = _store(carry, jnp.where(inside, self.rows[places], total), points, latest)
+        converged = status[0] == Status.CONVERGED.value
+        if options.refine:
+            stored = select(converged | (watch.passed < 0), stored, (carry.points, carry.outcome))
         steps_so_far = jnp.where(finished < width, steps[current], 0)
         resumed = _Watch.blank(start.x.dtype)._replace(steps=steps_so_far)
         return _Carry(
             carry.position + finished,
-            select(finished == 0, _watch(model, watch, seen, steps[0]), resumed),
+            select(finished == 0, _watch(model, watch, seen, steps[0], converged), resumed),
             self.schedule._review(model, window, state, seen, finished),
             select(status[current] == Status.INVALID.value, carry.start, _row(points, current)),
-            *_store(carry, jnp.where(inside, self.rows[places], total), points, latest),
+            *stored,
         )
 
     def judge(
@@ -136,14 +152,19 @@ class _Loop(NamedTuple):
         status = jnp.where(seen.error <= options.tol, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
         status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
-        return seen, status, (status == Status.CONVERGED.value) | (first & (last | broken))
+        done = status == Status.CONVERGED.value
+        if options.refine:
+            done &= seen.error <= epsilon(seen.error) ** _REFINED_POWER
+            limit = _REFINING_FACTOR * (watch.passed + _REFINING_BLOCKS * solver._block)
+            done |= (watch.passed >= 0) & (steps >= limit)
+        return seen, status, done | (first & (last | broken))
 
 
 def run(
     model: Model, options: Options, strengths: Array, rows: Array, start: Point, valid: Array
 ) -> tuple[Point, Outcome]:
     """Solve at each strength in turn, from the last one's solution, and store it at its row."""
-    schedule, total, dtype = schedule_of(options.solver), len(strengths), start.x.dtype
+    schedule, total, dtype = options.schedule, len(strengths), start.x.dtype
     loop = _Loop(
         model,
         options,
@@ -151,7 +172,7 @@ def run(
         strengths,
         rows,
         _relaxed_starts(model, options, strengths, start, valid),
-        reference_gradient(model, start.x),
+        Reference.of(model, start.x),
         1 if options.history else min(schedule._window(model), total),
     )
     state = schedule._first_state(model.scaled(strengths[0]), start)
@@ -180,7 +201,14 @@ def run(
         first,
     )
     status = jnp.where(final.position < total, Status.STALLED.value, final.outcome.status)
-    return final.points, final.outcome._replace(status=status)
+    outcome = final.outcome._replace(status=status)
+    if options.nan_free:
+        ends = History(outcome.objective, outcome.gap, outcome.error)
+        held = jax.tree.map(
+            lambda a, b: jnp.where(jnp.isnan(a), b[:, None], a), outcome.history, ends
+        )
+        outcome = outcome._replace(history=held)
+    return final.points, outcome
 
 
 def _relaxed_starts(
@@ -190,13 +218,15 @@ def _relaxed_starts(
     if options.relaxation is None:
         return None
     convex = options.replace(
-        solver=options.relaxation.prepare(model.relaxed()),
+        solver=options.relaxation,
+        refine=False,
+        nan_free=False,
         relaxation=None,
         tol=jnp.maximum(options.tol, _RELAXATION_TOL),
         max_steps=_RELAXATION_STEPS,
         history=0,
         progress=False,
-    )
+    ).prepared(model.relaxed())
     return run(model.relaxed(), convex, strengths, jnp.arange(len(strengths)), start, valid)[0]
 
 
@@ -219,7 +249,7 @@ def _store(carry: _Carry, rows: Array, points: Point, latest: Outcome) -> tuple[
 
 def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
     """A solve within a solver's step. The outer loop judges the result."""
-    options = Options(solver.prepare(model), tol, jnp.int32(max_steps), 0, False)
+    options = Options(solver, tol, jnp.int32(max_steps), 0, False).prepared(model)
     one, row = jnp.ones(1, start.x.dtype), jnp.zeros(1, jnp.int32)
     points, _ = run(model, options, one, row, start, jnp.asarray(True))
     return _row(points, 0)
@@ -239,14 +269,16 @@ def _slopes(model: Model, points: Point) -> Array:
     return jax.vmap(lambda x: model.fit._gradient(model.fit.X(x)))(points.x)
 
 
-def _watch(model: Model, watch: _Watch, seen: Certificate, steps: Array) -> _Watch:
+def _watch(
+    model: Model, watch: _Watch, seen: Certificate, steps: Array, converged: Array
+) -> _Watch:
     """Note a round that did not end its strength."""
     objective, progress = seen.objective[0], seen.progress[0]
     size = jnp.abs(objective)
-    rounding = 16 * epsilon(objective) * jnp.sqrt(size * jnp.maximum(size, model.size))
+    rounding = 16 * epsilon(objective) * jnp.sqrt(size) * jnp.sqrt(jnp.maximum(size, model.size))
     improved = progress < 0.99 * watch.best
     moved = improved | (jnp.abs(objective - watch.objective) > rounding)
     idle = jnp.where(moved & ((steps > watch.steps) | (watch.rounds == 0)), 0, watch.idle + 1)
-    return _Watch(
-        steps, watch.rounds + 1, idle, jnp.where(improved, progress, watch.best), objective
-    )
+    best = jnp.where(improved, progress, watch.best)
+    passed = jnp.where(converged & (watch.passed < 0), steps, watch.passed)
+    return _Watch(steps, watch.rounds + 1, idle, best, objective, passed)

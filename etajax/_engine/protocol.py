@@ -55,6 +55,14 @@ class Solver(Node):
         """Whether the loss has kinks that the derivative rule cannot see."""
         return False
 
+    def _lifted(self, like: Any) -> Self:
+        """The solver with its closures lifted, for points like `like`, as the user sees them."""
+        return self
+
+    def _rescales(self) -> bool:
+        """Whether to work in units in which the loss bends alike in every entry of x."""
+        return False
+
     def _faults(self) -> list[Fault]:
         """Checks on the values of the solver's settings."""
         return []
@@ -74,6 +82,9 @@ class Stepped(Solver):
 
     def _faults(self) -> list[Fault]:
         return [] if self.step_size is None else [positive(self.step_size, "step_size")]
+
+    def _rescales(self) -> bool:
+        return self.step_size is None  # which is in the user's units
 
 
 def needs(*conditions: tuple[bool, str]) -> str | None:

@@ -1,6 +1,6 @@
 """What the loop drives: rounds of work, each ended by a certificate."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from etajax._core.pytree import Node, zeros_like_result
 from etajax._engine.protocol import Solver
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
+from etajax._model.units import column_units, differ, may_rescale, measured_units, solver_units
 
 
 class Round(NamedTuple):
@@ -26,6 +27,9 @@ class Round(NamedTuple):
 class Schedule(Node):
     """A way to advance on a window of neighbouring strengths, a round at a time."""
 
+    #: Whether a converged point has the true active set, which a derivative needs.
+    _finds_face: ClassVar[bool] = False
+
     if TYPE_CHECKING:
 
         def _first_state(self, model: Model, start: Point) -> Any:
@@ -40,6 +44,10 @@ class Schedule(Node):
             self, model: Model, strengths: Array, state: Any, seen: Certificate, finished: Array
         ) -> Any:
             """Learn from a round's certificates. Its first `finished` strengths have ended."""
+
+    def _prepared(self, model: Model) -> "Schedule":
+        """The schedule with whatever all strengths share."""
+        return self
 
     def _window(self, model: Model) -> int:
         """How many strengths a round works on."""
@@ -66,32 +74,76 @@ class Schedule(Node):
         return None
 
 
+class _Blocks(NamedTuple):
+    state: Any  # the solver's
+    rounds: Array
+    units: Any  # of a user's loss at a recent point
+    used: Any  # the units that the solver works in
+    still: Array  # whether the last round left x where it was
+
+
 class InBlocks(Schedule):
-    """The schedule of a solver that is a state and a step: a block of steps a round."""
+    """The schedule of a solver that is a state and a step: a block of steps a round.
+
+    A solver that `_rescales` sees the model in units that suit its columns. Those of a user's loss
+    change with x, so they are measured again from time to time, and a large change restarts it.
+    """
 
     solver: Solver
+    units: Any = None
 
-    def _first_state(self, model: Model, start: Point) -> Any:
-        return zeros_like_result(self.solver.init, model, start)
+    def _prepared(self, model: Model) -> Schedule:
+        # Whether to rescale is the choice of the user's solver: `prepare` may set a step size.
+        units = None
+        if self.solver._rescales() and may_rescale(model):
+            units = solver_units(model, column_units(model) if model.linear else None)
+        return InBlocks(self.solver.prepare(model.rescaled(units)), units)
 
-    def _blank_info(self, model: Model, state: Any) -> Any:
-        return jax.eval_shape(self.solver.report, model, state).info
+    def _first_state(self, model: Model, start: Point) -> _Blocks:
+        state = zeros_like_result(self.solver.init, model.rescaled(self.units), start)
+        units = None if model.linear or model.loss is None else jnp.ones_like(start.x)
+        used = None if units is None else self.units
+        return _Blocks(state, jnp.int32(0), units, used, jnp.asarray(False))
+
+    def _blank_info(self, model: Model, state: _Blocks) -> Any:
+        return jax.eval_shape(self.solver.report, model.rescaled(self.units), state.state).info
 
     def _advance(
-        self, model: Model, strengths: Array, state: Any, round_: Round
-    ) -> tuple[Any, Point, Array]:
-        solver, model = self.solver, model.scaled(strengths[0])
-        state = when(round_.fresh, lambda _: solver.init(model, round_.start), state)
+        self, model: Model, strengths: Array, state: _Blocks, round_: Round
+    ) -> tuple[_Blocks, Point, Array]:
+        solver, model, start = self.solver, model.scaled(strengths[0]), round_.start
+        rounds, restart = jnp.where(round_.fresh, 0, state.rounds + 1), round_.fresh
+        units, used = state.units, state.used
+        if units is not None:
+            due = round_.live & (state.still | (rounds & (rounds - 1) == 0))
+            units = when(due, lambda units: measured_units(model, start.x, units), units)
+        if used is not None:
+            restart |= due & differ(solver_units(model, units), used)
+            used = jnp.where(restart, solver_units(model, units), used)
+        scale = self.units if used is None else used
+        seen = model.rescaled(scale)
+
+        def begin(_: Any) -> Any:
+            return solver.init(seen, start if scale is None else start.replace(x=start.x / scale))
+
+        inner = when(restart, begin, state.state)
         # The first round only shows the start, which may be good enough.
         steps = jnp.where(round_.fresh, 0, jnp.minimum(solver._block, round_.budgets[0]))
-        state = fori_loop(steps, lambda _, state: solver.step(model, state), state)
-        point = model.sharpened(solver.report(model, state))
-        return state, *jax.tree.map(lambda a: a[None], (point, steps))
+        inner = fori_loop(steps, lambda _, inner: solver.step(seen, inner), inner)
+        point = solver.report(seen, inner).replace(_units=units)
+        if scale is not None:
+            step = None if point.step is None else point.step * scale**2
+            point = point.replace(x=point.x * scale, step=step)
+        point = model.sharpened(point)
+        still = state.still if units is None else jnp.all(point.x == start.x) & (steps > 0)
+        points = jax.tree.map(lambda a: a[None], point)
+        return _Blocks(inner, rounds, units, used, still), points, steps[None]
 
     def _review(
-        self, model: Model, strengths: Array, state: Any, seen: Certificate, finished: Array
-    ) -> Any:
-        return self.solver._observe(state, jax.tree.map(lambda a: a[0], seen))
+        self, model: Model, strengths: Array, state: _Blocks, seen: Certificate, finished: Array
+    ) -> _Blocks:
+        first = jax.tree.map(lambda a: a[0], seen)
+        return state._replace(state=self.solver._observe(state.state, first))
 
 
 def schedule_of(solver: Solver) -> Schedule:

@@ -1,19 +1,25 @@
 """Where a solve starts, and whether it may."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from numbers import Number
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.closures import holds_functions, is_array
 from etajax._core.input import as_array
-from etajax._core.pytree import Node, cast
+from etajax._core.pytree import Node, cast, flatten
 from etajax._core.term import Fault
+from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution
+from etajax._model.layout import Layout
 from etajax._model.normal_form import Model, Point
-from etajax._model.problem import Problem
+from etajax._model.problem import Problem, check_problem, variable_like
 from etajax.losses._base import LinearLoss
+from etajax.operators._functions import with_lifted_operators
 
 
 class WarmStart(Node):
@@ -24,15 +30,66 @@ class WarmStart(Node):
     duals: Any = None
 
 
-def read_start(problem: Problem, start: Any) -> WarmStart | None:
-    """Read a point, an earlier `Solution`, or None."""
-    if start is None:
-        return None
-    if isinstance(start, Solution):
-        return WarmStart(start.x, start.intercept, start._duals)
-    if isinstance(problem.loss, LinearLoss):
-        return WarmStart(as_array(start, "start"))
-    return WarmStart(jax.tree.map(lambda leaf: as_array(leaf, "start"), start))
+class Call(NamedTuple):
+    """A user's problem, solver and start, as pytrees of arrays that close over nothing."""
+
+    problem: Problem
+    solver: Any
+    start: WarmStart | None
+    fill: Callable[[Any], Any]  # gives x back the leaves of `start` that are not variables
+
+    @classmethod
+    def read(cls, problem: Problem, solver: Solver | None, start: Any) -> "Call":
+        """Read them. `start` is a point, an earlier `Solution`, or None."""
+        check_problem(problem)
+        earlier = start if isinstance(start, Solution) else None
+        x, fill = start if earlier is None else earlier.x, lambda x: x
+        if x is not None and problem.loss is not None and problem.loss._variable() is not None:
+            x = as_array(x, "start")
+        elif x is not None:
+            x, fill = _variables(x)
+        rest = () if earlier is None else (earlier.intercept, earlier._duals)
+        start = None if x is None else WarmStart(x, *rest)
+        if holds_functions((problem, solver)):
+            problem, solver = _lifted(problem, solver, variable_like(problem, x), fill)
+        return cls(problem, solver, start, fill)
+
+
+def _variables(x: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """x with None for each leaf that is not to be optimised, and the way back.
+
+    Those are leaves that are not numbers, such as a model's activations, flags and random keys.
+    Beside them, Python numbers and integer arrays are settings and counters, and stay too.
+    """
+
+    def is_number(leaf: Any) -> bool:
+        if is_array(leaf):
+            return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return hasattr(leaf, "__array__") or (isinstance(leaf, Number) and type(leaf) is not bool)
+
+    leaves, tree = flatten(x)
+    chosen = [True] * len(leaves)
+    if not all(map(is_number, leaves)):
+        chosen = [is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
+    if not any(chosen):
+        raise TypeError("`start` holds no array of floats to optimise.")
+
+    def fill(x: Any) -> Any:
+        new = iter(jax.tree.leaves(x))
+        return tree.unflatten([next(new) if c else a for a, c in zip(leaves, chosen, strict=True)])
+
+    pairs = zip(leaves, chosen, strict=True)
+    return tree.unflatten([as_array(a, "start") if c else None for a, c in pairs]), fill
+
+
+def _lifted(problem: Problem, solver: Any, like: Any, fill: Any) -> tuple[Problem, Any]:
+    leaves, tree = flatten(like)
+    layout, dtype = Layout(tree, tuple(leaf.shape for leaf in leaves)), leaves[0].dtype
+    loss, penalty = problem.loss, layout.lifted(problem.penalty, dtype)
+    problem = problem.replace(loss=loss and loss._lifted(like, fill), penalty=penalty)
+    if isinstance(loss, LinearLoss) and loss.intercept:
+        like = like, like.update(shape=like.shape[1:])
+    return with_lifted_operators(problem, dtype), solver and solver._lifted(like)
 
 
 def first_point(model: Model, start: WarmStart | None) -> Point:
@@ -40,7 +97,7 @@ def first_point(model: Model, start: WarmStart | None) -> Point:
     if start is None:
         return model.start_at(model.origin)
     x, intercept, duals = cast((start.x, start.intercept, start.duals), model.origin.dtype)
-    if model.linear and jnp.shape(x) != model.layout.shape:
+    if isinstance(x, jax.Array) and x.shape != model.layout.shapes[0]:
         raise ValueError(f"`start` has shape {jnp.shape(x)}, but x has {model.layout.shape}.")
     packed = model.layout.pack(x, intercept) + (model.origin if intercept is None else 0)
     return model.start_at(packed, *(duals or ()))

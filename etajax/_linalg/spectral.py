@@ -117,32 +117,42 @@ def _shrink(x: Array, threshold: Array) -> Array:
 @_shrink.defjvp
 def _shrink_jvp(primals: Any, tangents: Any) -> Any:
     def by_matrix_roots(x: Array, threshold: Array) -> Array:
-        return x - threshold * matmul(x, jnp.linalg.inv(floored_root(x, threshold)))
+        root, vectors = floored_root(x, threshold)
+        return x - threshold * matmul(matmul(matmul(x, vectors), _inverse(root)), vectors.T)
 
     return _shrink(*primals), jax.jvp(by_matrix_roots, primals, tangents)[1]
 
 
-def floored_root(x: Array, floor: Array) -> Array:
-    """V max(σ, floor) Vᵀ for a tall x, differentiable to any order where no σ equals the floor."""
-    gram, identity = _gram(x), jnp.eye(x.shape[1], dtype=x.dtype)
-    least = jnp.maximum(floor**2, 16 * epsilon(x) * lax.stop_gradient(jnp.trace(gram)))
+def floored_root(x: Array, floor: Array) -> tuple[Array, Array]:
+    """R and V with V R Vᵀ = V max(σ, floor) Vᵀ, for a tall x with right singular vectors V.
+
+    V is held fixed, and R is differentiable to any order where no σ equals the floor. R's value is
+    diagonal, so no product mixes large singular values with small ones: float32 could not bear it.
+    """
+    _, values, vectors = svd(lax.stop_gradient(x))
+    gram, identity = _gram(matmul(x, vectors)), jnp.eye(x.shape[1], dtype=x.dtype)
+    gram = jnp.diag(values**2) + (gram - lax.stop_gradient(gram))
+    least = jnp.maximum(floor, 4 * epsilon(x) * values[0]) ** 2
     least = jnp.where(least > 0, least, 1) * identity
-    return _root((gram + least + _magnitude(gram - least)) / 2)
+    return _root(least + _positive_part(gram - least)), vectors
 
 
-def _of_eigenvalues(fun: Callable[[Array], Array], a: Array) -> Array:
-    values, vectors = _eigh(a)
-    return matmul(vectors * fun(values)[None], vectors.T)
+# Functions of a symmetric matrix whose value is diagonal, though its tangents are not.
 
 
 @jax.custom_jvp
 def _root(a: Array) -> Array:
-    return _of_eigenvalues(sqrt, a)
+    return jnp.diag(sqrt(jnp.diag(a)))
 
 
 @jax.custom_jvp
-def _magnitude(a: Array) -> Array:
-    return _of_eigenvalues(jnp.abs, a)
+def _inverse(a: Array) -> Array:
+    return jnp.diag(1 / jnp.diag(a))
+
+
+@jax.custom_jvp
+def _positive_part(a: Array) -> Array:
+    return jnp.maximum(a, 0)
 
 
 @_root.defjvp
@@ -151,22 +161,24 @@ def _root_jvp(primals: Any, tangents: Any) -> Any:
     return root, _lyapunov(root, *tangents)
 
 
-@_magnitude.defjvp
-def _magnitude_jvp(primals: Any, tangents: Any) -> Any:
-    (a,), (da,), magnitude = primals, tangents, _magnitude(*primals)
-    return magnitude, _lyapunov(magnitude, matmul(a, da) + matmul(da, a))
+@_inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> Any:
+    inverse = _inverse(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: Any, tangents: Any) -> Any:
+    (a,), (da,), part = primals, tangents, _positive_part(*primals)
+    return part, _lyapunov(2 * part - a, matmul(part, da) + matmul(da, part))
 
 
 def _lyapunov(r: Array, rhs: Array) -> Array:
-    """Solve rY + Yr = rhs. Eigenvectors only solve the system, and are never differentiated."""
-    values, vectors = _eigh(r)
-
-    def solve(_: Any, b: Array) -> Array:
-        rotated = matmul(vectors.T, matmul(b, vectors)) * divide(1, values[:, None] + values[None])
-        return matmul(vectors, matmul(rotated, vectors.T))
-
+    """Solve rY + Yr = rhs."""
+    values = lax.stop_gradient(jnp.diag(r))
+    factors = divide(1, values[:, None] + values[None])
     return lax.custom_linear_solve(
-        lambda y: matmul(r, y) + matmul(y, r), rhs, solve, symmetric=True
+        lambda y: matmul(r, y) + matmul(y, r), rhs, lambda _, b: factors * b, symmetric=True
     )
 
 

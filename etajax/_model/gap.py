@@ -4,16 +4,21 @@ For f(Xx) + g(x) + Σ hᵢ(Kᵢx), take any θ and uᵢ, and let c = −Xᵀθ �
 the optimum by at most the sum of the Fenchel-Young gaps of f at (Xx, θ), of g at (x, c) and of each
 hᵢ at (Kᵢx, uᵢ). The work is to make them all finite: by scaling (θ, u) into the dual balls, and by
 moving it until c vanishes wherever x is unpenalised.
+
+In floating point c is known only to within some e, and a change of e in c can hide ⟨e, x*⟩ of
+excess, where x* is a solution. The gap is charged Σ eⱼ|xⱼ| for that. If the charge is too high, θ
+and u are moved until c is right to their own rounding, which is far below that of the prediction.
 """
 
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, soft_threshold
-from etajax._core.control import when
+from etajax._core.arrays import LinearMap, divide, epsilon, inner, norm, soft_threshold
+from etajax._core.control import varying, when, while_loop
 from etajax._core.operator import Identity
 from etajax._core.term import Can, Term, has_conjugate
 from etajax._linalg.krylov import cg
@@ -21,11 +26,18 @@ from etajax._model.normal_form import Model, Point
 
 # An unpenalised entry of c counts as zero within this many times its rounding error.
 _ROUNDING_MULTIPLE = 16
+# The first repair mends the unpenalised entries. The others mend its rounding errors, the entries
+# that it has pushed out of bounds, and the support.
+_REPAIRS = 4
+_OFF_FACE = 1e-3  # how freely a norm's dual leaves its face, beside moving along it
 _MAX_REPAIR_STEPS = 5000  # of CG: a cap only, since without the repair there is no gap
 
 
 class Dual(NamedTuple):
-    """θ, the uᵢ, and the c that they imply. θ is None unless the loss is of a prediction."""
+    """θ, the uᵢ, and the c that they imply.
+
+    For a loss that is not of a prediction, θ is its gradient.
+    """
 
     theta: Any
     duals: tuple[Array, ...]
@@ -39,9 +51,9 @@ def has_gap(model: Model) -> bool:
 
 def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
     """The natural dual point, given the prediction z or else the loss's gradient."""
-    duals = point.duals or model.start_at(point.x).duals
+    duals = _allowed(model, point.duals or model.start_at(point.x).duals)
     if not model.linear:
-        return Dual(None, duals, -gradient - model.pull(duals))
+        return Dual(gradient, duals, -gradient - model.pull(duals))
     loss = model.fit
     theta = loss._gradient(z) if point.slope is None else point.slope
     if loss.intercept and has_gap(model):
@@ -55,73 +67,117 @@ def duality_gap(
 ) -> tuple[Array, Array]:
     """A bound on the suboptimality of x, and an estimate of it that falls steadily.
 
-    Making c vanish on unpenalised entries takes a linear solve. Unless `thorough`, that is skipped
-    when the bound could not reach `target` anyway, and the trivial dual point 0 stands in. None
-    skips it always.
+    A repair takes linear solves. Unless `thorough`, it is skipped when the bound could not reach
+    `target` anyway, and the trivial dual point 0 stands in. None skips it always.
     """
-    noise = _rounding(model, z, dual)
-    free = model.term._free(x, dual.c)
-    if model.linear and isinstance(model.fit.X, Identity):
-        absorbed = jnp.where(free & (model.fit.weights > 0), dual.c, 0)
-        dual = Dual(dual.theta + absorbed, dual.duals, dual.c - absorbed)
-    gap, stray = _scaled_gap(model, x, z, dual, noise)
-    # What a step in the one worst entry would gain; it is positive if any entry strays.
-    gain = jnp.max(stray**2 * divide(0.5, model.diagonal, 1.0) if model.linear else stray**2)
-    needs_repair = gain > 0
-    if model.loss is not None and not model.linear:
-        return jnp.where(needs_repair, jnp.inf, gap), gap
-    estimate = gap + gain if model.linear else gap
-
-    def repaired(fallback: Array) -> Array:
-        better = _repair(model, z, dual, free, noise, jnp.where(thorough, jnp.inf, target))
-        gap, stray = _scaled_gap(model, x, z, better, noise)
-        return jnp.where(jnp.all(stray == 0) & (gap < fallback), gap, fallback)
-
-    trivial = _fenchel_gaps(model, x, z, dual, jnp.zeros((), x.dtype))
-    gap = jnp.where(needs_repair, trivial, jnp.fmin(gap, trivial))
+    found = _bound(model, x, z, dual, jnp.zeros((), x.dtype), exact=False)
+    if model.loss is not None and not model.loss._has_conjugate:
+        return found.gap, found.estimate
+    gap = found.gap
+    if model.linear or model.loss is None:
+        gap = jnp.fmin(gap, _fenchel_gaps(model, x, z, dual, jnp.zeros((), x.dtype)))
     if thorough is None:
-        return gap, estimate
-    return when(needs_repair & (thorough | (estimate <= target)), repaired, gap), estimate
+        return gap, found.estimate
+    promising = found.estimate <= target
+    wanted = (gap > target) & (promising | thorough)
+
+    def again(carry: tuple[Dual, Array, Array, Array, Array]) -> Array:
+        *_, best, strays, count = carry
+        return wanted & (best > target) & (count < _REPAIRS) & (promising | strays)
+
+    def repair(carry: tuple[Dual, Array, Array, Array, Array]) -> Any:
+        dual, shift, best, _, count = carry
+        limit = jnp.where(thorough, jnp.inf, target)
+        dual, shift = _repair(model, x, z, dual, shift, promising & (count > 0), limit)
+        after = _bound(model, x, z, dual, _shift_cost(model, shift), exact=True)
+        return dual, shift, jnp.fmin(best, after.gap), after.strays, count + 1
+
+    first = dual, jnp.zeros_like(x), gap, found.strays, jnp.int32(0)
+    return when(again(first), lambda _: while_loop(again, repair, first)[2], gap), found.estimate
 
 
-def _rounding(model: Model, z: Any, dual: Dual) -> Array:
-    """The size of the rounding error in each entry of c."""
-    size = sum((k * jnp.max(jnp.abs(u)) for k, u in zip(model.norms, dual.duals, strict=True)), 0.0)
-    if model.linear:
-        loss = model.fit
-        # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that.
-        moved = jnp.abs(dual.theta) + (jnp.abs(loss._hessian(z)[0] * z) if loss.smooth else 0)
-        moved *= divide(1, jnp.sqrt(loss.weights))
-        rows = tuple(range(len(loss.X.out_shape)))
-        size += jnp.sqrt(model.diagonal) * jnp.sqrt(jnp.sum(moved**2, rows)).reshape(
-            (1,) * len(loss.X.in_shape) + moved.shape[len(rows) :]
-        )
-    return epsilon(dual.c) / 2 * jnp.asarray(size, dual.c.dtype)
+class _Bound(NamedTuple):
+    gap: Array
+    estimate: Array  # of what a repair would leave
+    strays: Array  # whether c is clearly not 0 somewhere that it must be
 
 
-def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, noise: Array) -> tuple[Array, Array]:
-    """The gap if c were 0 where it must be, and the entries there that are not."""
-    term = model.term
-    free = term._free(x, dual.c)
-    stray = jnp.where(free & (jnp.abs(dual.c) > _ROUNDING_MULTIPLE * noise), dual.c, 0)
-    # c is known only to within its rounding error, which must not decide the scale: a column
-    # 1e4 times larger than the others has that much more of it. The gap pays for the change.
+def _allowed(model: Model, duals: tuple[Array, ...]) -> tuple[Array, ...]:
+    pairs = zip(model.pieces, duals, strict=True)
+    return tuple(jnp.where(piece.term._forbidden(u), 0, u) for piece, u in pairs)
+
+
+def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array, exact: bool) -> _Bound:
+    """The gap at a dual point, which is `exact` if it owes nothing to the prediction's digits."""
+    free, noise = model.term._free(x, dual.c), _rounding(model, x, z, dual, exact)
+    if model.linear and isinstance(model.fit.X, Identity):
+        # θ takes up what must not stay in c, rounding errors and all.
+        absorbs = free & (model.fit.weights > 0)
+        absorbed, noise = jnp.where(absorbs, dual.c, 0), jnp.where(absorbs, 0, noise)
+        dual = Dual(dual.theta + absorbed, dual.duals, dual.c - absorbed)
+    left = jnp.where(free, jnp.abs(dual.c), 0)
+    stray = jnp.where(left > _ROUNDING_MULTIPLE * noise, left, 0)
+    scalable = model.linear or model.loss is None
+    noise *= 1 if scalable else _ROUNDING_MULTIPLE
+    # Rounding must not decide the scale: a column 1e4 times larger than the others has that much
+    # more of it. The gap pays for the change.
     c = jnp.where(free, 0, soft_threshold(dual.c, noise))
-    dual = dual._replace(c=c)
+    worst = jnp.clip(jnp.max(divide(left, noise)), 1, _ROUNDING_MULTIPLE)
+    hidden = noise * jnp.abs(x)
+    # What a repair leaves in the free entries is independent rounding errors, which add in squares.
+    unpaid = (norm if exact else jnp.sum)(jnp.where(free, hidden, 0))
+    doubt = worst * unpaid + jnp.sum(jnp.where(free, 0, hidden)) - inner(dual.c - c, x)
+    gap = _scaled_gap(model, x, z, dual._replace(c=c), scalable) + extra
+    # What a step in the one worst entry would gain; it is positive if any entry strays.
+    gain = jnp.max(stray**2 * divide(0.5, model.diagonal, 1.0)) if model.linear else 0
+    estimate = jnp.maximum(gap - inner(noise, jnp.abs(x)) * (1 + 1 / 2), 0) + gain
+    if model.linear:
+        gap += model.fit._rounding(z, dual.theta, epsilon(x) * (jnp.abs(z) + model.layout.slack(x)))
+    strays = jnp.any(stray > 0)
+    return _Bound(jnp.where(strays, jnp.inf, gap + jnp.maximum(doubt, 0)), estimate, strays)
+
+
+def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
+    """The size of the rounding error in each entry of c."""
+    size = jnp.zeros_like(x)
+    for piece, u in zip(model.pieces, dual.duals, strict=True):
+        size += 2 * jnp.sqrt(piece.operator._diagonal(u * u))
+    if model.linear:
+        loss, rows = model.fit, tuple(range(len(model.fit.X.out_shape)))
+
+        def spread(a: Array) -> Array:
+            length = jnp.sqrt(jnp.sum((a * divide(1, jnp.sqrt(loss.weights))) ** 2, rows))
+            return jnp.sqrt(model.diagonal) * length.reshape(
+                (1,) * len(loss.X.in_shape) + length.shape
+            )
+
+        size += spread(dual.theta)
+        if loss.smooth and not exact:
+            # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
+            # intercept's share of it is gone, since θ is balanced.
+            moved = spread(loss._hessian(z)[0] * z)
+            size += moved.at[-1].set(0) if loss.intercept else moved
+    elif model.loss is not None:
+        size += jnp.abs(dual.theta) + model.loss._gradient_sizes(x)
+    return epsilon(x) / 2 * size
+
+
+def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> Array:
+    """The gap at the best multiple of a dual point."""
     scale = model.fit._dual_scale(dual.theta) if model.linear else jnp.ones((), x.dtype)
     # A norm's dual must be scaled into its ball. With a ridge beside it, that is one option of two.
     inside, optional = scale, False
-    for g, u in zip(model.terms, (c, *dual.duals), strict=True):
+    for g, u in zip(model.terms, (dual.c, *dual.duals), strict=True):
         if g.supports(Can.DUAL_NORM):
             limit, finite = 1 / g.dual_norm(u), g.supports(Can.CONJUGATE)
             scale = scale if finite else jnp.minimum(scale, limit)
             inside, optional = jnp.minimum(inside, limit), optional or finite
+    if not scalable:
+        # The loss's conjugate is known at its gradients only.
+        gap = _fenchel_gaps(model, x, z, dual, scale)
+        return jnp.where(scale >= 1 - 8 * epsilon(x), gap, jnp.inf)
     scales = [scale, inside] if optional else [scale]
-    gaps = [_fenchel_gaps(model, x, z, dual, s) for s in scales]
-    if model.loss is not None and not model.linear:
-        # The conjugate of a user's loss is known at its gradient only.
-        gaps = [jnp.where(s == 1, gap, jnp.inf) for s, gap in zip(scales, gaps, strict=True)]
-    return functools.reduce(jnp.fmin, gaps), stray
+    return functools.reduce(jnp.fmin, [_fenchel_gaps(model, x, z, dual, s) for s in scales])
 
 
 def _fenchel_gaps(model: Model, x: Array, z: Any, dual: Dual, scale: Array) -> Array:
@@ -137,39 +193,72 @@ def _fenchel_gaps(model: Model, x: Array, z: Any, dual: Dual, scale: Array) -> A
     return jnp.maximum(total, 0)
 
 
-def _repair(model: Model, z: Any, dual: Dual, free: Array, noise: Array, target: Array) -> Dual:
-    """The nearest dual point whose c is 0 on `free`: a Newton step in those entries of x.
+def _shift_cost(model: Model, shift: Array) -> Array:
+    """A quadratic loss's Fenchel-Young gap, once θ is its gradient at x + shift."""
+    if model.linear or model.loss is None:
+        return jnp.zeros((), shift.dtype)
+    return inner(shift, model.loss._hessian_times(shift)) / 2
 
-    Gives up once that step gains more than `target`, since the gap then exceeds it too.
+
+def _repair(
+    model: Model, x: Array, z: Any, dual: Dual, shift: Array, support: Array, limit: Array
+) -> tuple[Dual, Array]:
+    """The nearest dual point whose c is 0 where x is free: a Newton step in those entries of x.
+
+    With `support`, c becomes a subgradient on the support too. `shift` adds up the steps. It gives
+    up once a step gains more than `limit`, since the gap then exceeds that as well.
     """
-    diagonal, balance = jnp.zeros_like(dual.c), jnp.ones((), dual.c.dtype)
+    chosen = model.term._free(x, dual.c)
+    rhs = jnp.where(chosen, dual.c, 0)
+    if model.term.supports(Can.RESIDUAL):
+        misfit = -model.term.residual(x, -dual.c)
+        extra = support & ~chosen & (misfit != 0)
+        chosen, rhs = chosen | extra, jnp.where(extra, misfit, rhs)
+    diagonal = jnp.zeros_like(x)
     if model.linear:
         room, metric = model.fit._metric(z, dual.theta)
         diagonal += model.diagonal * room.mean() / model.fit.weights.mean()
-        balance = jnp.where(diagonal.mean() > 0, diagonal.mean(), 1)
-    weights = [
-        jnp.where(piece.term._free(u, u), 0, divide(balance, k**2))
-        for piece, u, k in zip(model.pieces, dual.duals, model.norms, strict=True)
-    ]
-    diagonal += balance * len(weights)
+    elif model.loss is not None:
+        diagonal += model.loss._hessian_diagonal(x)
+    balance = jnp.where(diagonal.mean() > 0, diagonal.mean(), model.curvature(x, -dual.c))
+    rooms = []
+    for piece, u, k in zip(model.pieces, dual.duals, model.norms, strict=True):
+        weight = divide(balance, k**2, 1.0)
+        rooms.append(_room(piece.term, piece.operator(x), u, weight))
+        diagonal += piece.operator._diagonal(jnp.abs(rooms[-1](jnp.ones_like(u))))
 
     def move(step: Array) -> Dual:
-        duals = tuple(w * p.operator(step) for w, p in zip(weights, model.pieces, strict=True))
-        if not model.linear:
-            return Dual(None, duals, -model.pull(duals))
-        theta = metric(model.fit.X(step))
-        return Dual(theta, duals, -model.fit.X.adjoint(theta) - model.pull(duals))
+        duals = tuple(f(p.operator(step)) for f, p in zip(rooms, model.pieces, strict=True))
+        if model.linear:
+            theta = metric(model.fit.X(step))
+            return Dual(theta, duals, -model.fit.X.adjoint(theta) - model.pull(duals))
+        theta = jnp.zeros_like(x) if model.loss is None else model.loss._hessian_times(step)
+        return Dual(theta, duals, -theta - model.pull(duals))
 
-    rhs = jnp.where(free, dual.c, 0)
+    noise = _rounding(model, x, z, dual, exact=True)
     step = cg(
-        lambda v: jnp.where(free, -move(v).c, 0),
+        lambda v: jnp.where(chosen, -move(v).c, 0),
         rhs,
+        rtol=epsilon(x),
         max_steps=min(_MAX_REPAIR_STEPS, 10 * rhs.size + 20),
         precondition=lambda r: divide(r, diagonal),
-        proceed=lambda s: (
-            jnp.any(jnp.abs(s.residual) > 4 * noise) & (inner(s.x, rhs) <= 2 * target)
-        ),
+        proceed=lambda s: jnp.any(jnp.abs(s.residual) > noise) & (inner(s.x, rhs) <= 2 * limit),
     ).x
     change = move(step)
-    duals = tuple(u + du for u, du in zip(dual.duals, change.duals, strict=True))
-    return Dual(dual.theta + change.theta if model.linear else None, duals, dual.c + change.c)
+    theta = dual.theta + change.theta
+    duals = _allowed(model, tuple(u + du for u, du in zip(dual.duals, change.duals, strict=True)))
+    # Afresh, since the recurrences of CG drift.
+    c = -(model.fit.X.adjoint(theta) if model.linear else theta) - model.pull(duals)
+    return Dual(theta, duals, c), shift + step
+
+
+def _room(term: Term, image: Array, u: Array, weight: Array) -> LinearMap:
+    """How freely a piece's dual can move: along the face of the dual set that it lies on."""
+    if not term.supports(Can.PROX):
+        return lambda v: weight * v
+    along = jax.linearize(lambda w: term.conjugate_prox(w, weight), varying(u + weight * image))[1]
+    # Off the face, a norm's dual costs a little scaling, but a constraint's may not exist.
+    leak = jnp.where(
+        term._forbidden(jnp.ones_like(u)) | term._forbidden(-jnp.ones_like(u)), 0.0, _OFF_FACE
+    )
+    return lambda v: weight * (along(varying(v)) + leak * v)

@@ -61,6 +61,13 @@ class Layout(Node):
         """The user's intercept, given that there is one."""
         return self.height * v[-1] + self._uncentring(v[:-1])
 
+    def slack(self, v: Array) -> Any:
+        """The size of the numbers that the user's intercept is made of, and so of its rounding."""
+        if self.shift is None:
+            return 0.0
+        offset = 0 if self.offset is None else jnp.abs(self.offset)
+        return (offset + jnp.sum(jnp.abs(column(self.shift, v.ndim) * v[:-1]), 0))[None]
+
     def _uncentring(self, x: Array) -> Array:
         assert self.shift is not None
         offset = 0 if self.offset is None else self.offset
@@ -102,6 +109,20 @@ class Layout(Node):
         term = pieces[0].term
         block = Block(0, self.shape[0], (self.shape[0] + 1, *self.shape[1:]), self.shape)
         return (Piece(term._padded(self.shape) or Blocks((term,), (block,))), *rest)
+
+    def lifted(self, penalty: Any, dtype: Any) -> Any:
+        """The penalty with its closures lifted, each for the part of x that it applies to."""
+        placed = self._placed(penalty, "penalty")
+        shapes = (jax.ShapeDtypeStruct(self._block(span).out_shape, dtype) for _, span in placed)
+        terms = [term._lifted(like) for (term, _), like in zip(placed, shapes, strict=True)]
+        if not isinstance(penalty, Leafwise):
+            return terms[0] if terms else None
+
+        def next_term(term: Any, leaves: Any) -> Any:
+            return terms.pop(0) if term and jax.tree.leaves(leaves) else None
+
+        x = self.tree.unflatten(range(len(self.shapes)))
+        return Leafwise(jax.tree.map(next_term, penalty.tree, x, is_leaf=is_term))
 
     def _placed(self, terms: Any, name: str) -> list[tuple[Any, tuple[int, int]]]:
         """Each term, with the range of leaves that it applies to."""

@@ -6,18 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, norm, probe
-from etajax._core.input import working_dtype
+from etajax._core.arrays import column, divide, epsilon, inner, norm, probe
 from etajax._core.lanczos import top_eigenvalue
 from etajax._core.operator import Identity, Operator
-from etajax._core.pytree import Node, cast, static
+from etajax._core.pytree import Node, cast, internal, static
 from etajax._core.term import Can, Piece, Term
 from etajax._model.layout import Layout
-from etajax._model.problem import Problem
+from etajax._model.problem import Problem, variable_like
+from etajax._prox.rescaled import Rescaled
 from etajax._prox.shrinkage import Shrinkage
-from etajax.constraints._base import Constraint
 from etajax.losses._base import LinearLoss, Loss
-from etajax.operators._base import ByColumns, Dense
+from etajax.operators._base import ByColumns, Dense, ScaledColumns
 
 
 class Point(Node):
@@ -42,6 +41,7 @@ class Point(Node):
     step: Array | None = None
     residual: Array | None = None
     info: dict[str, Array] | None = None
+    _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 
 class Model(Node):
@@ -56,7 +56,9 @@ class Model(Node):
         norms: A bound on the norm of each piece's operator.
         origin: Zero coefficients, with their best intercept where that has a closed form.
         diagonal: That of XᵀWX, for a loss of a prediction with weights W.
-        size: The loss at the origin, which sets the level of rounding errors.
+        size: The loss at the origin, above its infimum if that is known. It sets the level of
+            rounding errors.
+        units: What x is multiplied by before a user's loss sees it.
     """
 
     loss: Loss | None
@@ -69,6 +71,7 @@ class Model(Node):
     size: Array
     constrained: bool = static()
     unweighted: bool = static()
+    units: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, start: Any = None) -> "Model":
@@ -82,7 +85,8 @@ class Model(Node):
             origin, constant = layout.pack(x), jnp.zeros((), x.dtype)
             if loss.intercept and (best := loss._best_constant()) is not None:
                 constant, origin = best[None], origin.at[-1].set(best / layout.height)
-            size = loss._total(jnp.zeros_like(loss.y) + constant)
+            z = jnp.zeros_like(loss.y) + constant
+            size = loss._fenchel_gap(z, jnp.zeros_like(z)) if loss.convex else loss._total(z)
             weights = jnp.broadcast_to(loss.weights, loss._weight_shape())
             if problem.loss.weights is None:
                 diagonal = column(loss.X._squares(weights) * weights.ravel()[0], x.ndim)
@@ -90,7 +94,7 @@ class Model(Node):
                 diagonal = loss.X._diagonal(weights)
             diagonal = lax.stop_gradient(diagonal)
         else:
-            x = _like(problem, start)
+            x = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), variable_like(problem, start))
             leaves, tree = jax.tree.flatten(x)
             layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
             origin = jnp.zeros_like(layout.pack(x))
@@ -172,6 +176,18 @@ class Model(Node):
         pieces = tuple(piece.replace(term=piece.term._scaled(t)) for piece in self.pieces)
         return self.replace(term=self.term._scaled(t), pieces=pieces)
 
+    def rescaled(self, units: Array | None) -> Self:
+        """The model of x / units, as far as a first-order solver sees it."""
+        if units is None:
+            return self
+        model = self.replace(term=Rescaled(self.term, units), origin=self.origin / units)
+        if not self.linear:
+            return model.replace(units=units)
+        X, rank = self.fit.X, len(self.fit.X.in_shape) or units.ndim
+        rows = units.reshape(*units.shape[:rank], -1)[..., 0]
+        diagonal = self.diagonal * column(rows, units.ndim) ** 2
+        return model.replace(loss=self.fit.replace(X=ScaledColumns(X, rows)), diagonal=diagonal)
+
     def without_term(self) -> Self:
         """The model with the zero function in place of `term`."""
         return self.replace(term=Shrinkage())
@@ -201,6 +217,7 @@ class Model(Node):
         """The loss."""
         if self.linear:
             return self.fit._total(self.fit.X(x))
+        x = x if self.units is None else self.units * x
         value = 0 if self.loss is None else self.loss.value(self.layout.unpack(x))
         return jnp.asarray(value, x.dtype)
 
@@ -251,6 +268,15 @@ class Model(Node):
             else:
                 bend = divide(self.size, jnp.sum(weights * self.fit.y**2)) * weights.mean()
             local = jnp.mean(self.diagonal) * bend / weights.mean()
+        elif self.loss is None:
+            # The penalty's slope, over the distance to a point that is about feasible.
+            near = x
+            for piece, k in zip(self.pieces, self.norms, strict=True):
+                image = piece.operator(near)
+                if piece.term.supports(Can.PROX):
+                    move = piece.term.prox(image, jnp.zeros((), x.dtype)) - image
+                    near += divide(piece.operator.adjoint(move), k**2)
+            local = divide(self.penalty(near), inner(near, near))
         else:
             shift = probe(x.shape, x.dtype)
             shift *= epsilon(x) ** 0.5 * length / norm(shift)
@@ -299,14 +325,3 @@ class Model(Node):
         elif slope is None or slope.shape != self.fit.y.shape:
             slope = jnp.zeros_like(self.fit.y)
         return cast(Point(x, duals, slope), x.dtype)
-
-
-def _like(problem: Problem, start: Any) -> Any:
-    """An x for a problem whose loss does not fix its shape."""
-    if start is not None:
-        dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(start)))
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), start)
-    stated = problem.loss is None and isinstance(problem.constraint, Constraint)
-    if stated and (zeros := problem.constraint._zeros()) is not None:
-        return zeros
-    raise ValueError("`start` is needed: nothing else in this problem gives the shape of x.")

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax
+
+from etajax._core.input import working_dtype
 from etajax._core.pytree import Node
 from etajax._core.term import Fault
 from etajax._model.leafwise import Leafwise, is_tree_of
@@ -60,3 +63,15 @@ def check_problem(problem: Any) -> None:
     """Raise unless this is a `Problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a Problem, not {type(problem).__name__}.")
+
+
+def variable_like(problem: Problem, start: Any) -> Any:
+    """The shapes and dtype of x, as a pytree of `jax.ShapeDtypeStruct`."""
+    if problem.loss is not None and (like := problem.loss._variable()) is not None:
+        return like
+    if start is None and problem.loss is None and isinstance(problem.constraint, Constraint):
+        start = jax.eval_shape(problem.constraint._zeros)
+    if start is None:
+        raise ValueError("`start` is needed: nothing else in this problem gives the shape of x.")
+    dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(start)))
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), start)

@@ -23,6 +23,10 @@ class Blocks(Term):
     def _differentiable(self) -> bool:
         return all(term._differentiable for term in self.terms)
 
+    @property
+    def _binds(self) -> bool:
+        return any(term._binds for term in self.terms)
+
     def supports(self, capability: str) -> bool:
         each = [term.supports(capability) for term in self.terms]
         if capability == Can.AWAY:
@@ -45,7 +49,12 @@ class Blocks(Term):
         return jnp.asarray(sum(self._each(lambda g, x: g.value(x), x)))
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
+        if jnp.ndim(step):
+            return self._assemble(x, lambda g, x, step: g.prox(x, g._shared(step)), x, step)
         return self._assemble(x, lambda g, x: g.prox(x, step), x)
+
+    def _level(self, a: Array) -> Array:
+        return self._assemble(a, lambda g, a: g._level(a), a)
 
     def conjugate(self, u: Array) -> Array:
         return jnp.asarray(sum(self._each(conjugate, u)))

@@ -26,6 +26,14 @@ class Ridged(Term):
             return self.term.supports(capability)
         return capability != Can.CRITICAL and super().supports(capability)
 
+    @property
+    def _entrywise(self) -> bool:
+        return self.term._entrywise
+
+    @property
+    def _binds(self) -> bool:
+        return self.term._binds
+
     def value(self, x: Array) -> Array:
         return self.term.value(x) + self.ridge * inner(x, x) / 2
 

@@ -86,6 +86,10 @@ class Shrinkage(Term):
     def _convexity(self) -> Any:
         return 0.0 if self.ridge is None else jnp.min(self.ridge)
 
+    @property
+    def _binds(self) -> bool:
+        return self.positive is not None or self.blocked is not None
+
     def supports(self, capability: str) -> bool:
         if capability == Can.CRITICAL:
             return self.l1 is not None or self.groups is not None

@@ -20,6 +20,10 @@ class Within(Term):
     def _entrywise(self) -> bool:
         return self.term._entrywise and self.set._entrywise
 
+    @property
+    def _binds(self) -> bool:
+        return True
+
     def supports(self, capability: str) -> bool:
         if capability == Can.DUAL_NORM:
             return self.set.supports(Can.OPEN)

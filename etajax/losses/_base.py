@@ -29,6 +29,8 @@ class Loss(Node):
     _max_curvature: ClassVar[float | None] = None
     #: Whether it has a `_prox` in the prediction.
     _has_prox: ClassVar[bool] = False
+    #: Whether its conjugate is known away from its gradients, so that a gap can be repaired.
+    _has_conjugate: ClassVar[bool] = False
     #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
     _approximate: ClassVar[bool] = False
 
@@ -36,9 +38,25 @@ class Loss(Node):
 
         def value(self, x: Any) -> Array: ...
 
+        # For a loss of x itself that `_has_conjugate`, and so is quadratic.
+        def _hessian_times(self, v: Array) -> Array: ...
+        def _hessian_diagonal(self, x: Array) -> Array: ...
+
     def _faults(self) -> list[Fault]:
         """Checks on values, which may be traced."""
         return []
+
+    def _gradient_sizes(self, x: Array) -> Any:
+        """The size of the numbers that cancel in each entry of the gradient, if that is known."""
+        return 0.0
+
+    def _variable(self) -> jax.ShapeDtypeStruct | None:
+        """The shape and dtype of x, if the loss fixes them."""
+        return None
+
+    def _lifted(self, like: Any, fill: Callable[[Any], Any]) -> Self:
+        """The loss with its closures lifted. `fill` gives x the leaves that are not variables."""
+        return self
 
 
 class LinearLoss(Loss):
@@ -55,8 +73,11 @@ class LinearLoss(Loss):
     intercept: bool = static(default=False, kw_only=True)
     reduction: str = static(default="mean", kw_only=True)
 
+    _has_conjugate = True
     #: Whether ℓ depends on z − y alone, so that the intercept can absorb a shift of y.
     _translation: ClassVar[bool] = False
+    #: Whether ℓ can fall for ever, as `_far_rise` tells.
+    _has_asymptote: ClassVar[bool] = False
     #: Whether `_bound` does lie above ℓ.
     _majorises: ClassVar[bool] = True
 
@@ -68,6 +89,9 @@ class LinearLoss(Loss):
         def _conjugate(self, u: Array) -> Array: ...
         def _prox(self, z: Array, step: Any) -> Array: ...
         def _uncertainty(self, x: Array, diagonal: Array, size: Array) -> Array: ...
+
+        def _far_rise(self, move: Array) -> Array:
+            """Positive where ℓ grows far along `move`, and negative where it falls for ever."""
 
     def __post_init__(self) -> None:
         if self.reduction not in ("mean", "sum"):
@@ -105,6 +129,9 @@ class LinearLoss(Loss):
         if self.weights is not None:
             per_row(self.weights, shape, "weights", "`y`")
         return X.in_shape + shape[len(X.out_shape) :]
+
+    def _variable(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self._coefficient_shape(), self.y.dtype)
 
     def value(self, x: Any, intercept: Any = 0.0) -> Array:
         """The loss at the coefficients x."""
@@ -259,11 +286,25 @@ class LinearLoss(Loss):
         u = divide(theta, self.weights)
         return jnp.min(divide(jnp.clip(u, *slopes), u, 1.0))
 
+    def _young(self, z: Array, u: Array) -> Array:
+        """ℓ(z) + ℓ*(u) − uz."""
+        return self._value(z) + self._conjugate(u) - u * z
+
+    def _rounding(self, z: Array, theta: Array, reach: Array) -> Array:
+        """The most that `_fenchel_gap` can grow if each entry of z is off by `reach`."""
+        if self.smooth:
+            slopes = jnp.abs(self._gradient(z) - theta) + self._hessian(z)[0] * reach
+        else:
+            slopes = jnp.maximum(
+                self._gradient(z + reach) - theta, theta - self._gradient(z - reach)
+            )
+        return jnp.sum(slopes * reach)
+
     def _fenchel_gap(self, z: Array, theta: Array) -> Array:
         """f(z) + f*(θ) − ⟨θ, z⟩, for θ in the conjugate's domain."""
         u = divide(theta, self.weights)
         u = u if (slopes := self._slopes()) is None else jnp.clip(u, *slopes)
-        return jnp.sum(self._weigh(self._value(z) + self._conjugate(u) - u * z))
+        return jnp.sum(self._weigh(self._young(z, u)))
 
     def _best_constant(self) -> Array | None:
         """The best prediction that is the same for all rows, if it has a closed form."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlogy
+from jax.scipy.special import xlog1py, xlogy
 
 from etajax._core.arrays import divide, epsilon
 from etajax._core.control import fori_loop
@@ -23,7 +23,7 @@ class Poisson(LinearLoss):
     """exp(z) − yz at the prediction z = Xx + intercept, for counts or rates y ≥ 0."""
 
     _majorises = False
-    _has_prox = True
+    _has_prox = _has_asymptote = True
 
     def _value(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -48,8 +48,15 @@ class Poisson(LinearLoss):
     def _slopes(self) -> tuple[Any, Any]:
         return -self.y, jnp.inf
 
-    def _conjugate(self, u: Array) -> Array:
-        return xlogy(u + self.y, u + self.y) - (u + self.y)
+    def _far_rise(self, move: Array) -> Array:
+        return jnp.where(self.y > 0, jnp.abs(move), move)
+
+    def _young(self, z: Array, u: Array) -> Array:
+        # The divergence of the rate u + y from exp(z). Its parts are far larger than it is.
+        rate, mean = u + self.y, jnp.exp(z)
+        excess = divide(u - (mean - self.y), mean, 1.0)
+        near = mean * (xlog1py(1 + excess, excess) - excess)
+        return jnp.where(jnp.abs(excess) < 0.5, near, xlogy(rate, rate) - rate * (z + 1) + mean)
 
     def _best_constant(self) -> Array:
         return jnp.log(self._mean(self.y))
@@ -74,6 +81,7 @@ class Multinomial(LinearLoss):
 
     _majorises = False
     _max_curvature = 0.5
+    _has_asymptote = True
 
     def __post_init__(self) -> None:
         y = read(self.y, "y")
@@ -137,6 +145,10 @@ class Multinomial(LinearLoss):
 
     def _conjugate(self, u: Array) -> Array:
         return xlogy(u + self.y, u + self.y)
+
+    def _far_rise(self, move: Array) -> Array:
+        own = jnp.min(jnp.where(self.y > 0, move, jnp.inf), 1, keepdims=True)
+        return jnp.where((self.y > 0) & (move == own), -epsilon(move) * jnp.abs(own), move - own)
 
     def _best_constant(self) -> Array:
         logs = jnp.log(self._mean(self.y))

@@ -27,7 +27,7 @@ class Logistic(LinearLoss):
     curvature: str = static(default="bound", kw_only=True)
 
     _max_curvature = 0.25
-    _has_prox = True
+    _has_prox = _has_asymptote = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,6 +74,9 @@ class Logistic(LinearLoss):
 
     def _curvature(self, z: Array) -> Array:
         return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+
+    def _far_rise(self, move: Array) -> Array:
+        return -self.y * move
 
     def _slopes(self) -> tuple[Any, Any]:
         return jnp.minimum(-self.y, 0), jnp.maximum(-self.y, 0)

@@ -35,7 +35,11 @@ class Residual(LinearLoss):
         return loss
 
     def _conjugate(self, u: Array) -> Array:
-        return u * self.y
+        """That of the loss as a function of the residual."""
+        return jnp.zeros_like(u)
+
+    def _young(self, z: Array, u: Array) -> Array:
+        return self._value(z) + self._conjugate(u) - u * (z - self.y)
 
     def _metric(self, z: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
         if (slopes := self._slopes()) is None:
@@ -78,7 +82,7 @@ class Huber(Residual):
         return -self.delta, self.delta
 
     def _conjugate(self, u: Array) -> Array:
-        return u * self.y + u**2 / 2
+        return u**2 / 2
 
     def _faults(self) -> list[Fault]:
         return [*super()._faults(), positive(self.delta, "delta")]
@@ -179,7 +183,7 @@ class Lp(Residual):
         return (-1.0, 1.0) if self.p == 1 else None
 
     def _conjugate(self, u: Array) -> Array:
-        return u * self.y + (power_conjugate(u, 1.0, self.p) if self.p > 1 else 0)
+        return power_conjugate(u, 1.0, self.p) if self.p > 1 else jnp.zeros_like(u)
 
     def _relaxed(self) -> LinearLoss:
         return self if self.convex else self._as(Absolute)

@@ -1,22 +1,23 @@
 """A user's own loss."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.pytree import static
 from etajax.losses._base import Loss
 
 
-class Smooth(Loss):
+class Smooth(Loss, HoldsFunctions):
     """Any differentiable `fun(x, *args)` of a pytree x. `solve` takes x's shape from `start`.
 
     Args:
-        fun: Returns a scalar. A new function object recompiles, so define it once.
-        *args: Pytrees of arrays. Pass data here: solutions are differentiable in them, and
-            changing them does not recompile.
+        fun: Returns a scalar. It may close over data, traced or not.
+        *args: Pytrees. Solutions are differentiable in their arrays, and in those that `fun`
+            closes over.
         convex: A promise that `fun` is convex. With a bounded constraint or a ridge, solutions
             then carry a duality gap.
     """
@@ -36,3 +37,8 @@ class Smooth(Loss):
         if value.ndim:
             raise ValueError(f"`fun` must return a scalar, but returns shape {value.shape}.")
         return value
+
+    def _lifted(self, like: Any, fill: Callable[[Any], Any]) -> Self:
+        return lift(
+            self, self.args, None, fun=(lambda x, *args: self.fun(fill(x), *args), [(like,)])
+        )

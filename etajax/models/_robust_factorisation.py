@@ -17,6 +17,7 @@ from etajax._engine.solution import Solution
 from etajax._linalg.spectral import spectral_norm
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
+from etajax._model.stationarity import Reference
 from etajax.losses._base import Loss
 from etajax.models._sketch import check_rank, leading
 
@@ -187,7 +188,7 @@ class _Linearised(surrogates.Surrogate):
         # Without a decrease x stays, and the next step goes on from this dual.
         return start.replace(x=jnp.where(decrease > 0, v, start.x), slope=dual)
 
-    def _residual(self, model: Model, point: Point, reference: Array) -> Array:
+    def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
         # With ρ ≥ ‖W‖₂ the surrogate is a bound everywhere, and by weak duality this sum is at
         # least the decrease at its minimiser. Unlike the ρ in use, that one cannot flatter x.
         assert point.slope is not None

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from etajax._engine.solution import Solution
 from etajax._model.problem import Problem, check_problem
 from etajax.losses._base import LinearLoss, Loss
 from etajax.models._sketch import check_rank, leading
+from etajax.operators._functions import with_lifted_operators
 
 
 def factored_schatten(
@@ -80,6 +81,10 @@ class _OfProduct(Loss):
     def value(self, factors: tuple[Array, ...]) -> Array:
         return self.loss.value(functools.reduce(matmul, factors))
 
+    def _lifted(self, like: Any, fill: Any) -> Self:
+        product = jax.eval_shape(functools.partial(functools.reduce, matmul), like)
+        return self.replace(loss=self.loss._lifted(product, lambda x: x))
+
     def _faults(self) -> list[Fault]:
         return [*self.loss._faults(), *self.penalty._faults()]
 
@@ -104,7 +109,9 @@ def _read_start(start: Any, loss: Any, rank: int, exponents: tuple[float, ...]) 
         if shape is None:
             raise ValueError("`start` is needed: nothing else gives the shape of the factors.")
         check_rank(rank, shape)
-        return _first_factors(lax.stop_gradient(loss), rank, exponents)
+        return _first_factors(
+            lax.stop_gradient(with_lifted_operators(loss, loss.y.dtype)), rank, exponents
+        )
     start = start.x if isinstance(start, Solution) else start
     start = tuple(as_array(factor, "start", shape and loss.y.dtype) for factor in start)
     shapes = [factor.shape for factor in start]

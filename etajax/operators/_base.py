@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import matmul
+from etajax._core.arrays import column, matmul
 from etajax._core.input import as_array
 from etajax._core.operator import Operator
 from etajax._core.pytree import static
@@ -143,3 +143,29 @@ class Gather(Operator):
 
     def _diagonal(self, weights: Array) -> Array:
         return self.adjoint(weights)
+
+
+class ScaledColumns(Operator):
+    """An operator, with each column multiplied by its entry of `units`."""
+
+    operator: Operator
+    units: Array
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.units.shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return self.operator._image_shape(self.units.shape)
+
+    def __call__(self, x: Array) -> Array:
+        return self.operator(column(self.units, x.ndim) * x)
+
+    def adjoint(self, y: Array) -> Array:
+        back = self.operator.adjoint(y)
+        return column(self.units, back.ndim) * back
+
+    def _diagonal(self, weights: Array) -> Array:
+        diagonal = self.operator._diagonal(weights)
+        return column(self.units, diagonal.ndim) ** 2 * diagonal

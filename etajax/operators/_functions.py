@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import scipy.fft
 from jax import Array, lax
 
+from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.input import as_array, as_count, as_shape, read
 from etajax._core.operator import Operator
 from etajax._core.pytree import static
@@ -46,11 +47,11 @@ def _over_trailing(fun: Callable[[Array], Array], x: Array, rank: int) -> Array:
     return fun(x)
 
 
-class Linear(_Transposed):
+class Linear(_Transposed, HoldsFunctions):
     """Any linear function `fun(x, *args)` of an array of `shape`.
 
-    `jax.linear_transpose` gives the adjoint. Pass data in `args`, so that solutions are
-    differentiable in it.
+    `jax.linear_transpose` gives the adjoint. Solutions are differentiable in `args`, and in the
+    arrays that `fun` closes over.
     """
 
     fun: Callable[..., Array] = static()
@@ -73,6 +74,19 @@ class Linear(_Transposed):
     def _apply(self, x: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return self.fun(x, *self.args)
+
+
+def with_lifted_operators(tree: Any, dtype: Any) -> Any:
+    """`tree`, with the closure of each `Linear` in it lifted, for inputs of `dtype`."""
+
+    def lifted(node: Any) -> Any:
+        if not isinstance(node, Linear):
+            return node
+        return lift(
+            node, node.args, dtype, fun=(node.fun, [(jax.ShapeDtypeStruct(node.shape, dtype),)])
+        )
+
+    return jax.tree.map(lifted, tree, is_leaf=lambda node: isinstance(node, Linear))
 
 
 class Convolution(_Transposed):

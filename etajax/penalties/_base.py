@@ -143,6 +143,9 @@ class Sum(Compound):
     def _summands(self) -> tuple[Penalty, ...]:
         return self.terms
 
+    def _lifted(self, like: Any) -> Self:
+        return self.replace(terms=tuple(term._lifted(like) for term in self.terms))
+
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         pieces = tuple(piece for term in self.terms for piece in term._pieces(shape))
         # The shrinkages go first: they all merge, and other terms then meet their sum.

@@ -1,6 +1,6 @@
 """Penalties of a linear map of x, total variation among them."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -34,10 +34,12 @@ class Composed(Compound):
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         K = self.operator
-        if shape[: len(K.in_shape)] != K.in_shape:
-            raise ValueError(f"`operator` takes shape {K.in_shape}, but x has shape {shape}.")
-        pieces = merge(self.penalty._pieces(K.out_shape + shape[len(K.in_shape) :]))
+        pieces = merge(self.penalty._pieces(K._image_shape(shape)))
         return tuple(Piece(piece.term, compose(piece.operator, K)) for piece in pieces)
+
+    def _lifted(self, like: Any) -> Self:
+        image = like.update(shape=self.operator._image_shape(like.shape))
+        return self.replace(penalty=self.penalty._lifted(image))
 
     def _faults(self) -> list[Fault]:
         return self.penalty._faults()

@@ -34,6 +34,10 @@ class Radial(Term):
             return self.convex == (capability == Can.CONJUGATE)
         return super().supports(capability)
 
+    @property
+    def _entrywise(self) -> bool:
+        return self.groups is None
+
     def _merged(self, other: Term) -> Term | None:
         if isinstance(other, Shrinkage) and len(jax.tree.leaves(other)) == 1:
             return None if other.positive is None else self.replace(positive=other.positive)

@@ -1,20 +1,21 @@
 """Penalties made from a user's functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide
+from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.input import as_array, as_scalar
 from etajax._core.pytree import static
 from etajax._core.term import Term
 from etajax.penalties._base import Penalty
 
 
-class Custom(Penalty):
+class Custom(Penalty, HoldsFunctions):
     """λ · value(x, *args), given with its prox.
 
     Solutions have a stationarity residual. For a duality gap, subclass `Penalty` instead.
@@ -56,8 +57,15 @@ class Custom(Penalty):
         """The minimiser of step · g(v) + ½‖v − x‖²."""
         return self.prox_fun(as_array(x, "x"), step * self.lam, *self.args)
 
+    def _lifted(self, like: Any) -> Self:
+        # `surrogates.SingularValues` reads a spectral penalty's slope off a 1 × 1 matrix.
+        single = [(like.update(shape=(1, 1)),)] * (like.ndim == 2 and not self.convex)
+        value = self.value_fun, [(like,), *single]
+        prox = self.prox_fun, [(like, like.update(shape=()))]
+        return lift(self, self.args, like.dtype, value_fun=value, prox_fun=prox)
 
-class Subquadratic(Penalty):
+
+class Subquadratic(Penalty, HoldsFunctions):
     """λ · fun(|x|, *args), for any function that is increasing and concave in the squares x².
 
     Such a function is a minimum of quadratics, and autodiff gives its η = |x| / (λ ∇fun). `fun`
@@ -89,6 +97,9 @@ class Subquadratic(Penalty):
         x = as_array(x, "x")
         sizes = jnp.maximum(jnp.hypot(x, smoothing), jnp.finfo(x.dtype).tiny ** 0.4)
         return divide(sizes, jax.grad(self.value)(sizes), jnp.inf)
+
+    def _lifted(self, like: Any) -> Self:
+        return lift(self, self.args, like.dtype, fun=(self.fun, [(like,)]))
 
     def _face(self, x: Array) -> tuple[Any, Term]:
         return self._dual_face(x)

@@ -17,7 +17,7 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from etajax import constraints, penalties
-from etajax._api.cross_validation import cross_validate
+from etajax._api.cross_validation import cross_validate, near_miss
 from etajax._api.path import path
 from etajax._core.input import as_count
 from etajax._engine.solution import Solution
@@ -150,7 +150,7 @@ class CrossValidated(Estimator):
         chosen = min(
             range(len(results)),
             key=lambda i: (
-                not results[i].solution.converged,
+                not results[i].solution.error <= near_miss(self.tol, results[i].mean.dtype),
                 results[i].mean[np.argmax(results[i].lams == results[i].lam_best)],
             ),
         )

@@ -10,9 +10,9 @@ from etajax._core.arrays import column, divide, epsilon, finite, norm, probe
 from etajax._core.control import scan
 from etajax._core.input import as_scalar
 from etajax._core.pytree import Node, cast
-from etajax._engine.start import WarmStart, first_point, is_valid, problem_faults, read_start
+from etajax._engine.start import Call, WarmStart, first_point, is_valid, problem_faults
 from etajax._model.normal_form import Model
-from etajax._model.problem import Problem, check_problem
+from etajax._model.problem import Problem
 from etajax.solvers import MM
 from etajax.solvers._choice import choose
 from etajax.surrogates._base import Surrogate
@@ -65,8 +65,7 @@ def check(surrogate: Surrogate, problem: Problem, at: Any, *, radius: Any = None
     radius = None if radius is None else as_scalar(radius, "radius")
     if isinstance(radius, float) and not 0 < radius < float("inf"):
         raise ValueError(f"`radius` must be positive and finite, not {radius}.")
-    check_problem(problem)
-    solver, start = MM(surrogate), read_start(problem, at)
+    problem, solver, start, _ = Call.read(problem, MM(surrogate), at)
     report, faults = _check(problem, solver, start, radius)
     if not isinstance(faults, jax.core.Tracer) and faults:
         checks = problem_faults(problem, Model.of(problem, start and start.x), start)

@@ -1,13 +1,14 @@
 """The surrogate that separates the coordinates of a linear form."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon
+from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.control import while_loop
 from etajax._core.input import as_array
 from etajax._core.pytree import select, static
@@ -26,7 +27,7 @@ class _Split(NamedTuple):
     reach: Array  # Aᵢⱼ/wᵢⱼ, transposed likewise
 
 
-class Jensen(Surrogate):
+class Jensen(Surrogate, HoldsFunctions):
     """For Σᵢ fᵢ(⟨Aᵢ, x⟩) with convex fᵢ, Jensen's inequality with wᵢⱼ = |Aᵢⱼ|/‖Aᵢ‖₁ gives
 
         Σᵢ Σⱼ wᵢⱼ fᵢ(⟨Aᵢ, a⟩ + (Aᵢⱼ/wᵢⱼ)(xⱼ − aⱼ))
@@ -52,6 +53,12 @@ class Jensen(Surrogate):
             if A.ndim != 2:
                 raise ValueError(f"`A` must be 2-D, but has shape {A.shape}.")
         self._set(fun=fun, A=A, args=args)
+
+    def _lifted(self, like: Any) -> Self:
+        if self.fun is None:
+            return self
+        z = jax.ShapeDtypeStruct(self.A.shape[:1], jax.tree.leaves(like)[0].dtype)
+        return lift(self, self.args, jax.tree.leaves(like)[0].dtype, fun=(self.fun, [(z,)]))
 
     def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
         if self.fun is None:

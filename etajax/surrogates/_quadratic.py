@@ -9,6 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from etajax._core.arrays import divide, epsilon, inner
+from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.input import as_array, as_scalar
 from etajax._core.pytree import static
 from etajax._core.term import Fault, positive
@@ -92,7 +93,7 @@ class _Expansion(NamedTuple):
     matrix: Array
 
 
-class Quadratic(Surrogate):
+class Quadratic(Surrogate, HoldsFunctions):
     """f(a) + ⟨∇f(a), x − a⟩ + ½(x − a)ᵀH(x − a). With no other term, the step is a − H⁻¹∇f(a).
 
     Args:
@@ -127,6 +128,16 @@ class Quadratic(Surrogate):
         move, matrix = flat(x) - built.at, built.matrix
         image = matrix @ move if matrix.ndim == 2 else matrix * move
         return built.value + inner(built.gradient + image / 2, move)
+
+    def _lifted(self, like: Any) -> Self:
+        if self.fun is None:
+            return self
+        return lift(
+            self,
+            self.args,
+            jax.tree.leaves(like)[0].dtype,
+            fun=(lambda *a: as_array(self.fun(*a), "H"), [(like,)]),
+        )
 
     def _faults(self) -> list[Fault]:
         if self.matrix is None or not _square(self.matrix):

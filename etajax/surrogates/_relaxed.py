@@ -11,6 +11,7 @@ from etajax._core.control import while_loop
 from etajax._core.pytree import select
 from etajax._core.term import Fault
 from etajax._model.normal_form import Model, Point
+from etajax._model.stationarity import Reference
 from etajax.solvers._mm.majoriser import check_surrogate
 from etajax.solvers._smooth.line_search import rounding
 from etajax.surrogates._base import Surrogate, distance
@@ -58,6 +59,9 @@ class Relaxed(Surrogate):
     def _faults(self) -> list[Fault]:
         return self.surrogate._faults()
 
+    def _lifted(self, like: Any) -> Self:
+        return self.replace(surrogate=self.surrogate._lifted(like))
+
     def _prepare(self, model: Model) -> Self:
         return self.replace(surrogate=self.surrogate._prepare(model))
 
@@ -72,7 +76,7 @@ class Relaxed(Surrogate):
     def _value(self, model: Model, v: Array, built: Any) -> Array:
         return self.surrogate._value(model, v, built)
 
-    def _residual(self, model: Model, point: Point, reference: Array) -> Array | None:
+    def _residual(self, model: Model, point: Point, reference: Reference) -> Array | None:
         return self.surrogate._residual(model, point, reference)
 
     def _step(self, model: Model, point: Point, memory: Any) -> tuple[Point, Any]:

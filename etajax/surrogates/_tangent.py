@@ -1,25 +1,27 @@
 """Surrogates that replace a concave function by its tangent."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon, finite, inner, ratio
+from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.pytree import static
 from etajax._core.term import Term
 from etajax._engine.protocol import needs
 from etajax._model.certificate import certify
 from etajax._model.normal_form import Model, Point
+from etajax._model.stationarity import Reference
 from etajax._prox.blocks import Blocks
 from etajax.penalties import Penalty, Schatten, Subquadratic
 from etajax.surrogates._base import Surrogate, check_function, flat
 from etajax.surrogates._quadratic import Lipschitz
 
 
-class ConvexConcave(Surrogate):
+class ConvexConcave(Surrogate, HoldsFunctions):
     """The convex-concave procedure: for a loss f + h with h concave,
 
         f(x) + h(a) + ⟨∇h(a), x − a⟩
@@ -48,6 +50,11 @@ class ConvexConcave(Surrogate):
         """The surrogate at x."""
         loss, at, value, gradient = built
         return loss(x) - self.concave(x, *self.args) + value + inner(gradient, flat(x) - at)
+
+    def _lifted(self, like: Any) -> Self:
+        return lift(
+            self, self.args, jax.tree.leaves(like)[0].dtype, concave=(self.concave, [(like,)])
+        )
 
 
 class SingularValues(Surrogate):
@@ -91,7 +98,7 @@ class SingularValues(Surrogate):
     def _step(self, model: Model, point: Point, memory: Array) -> tuple[Point, Array]:
         return Lipschitz()._step(self._build(model, point.x), point, memory)
 
-    def _residual(self, model: Model, point: Point, reference: Array) -> Array:
+    def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
         x, tangent = point.x, self._build(model, point.x)
         error = certify(tangent, point, reference, jnp.zeros_like(model.size), jnp.asarray(False))
         # A penalty that is not a sum over singular values must not pass for one.

@@ -1,12 +1,14 @@
 """Surrogates of a function that is a minimum over an auxiliary variable."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import inner
+from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.pytree import static
 from etajax._core.term import Piece
 from etajax._model.normal_form import Model, Point
@@ -14,7 +16,7 @@ from etajax.solvers import IRLS
 from etajax.surrogates._base import Surrogate, check_function
 
 
-class Variational(Surrogate):
+class Variational(Surrogate, HoldsFunctions):
     """h(x, y*), for a loss f(x) = min over y of h(x, y), where y* attains that minimum at a.
 
     Args:
@@ -39,6 +41,12 @@ class Variational(Surrogate):
     def value(self, x: Any, built: Any) -> Array:
         """The surrogate at x."""
         return self.joint(x, built, *self.args)
+
+    def _lifted(self, like: Any) -> Self:
+        dtype, argmin = jax.tree.leaves(like)[0].dtype, (self.argmin, [(like,)])
+        first = lift(self, self.args, dtype, argmin=argmin)
+        y = jax.eval_shape(lambda x: first.argmin(x, *first.args), like)
+        return lift(self, self.args, dtype, argmin=argmin, joint=(self.joint, [(like, y)]))
 
 
 class HalfQuadratic(Surrogate):

@@ -65,6 +65,7 @@ class EtaNewton(Solver, Schedule):
 
     _block = 1
     _patience = 4
+    _finds_face = True
 
     def lacks(self, model: Model) -> str | None:
         return needs(
@@ -82,6 +83,9 @@ class EtaNewton(Solver, Schedule):
         if cascade(model)[-1].dense and _keeps_gram(model):
             return self.replace(_gram=model.take(None).gram(model.fit.weights))
         return self
+
+    def _prepared(self, model: Model) -> Self:
+        return self.prepare(model)
 
     def _for_path(self, model: Model) -> Model:
         return condensed(model)

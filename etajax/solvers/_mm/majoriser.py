@@ -7,6 +7,7 @@ from jax import Array
 from etajax._core.pytree import Node
 from etajax._core.term import Fault
 from etajax._model.normal_form import Model, Point
+from etajax._model.stationarity import Reference
 
 
 class Majoriser(Node):
@@ -36,11 +37,15 @@ class Majoriser(Node):
         """Checks on the values of the settings."""
         return []
 
+    def _lifted(self, like: Any) -> Self:
+        """As `Solver._lifted`."""
+        return self
+
     def _prepare(self, model: Model) -> Self:
         """As `Solver.prepare`."""
         return self
 
-    def _residual(self, model: Model, point: Point, reference: Array) -> Array | None:
+    def _residual(self, model: Model, point: Point, reference: Reference) -> Array | None:
         """The stationarity measure, or None for the usual one."""
         return point.residual
 

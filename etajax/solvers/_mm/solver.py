@@ -10,8 +10,8 @@ from etajax._core.input import check_choice
 from etajax._core.pytree import select, static
 from etajax._core.term import Fault
 from etajax._engine.protocol import Solver
-from etajax._model.certificate import reference_gradient
 from etajax._model.normal_form import Model, Point
+from etajax._model.stationarity import Reference
 from etajax.solvers._mm.acceleration import Record, anderson, squarem
 from etajax.solvers._mm.majoriser import Majoriser, check_surrogate
 from etajax.solvers._smooth.line_search import rounding
@@ -24,7 +24,7 @@ class _State(NamedTuple):
     objective: Array
     memory: Any  # the surrogate's
     record: Record | None
-    reference: Array  # the size of a gradient
+    reference: Reference
     rejected: Array
 
 
@@ -65,6 +65,9 @@ class MM(Solver):
     def _hides_kinks(self) -> bool:
         return self.surrogate._hides_kinks()
 
+    def _lifted(self, like: Any) -> Self:
+        return self.replace(surrogate=self.surrogate._lifted(like))
+
     def _faults(self) -> list[Fault]:
         return self.surrogate._faults()
 
@@ -74,7 +77,7 @@ class MM(Solver):
     def init(self, model: Model, start: Point) -> _State:
         point, memory = self.surrogate._start(model, start)
         record = Record.empty(start.x) if self.acceleration else None
-        reference = reference_gradient(model, start.x)
+        reference = Reference.of(model, start.x)
         return _State(point, model.objective(start.x), memory, record, reference, jnp.int32(0))
 
     def step(self, model: Model, state: _State) -> _State:

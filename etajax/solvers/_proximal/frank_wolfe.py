@@ -65,6 +65,9 @@ class FrankWolfe(Stepped):
     def _suits(self, model: Model) -> bool:
         return False
 
+    def _rescales(self) -> bool:
+        return False  # the method is the same in any units
+
     def init(self, model: Model, start: Point) -> _State:
         lower = jnp.full((), -jnp.inf, start.x.dtype)
         return _State(Evaluation.at(model, start.x), jnp.zeros_like(lower), lower)

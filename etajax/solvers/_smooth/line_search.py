@@ -56,6 +56,9 @@ class SmoothSolver(Solver):
     def _suits(self, model: Model) -> bool:
         return False
 
+    def _rescales(self) -> bool:
+        return True
+
 
 def rounding(model: Model, value: Array) -> Array:
     """How far two objectives near `value` may differ through rounding alone."""

@@ -36,6 +36,9 @@ class Optax(SmoothSolver):
                 f"not {type(self.optimizer).__name__}."
             )
 
+    def _rescales(self) -> bool:
+        return False  # the optimiser sees the user's x
+
     def init(self, model: Model, start: Point) -> _State:
         state = self.optimizer.init(model.to_user(start.x))
         return _State(Sample.of(model, start.x), cast(state, start.x.dtype))

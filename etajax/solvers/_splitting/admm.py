@@ -79,6 +79,9 @@ class ADMM(Solver):
     def _suits(self, model: Model) -> bool:
         return model.chain or (_factorises(model) and not _linearises(model))
 
+    def _rescales(self) -> bool:
+        return self.rho is None
+
     def _faults(self) -> list[Fault]:
         return [] if self.rho is None else [positive(self.rho, "rho")]
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, finite, inner, materialise, norm
+from etajax._core.arrays import divide, finite, materialise, norm
 from etajax._core.operator import Identity
 from etajax._core.pytree import internal, select
 from etajax._core.term import Piece
@@ -148,13 +148,8 @@ def _hessian(model: Model, v: Array) -> Array:
 
 
 def _first_step(model: Model, x: Array) -> Array:
-    if model.linear:
-        bounded = model.has_lipschitz
-        return divide(1, model.lipschitz() if bounded else model.curvature(x, model.gradient(x)), 1)
-    # With no loss: the size of a feasible point, over that of the penalty's slope there.
-    near = model.pieces[-1].prox(x, jnp.ones((), x.dtype))[0]
-    step = divide(inner(near, near), model.penalty(near))
-    return jnp.where(step > 0, step, 1)
+    bounded = model.has_lipschitz
+    return divide(1, model.lipschitz() if bounded else model.curvature(x, model.gradient(x)), 1)
 
 
 def _sample(a: Array) -> Array:

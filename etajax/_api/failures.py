@@ -1,0 +1,95 @@
+"""Errors and warnings for a concrete result. A traced one has only its status."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from etajax._api.dispatch import on_host
+from etajax._api.request import DEFAULT_TOL, Request
+from etajax._engine.solution import ConvergenceWarning, Solution, Status
+from etajax._model.normal_form import Model
+from etajax._model.problem import Problem
+from etajax._model.recession import has_no_minimiser
+from etajax.losses._base import LinearLoss
+from etajax.penalties._groups import GroupL2
+
+
+def checked(solution: Solution, problem: Problem, request: Request, remark: str = "") -> Solution:
+    """Raise or warn if the solve failed. `remark` ends the warning."""
+    if isinstance(solution.status, jax.core.Tracer):
+        return solution
+    status = on_host(solution.status)
+    if status.any():
+        fixed, problem, request = lax.stop_gradient((solution, problem, request))
+        if (status == Status.INVALID).any():
+            raise ValueError(cause(problem, request, fixed.lams))
+        warnings.warn(_shortfall(fixed, request) + remark, ConvergenceWarning, stacklevel=3)
+    if _may_separate(problem, solution) and _separates(*lax.stop_gradient((problem, solution))):
+        warnings.warn(
+            "This problem has no minimiser: the unpenalised features separate the data, so the "
+            "loss falls for ever as their coefficients grow, and `tol` alone has set their size. "
+            "Add a penalty, such as a small Ridge.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return solution
+
+
+def cause(problem: Problem, request: Request, lams: Array | None) -> str:
+    """Why a solve was invalid."""
+    faults = request.faults(problem, Model.of(problem, request.start and request.start.x))
+    if lams is not None:
+        message = (
+            "`lams` holds a negative number, NaN or inf. If it was left to its default, "
+            "`lambda_max` is infinite: pass `lams`."
+        )
+        faults.append((~jnp.all(jnp.isfinite(lams) & (lams >= 0)), message))
+    return next(
+        (message for bad, message in faults if bad),
+        "The objective or its gradient became NaN or inf: the data overflows, the loss is "
+        "undefined at `start`, or the solver diverged.",
+    )
+
+
+def _shortfall(solution: Solution, request: Request) -> str:
+    status, error = on_host(solution.status), on_host(solution.error)
+    tol = DEFAULT_TOL[error.dtype.name] if request.options.tol is None else request.options.tol
+    if (status == Status.MAX_STEPS).any():
+        reason = "ran out of steps; raise `max_steps` or `tol`"
+    else:
+        reason = "stalled on rounding errors; raise `tol`"
+    if error.dtype == np.float32:
+        how = "pass float64 data"
+        if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+            how = 'call jax.config.update("jax_enable_x64", True) before building the problem'
+        reason += f". This ran in float32; for float64, {how}"
+    where = f" at {np.count_nonzero(status)} of {status.size} strengths" if status.ndim else ""
+    return (
+        f"Not converged{where}: the error is {error.max():.2e} and the tolerance "
+        f"{float(tol):.2e}. The solver {reason}."
+    )
+
+
+def _may_separate(problem: Problem, solution: Solution) -> bool:
+    """Whether to compile the test: the loss can fall for ever, and a strength or weight is 0."""
+    if not (isinstance(problem.loss, LinearLoss) and problem.loss._has_asymptote):
+        return False
+    if isinstance(problem.penalty, GroupL2) and problem.penalty.groups.index is not None:
+        return True  # some features may be in no group
+    numbers = jax.tree.leaves((problem.penalty, solution.lams))
+    numbers = [lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a for a in numbers]
+    values = (on_host(a) if isinstance(a, jax.Array) else np.asarray(a) for a in numbers)
+    return problem.penalty is None or any(a.dtype.kind == "f" and not a.all() for a in values)
+
+
+@jax.jit
+def _separates(problem: Problem, solution: Solution) -> Array:
+    with jax.default_matmul_precision("highest"):
+        model, x, intercept = Model.of(problem), solution.x, solution.intercept
+        if solution.lams is not None:
+            least = jnp.argmin(solution.lams)
+            model, x, intercept = model.scaled(solution.lams[least]), x[least], intercept[least]
+        return has_no_minimiser(model, model.layout.pack(x, intercept))

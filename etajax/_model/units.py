@@ -1,0 +1,95 @@
+"""Units for the entries of x, in which the loss bends alike along each.
+
+They make the test of stationarity, and the first-order solvers, blind to the scale of a column.
+Units are positive, with a geometric mean of 1.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import divide, epsilon, norm, probe
+from etajax._core.control import while_loop
+from etajax._model.normal_form import Model
+
+_PROBES = 4  # gradients in a sweep. One alone could cancel by chance in some entry
+_MAX_SWEEPS = 12  # each halves the logarithm of the imbalance
+_BALANCED = 2.0  # the ratio to the typical row at which the sweeps end
+# A solver copes with units that differ by this factor, and is left alone.
+_TOLERABLE = 16.0
+_RANGE = 2.0**30  # whose square still leaves float32 room
+
+
+def column_units(model: Model) -> Array:
+    """Those of a loss of a prediction, from the lengths of its columns."""
+    curvatures = jnp.broadcast_to(model.diagonal, model.origin.shape)
+    if all(term._differentiable for term in model.terms):
+        curvatures += jax.grad(model.penalty)(jnp.ones_like(curvatures))
+    rank = len(model.fit.X.in_shape) or curvatures.ndim
+    shared = jnp.mean(curvatures, tuple(range(rank, curvatures.ndim)), keepdims=True)
+    return _normalised(divide(1, jnp.sqrt(jnp.broadcast_to(shared, curvatures.shape))))
+
+
+def measured_units(model: Model, x: Array, units: Array) -> Array:
+    """Those of a user's loss near x, by Ruiz's equilibration of its Hessian, from a first guess.
+
+    The Hessian enters by differences of gradients, since a loss need have no second derivative.
+    """
+    gradient = model.gradient
+    if all(term._differentiable for term in model.terms):
+        gradient = jax.grad(model.objective)
+    eps, here = epsilon(x), gradient(x)
+    probes = probe((_PROBES, *x.shape), x.dtype)
+    probes += 2 * jnp.sign(probes)
+
+    def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        units, stretch, _, count = carry
+        length = norm(x / units) / x.size**0.5
+        length = eps**0.5 * stretch * jnp.where(length > 0, length, 1)
+        changes = jax.vmap(lambda z: units * (gradient(x + length * units * z) - here))(probes)
+        rows = jnp.abs(changes).mean(0)
+        # The probes may have left the loss's domain, or have moved its gradient by next to nothing.
+        outside, faint = ~jnp.isfinite(rows).all(), rows.max() < eps**0.75 * abs(units * here).max()
+        stretch *= jnp.where(outside, 1e-2, jnp.where(faint, 1e3, 1))
+        rows = jnp.where(outside | faint, 1, _normalised(rows))
+        balanced = ~outside & ~faint & jnp.all(jnp.abs(jnp.log(rows)) < math.log(_BALANCED))
+        return _normalised(units / jnp.sqrt(rows)), stretch, balanced, count + 1
+
+    first = units, jnp.ones((), x.dtype), jnp.asarray(False), jnp.int32(0)
+    return while_loop(lambda c: ~c[2] & (c[3] < _MAX_SWEEPS), sweep, first)[0]
+
+
+def levelled(model: Model, units: Array) -> Array:
+    """The units, made equal wherever the prox of `model.term` needs one step."""
+    return jnp.broadcast_to(lax.rsqrt(model.term._level(units**-2)), units.shape)
+
+
+def may_rescale(model: Model) -> bool:
+    """Whether the terms allow a solver other units, and the loss could need them."""
+    if model.loss is None or model.pieces or (model.linear and model.fit.X._tight):
+        return False
+    return jax.eval_shape(model.term._level, model.origin).ndim > 0
+
+
+def solver_units(model: Model, units: Array | None) -> Array:
+    """The units that a solver works in: powers of 2, so that converting loses no digit."""
+    if units is None:
+        return jnp.ones_like(model.origin)
+    units = levelled(model, units)
+    powers = jnp.ldexp(jnp.ones_like(units), jnp.frexp(units)[1])
+    return jnp.where(differ(units, jnp.ones_like(units)), powers, 1)
+
+
+def differ(these: Array, those: Array) -> Array:
+    """Whether a solver in one set of units would gain by changing to the other."""
+    return jnp.max(these / those) > _TOLERABLE * jnp.min(these / those)
+
+
+def _normalised(a: Array) -> Array:
+    """`a` over its geometric mean, with 1 for the entries that are not positive."""
+    known = (a > 0) & jnp.isfinite(a)
+    logs = jnp.log(jnp.where(known, a, 1))
+    mean = divide(logs.sum(), known.sum(dtype=a.dtype))
+    return jnp.clip(jnp.exp(jnp.where(known, logs - mean, 0)), 1 / _RANGE, _RANGE)
