@@ -1,8 +1,9 @@
 """Sparse, low-rank and non-smooth optimisation in pure JAX, with certificates."""
 
 from etajax import _moved, constraints, losses, models, operators, penalties, solvers, surrogates
+from etajax._api.critical import lambda_max
 from etajax._api.cross_validation import CrossValidation, cross_validate
-from etajax._api.path import lambda_max, path
+from etajax._api.path import path
 from etajax._api.solve import solve
 from etajax._core.pytree import publish as _publish
 from etajax._engine.solution import ConvergenceWarning, History, Solution, Status

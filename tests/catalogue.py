@@ -224,6 +224,43 @@ CASES = {
     "basis pursuit": Case(
         lambda t: Problem(None, P.L1(), C.Affine(wide, t * wide @ sparse_signal)), (80,),
         lambda x, b: (l1(x), [wide @ x == wide @ sparse_signal])),
+    "svm": Case(
+        lambda t: Problem(L.Hinge(X, signs > 0, intercept=True), P.Ridge(0.1 * t)), V,
+        lambda x, b: cp.sum(cp.pos(1 - cp.multiply(signs, X @ x + b))) / n
+        + 0.05 * cp.sum_squares(x)),
+    "portfolio": Case(
+        lambda t: Problem(L.Quadratic(X.T @ X / n, -t * truth), None, C.Simplex() & C.Box(0, 0.4)),
+        V, lambda x, _: (
+            cp.sum_squares(X @ x) / (2 * n) - truth @ x, [x >= 0, x <= 0.4, cp.sum(x) == 1])),
+    "sparse program": Case(
+        lambda t: Problem(L.Quadratic(X.T @ X / n, -truth), P.L1(0.2 * t)), V,
+        lambda x, _: cp.sum_squares(X @ x) / (2 * n) - truth @ x + 0.2 * l1(x)),
+    "linear program": Case(
+        lambda t: Problem(L.Quadratic(None, truth), None, C.Inequality(X, t) & C.Box(-1, 1)), V,
+        lambda x, _: (truth @ x, [X @ x <= 1, cp.abs(x) <= 1])),
+    "inequality": Case(
+        lambda t: Problem(lsi, P.L1(0.1), C.Inequality(A, t * b - 1)), V,
+        lambda x, c: (squared(x, c) + 0.1 * l1(x), [A @ x <= b - 1])),
+    "monotone": Case(
+        lambda t: Problem(
+            denoise(-t * signal), None, C.Composed(C.NonNegative(), ops.Differences(n))),
+        (n,), lambda x, _: (near(x, -signal), [cp.diff(x) >= 0])),
+    "basis pursuit denoising": Case(
+        lambda t: Problem(None, P.L1(), C.Composed(C.L2Ball(2.0 * t, center=y), wide)), (80,),
+        lambda x, _: (l1(x), [cp.norm(wide @ x - y) <= 2])),
+    "row simplices": Case(
+        lambda t: Problem(multi, None, C.Simplex(0.5 * t, axis=1)), M,
+        lambda x, _: (squared(x, y=Y), [x >= 0, cp.sum(x, axis=1) == 0.5])),
+    "column balls": Case(
+        lambda t: Problem(multi, None, C.L1Ball(1.5 * t, axis=0) & C.L2Ball(0.7, axis=-1)), M,
+        lambda x, _: (
+            squared(x, y=Y), [cp.sum(cp.abs(x), axis=0) <= 1.5, cp.norm(x, axis=1) <= 0.7])),
+    "trend": Case(
+        lambda t: Problem(denoise(signal), P.TotalVariation(0.8 * t, order=2)), (n,),
+        lambda x, _: near(x, signal) + 0.8 * l1(cp.diff(x, 2))),
+    "colour tv": Case(
+        lambda t: Problem(denoise(Y), P.TotalVariation(2.0 * t, True, axes=0)), (n, 3),
+        lambda x, _: near(x, Y) + 2 * cp.sum(cp.norm(x[1:] - x[:-1], axis=1))),
 }
 # fmt: on
 

@@ -21,7 +21,15 @@ from .checks import assert_allclose
 SOLVERS = {
     kind.__name__: kind()
     for kind in (
-        *(S.IRLS, S.ReweightedL1, S.FISTA, S.ProximalGradient, S.ADMM, S.DouglasRachford),
+        *(
+            S.EtaInteriorPoint,
+            S.IRLS,
+            S.ReweightedL1,
+            S.FISTA,
+            S.ProximalGradient,
+            S.ADMM,
+            S.DouglasRachford,
+        ),
         *(S.ChambollePock, S.VuCondat, S.FrankWolfe, S.Subgradient),
     )
 }

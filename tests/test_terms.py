@@ -50,6 +50,11 @@ SETS = [
     (C.Simplex(2.0), lambda x: [x >= 0, cp.sum(x) == 2]),
     (C.L1Ball(3.0), lambda x: [l1(x) <= 3]),
     (C.L2Ball(3.0), lambda x: [cp.norm(x, "fro") <= 3]),
+    (C.L2Ball(1.0, b[0]), lambda x: [cp.norm(x - b[:1], "fro") <= 1]),
+    (C.L2Ball(2.0, axis=1), lambda x: [cp.norm(x, axis=1) <= 2]),
+    (C.L1Ball(2.0, axis=0), lambda x: [cp.sum(cp.abs(x), axis=0) <= 2]),
+    (C.Simplex(axis=-1), lambda x: [x >= 0, cp.sum(x, axis=1) == 1]),
+    (C.NonNegative() & C.L2Ball(2.0), lambda x: [x >= 0, cp.norm(x, "fro") <= 2]),
     (C.NuclearBall(3.0), lambda x: [cp.normNuc(x) <= 3]),
     (C.Affine(np.r_[A, A], np.r_[b, b]), lambda x: [A @ x == b]),
 ]
@@ -208,6 +213,10 @@ OPERATORS = [
     (
         ops.Differences((6, 3)),
         lambda x: np.stack([np.diff(x, axis=a, append=x.take([-1], a)) for a in (0, 1)]),
+    ),
+    (
+        ops.Differences((6, 3), axes=0, order=2),
+        lambda x: np.pad(np.diff(x, 2, axis=0), ((0, 2), (0, 0)))[None],
     ),
     (ops.Incidence([[0, 1], [4, 1], [2, 2]], 6), lambda x: x[[1, 1, 2]] - x[[0, 4, 2]]),
     (ops.Linear(jnp.cumsum, 6), lambda x: np.cumsum(x, 0)),

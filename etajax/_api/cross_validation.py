@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from etajax._api.critical import critical_strength
 from etajax._api.failures import cause, checked
 from etajax._api.folds import read_folds
-from etajax._api.path import critical_strength, geometric_grid, read_grid, read_lanes, solve_path
+from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
 from etajax._api.request import DEFAULT_TOL, Request, read_request
 from etajax._core.arrays import column, divide
 from etajax._core.control import scan
@@ -182,7 +183,7 @@ def _summarise(
     lams, mean = jnp.asarray(fits.lams), losses.mean(0)
     standard_error = losses.std(0, ddof=1) / len(losses) ** 0.5
     converged = worst.status == Status.CONVERGED.value
-    valid = (worst.status != Status.INVALID.value) & ~jnp.isnan(mean)
+    valid = (worst.status < Status.INVALID.value) & ~jnp.isnan(mean)
     near = converged | (worst.error <= jnp.asarray(near_miss(tol, mean.dtype), mean.dtype))
     eligible = valid & (near | ~near.any())
     least = jnp.min(jnp.where(eligible, mean, jnp.inf))

@@ -36,7 +36,7 @@ def program(fun: Callable[..., Attempt], static_argnums: Any = ()) -> Callable[.
             trimmed = request.replace(options=options.replace(trimmed=True, loose=True))
             attempt = compiled(problem, trimmed, *rest)
             status = on_host(attempt.solution.status)
-            if not (attempt.trimmed and status.any() and (status != Status.INVALID).all()):
+            if not (attempt.trimmed and status.any() and (status < Status.INVALID).all()):
                 return attempt.solution
             outgrown.add(_kind(problem))
         if not eager:

@@ -16,6 +16,11 @@ from etajax._model.recession import has_no_minimiser
 from etajax.losses._base import LinearLoss
 from etajax.penalties._groups import GroupL2
 
+_HOPELESS = {
+    Status.INFEASIBLE: "The problem is infeasible: no x meets all the constraints.",
+    Status.UNBOUNDED: "The problem is unbounded: its objective falls for ever in some direction.",
+}
+
 
 def checked(solution: Solution, problem: Problem, request: Request, remark: str = "") -> Solution:
     """Raise or warn if the solve failed. `remark` ends the warning."""
@@ -26,6 +31,9 @@ def checked(solution: Solution, problem: Problem, request: Request, remark: str 
         fixed, problem, request = lax.stop_gradient((solution, problem, request))
         if (status == Status.INVALID).any():
             raise ValueError(cause(problem, request, fixed.lams))
+        for ending, message in _HOPELESS.items():
+            if (status == ending).any():
+                raise ValueError(message)
         warnings.warn(_shortfall(fixed, request) + remark, ConvergenceWarning, stacklevel=3)
     if _may_separate(problem, solution) and _separates(*lax.stop_gradient((problem, solution))):
         warnings.warn(

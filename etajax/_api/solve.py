@@ -20,6 +20,7 @@ from etajax._engine.solution import Solution, Status
 from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
+from etajax.solvers._choice import face_finder
 
 
 def solve(
@@ -84,9 +85,17 @@ def solve_points(
 
     if options.solver._hides_kinks():
         model, strengths = refusing((model, strengths))
-    routes = Routes(forward, forward)
-    if not (schedule_of(options.solver)._finds_face or options.history):
-        routes = Routes(forward, functools.partial(forward, refine=True))
+    routes = Routes(forward, functools.partial(forward, refine=not options.history), None)
+    if not schedule_of(options.solver)._finds_face and (solver := face_finder(model)) is not None:
+        quiet: dict[str, Any] = {
+            "history": 0,
+            "progress": False,
+            "nan_free": False,
+            "max_steps": solver.max_steps,
+        }
+        routes = Routes(
+            forward, forward, functools.partial(forward, solver=solver, refine=True, **quiet)
+        )
     return differentiable(routes, model, strengths, lax.stop_gradient((options, start, valid)))
 
 

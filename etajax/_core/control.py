@@ -65,9 +65,11 @@ def fori_loop(count: Any, step: Any, first: Any) -> Any:
     return lax.fori_loop(0, count, lambda i, carry: varying(step(i, carry)), varying(first))
 
 
-def scan(step: Any, first: Any, xs: Any = None, length: int | None = None) -> Any:
+def scan(
+    step: Any, first: Any, xs: Any = None, length: int | None = None, reverse: bool = False
+) -> Any:
     """`lax.scan`."""
-    return lax.scan(lambda carry, x: varying(step(carry, x)), varying(first), xs, length)
+    return lax.scan(lambda carry, x: varying(step(carry, x)), varying(first), xs, length, reverse)
 
 
 def when(condition: Any, update: Any, value: Any) -> Any:

@@ -130,3 +130,24 @@ def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
     """Raise unless a setting is one of `choices`."""
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {choices}, not {value!r}.")
+
+
+def as_axes(value: Any, name: str) -> tuple[int, ...] | None:
+    """Read an axis, several, or None."""
+    axes = None if value is None else tuple(value) if np.iterable(value) else (value,)
+    if axes is not None and not (axes and all(isinstance(a, int | np.integer) for a in axes)):
+        raise ValueError(f"`{name}` must be an integer or a tuple of them, not {value!r}.")
+    return axes and tuple(map(int, axes))
+
+
+def axes_of(axes: tuple[int, ...] | None, shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+    """Those axes of an x of `shape`, counted from 0. None means all."""
+    rank = len(shape)
+    found = (
+        tuple(range(rank)) if axes is None else tuple(a % rank for a in axes if -rank <= a < rank)
+    )
+    if axes is not None and len(set(found)) < len(axes):
+        raise ValueError(
+            f"`{name}` is {axes}, which repeats an axis or does not fit shape {shape}."
+        )
+    return found

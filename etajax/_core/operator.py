@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import probe
+from etajax._core.closures import is_array
+from etajax._core.faces import level_components
 from etajax._core.input import working_dtype
 from etajax._core.lanczos import top_eigenvalue
 from etajax._core.pytree import Node, static
@@ -49,7 +51,13 @@ class Operator(Node):
 
     @property
     def _dtype(self) -> Any:
-        return working_dtype(*map(jnp.result_type, jax.tree.leaves(self)))
+        return working_dtype(
+            *(
+                jnp.result_type(a)
+                for a in jax.tree.leaves(self)
+                if is_array(a) or isinstance(a, float)
+            )
+        )
 
     @property
     def _selects(self) -> bool:
@@ -60,6 +68,11 @@ class Operator(Node):
     def _tight(self) -> bool:
         """Whether the rows are orthonormal, so that a term of them has a prox in x."""
         return False
+
+    @property
+    def _independent(self) -> bool:
+        """Whether the rows that are not zero are known to be linearly independent."""
+        return self._tight
 
     @property
     def _stored(self) -> int | None:
@@ -85,6 +98,18 @@ class Operator(Node):
     def _edges(self) -> tuple[Array, Array] | None:
         """If it takes differences along a graph, the two nodes of each entry of the output."""
         return None
+
+    def _bandwidth(self, shape: tuple[int, ...]) -> int | None:
+        """That of AᵀA and of AAᵀ, on an x of `shape` laid out flat, if it is known."""
+        return None
+
+    def _flattened(self, x: Array, zero: Array) -> Array:
+        """A point near x whose image is exactly 0 at the entries `zero`, if there is a way."""
+        if (edges := self._edges()) is None:
+            return x
+        columns, ties = x.reshape(math.prod(self.in_shape), -1), zero.reshape(len(edges[0]), -1)
+        level = jax.vmap(lambda x, tied: level_components(x, *edges, tied), 1, 1)
+        return level(columns, ties).reshape(x.shape)
 
     def _columns(self, index: Array, dtype: Any) -> Array:
         """The chosen columns of an operator on vectors, as the *rows* of a dense matrix."""
@@ -156,11 +181,26 @@ class Product(Operator):
         return self.outer._tight and self.inner._tight
 
     @property
+    def _independent(self) -> bool:
+        return self.outer._independent and self.inner._tight
+
+    @property
     def _selects(self) -> bool:
         return self.outer._selects and self.inner._selects
 
     def _diagonal(self, weights: Array) -> Array:
         return self.inner._diagonal(self.outer._diagonal(weights))  # exact if inner selects
+
+    def _bandwidth(self, shape: tuple[int, ...]) -> int | None:
+        if not isinstance(self.inner, Block):
+            return None
+        return self.outer._bandwidth(self.inner._image_shape(shape))
+
+    def _flattened(self, x: Array, zero: Array) -> Array:
+        if not isinstance(self.inner, Block):
+            return x
+        part = self.outer._flattened(self.inner(x), zero)
+        return jnp.where(self.inner.adjoint(jnp.ones_like(part)) > 0, self.inner.adjoint(part), x)
 
 
 def compose(outer: Operator, inner: Operator) -> Operator:
@@ -195,3 +235,23 @@ class Block(Operator):
 
     def norm(self) -> Array:
         return jnp.asarray(1.0)
+
+
+class Totals(Operator):
+    """The sums of an array of `in_shape` along `axes`, which are kept with length 1."""
+
+    axes: tuple[int, ...] = static()
+    in_shape: tuple[int, ...] = static()
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return tuple(1 if a in self.axes else n for a, n in enumerate(self.in_shape))
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(x, self.axes, keepdims=True)
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.broadcast_to(y, self.in_shape)
+
+    def _diagonal(self, weights: Array) -> Array:
+        return self.adjoint(weights)

@@ -8,12 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import LinearMap, divide, epsilon, norm, soft_threshold
+from etajax._core.barrier import Barrier
 from etajax._core.input import as_array
-from etajax._core.operator import Identity, Operator
+from etajax._core.kink import Kink
+from etajax._core.operator import Identity, Operator, compose
 from etajax._core.pytree import Node
 
 Shape = tuple[int, ...]
 Fault = tuple[Any, str]  # whether the input is bad, and the message if it is
+
+
+Barriers = tuple[tuple[Barrier, Operator], ...]
 
 
 class Can(enum.StrEnum):
@@ -26,6 +31,8 @@ class Can(enum.StrEnum):
     LMO = "lmo"
     RESIDUAL = "residual"
     AWAY = "_away"
+    BARRIER = "_barriers"
+    CONE = "_cone"
     CRITICAL = "_critical"
     OPEN = "_open"
     TANGENT = "_tangent"
@@ -79,6 +86,12 @@ class Term(Node):
         def _away(self, x: Array, gradient: Array) -> tuple[Array, Array]:
             """The worst of the vertices that make up x, and its share."""
 
+        def _barriers(self, like: Array) -> "Barriers":
+            """g as a sum of barriers, each of a linear map of an x like this one."""
+
+        def _cone(self, x: Array) -> "Term":
+            """g's derivative at x, as a function of the direction, if g's kinks pass through x."""
+
         def _open(self, u: Array) -> Array:
             """The entries along which a set is unbounded in the direction u."""
 
@@ -129,6 +142,11 @@ class Term(Node):
         """Whether g is infinite anywhere."""
         return self._hard
 
+    @property
+    def _inequality(self) -> bool:
+        """Whether g holds a constraint other than equations."""
+        return self._hard
+
     def _level(self, a: Array) -> Array:
         """`a`, averaged over the entries that must share a step in `prox`."""
         return a if self._entrywise else jnp.mean(a)
@@ -140,7 +158,8 @@ class Term(Node):
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
         """The prox of step · g*, by Moreau's identity."""
         u = as_array(u, "u")
-        return u - step * self.prox(u / step, 1 / step)
+        v = u / step  # so that the derivative is exactly 0 where that of the prox is 1
+        return step * (v - self.prox(v, 1 / step))
 
     def _pieces(self, shape: Shape) -> tuple["Piece", ...]:
         """The normal form for an x of `shape`: a sum of simple terms of linear maps of x."""
@@ -185,6 +204,10 @@ class Term(Node):
     def _free(self, x: Array, u: Array) -> Array:
         """The entries of u that must be 0 for g*(u) to be finite, however u is scaled."""
         return jnp.zeros(x.shape, bool)
+
+    def _softened(self, u: Array, by: Array) -> Array:
+        """u, with each entry moved by at most `by` in the direction that lowers g*(u)."""
+        return soft_threshold(u, by)
 
     def _forbidden(self, u: Array) -> Array:
         """Those of `_free` that are so at any x: g is flat for ever along these entries of u."""
@@ -258,6 +281,21 @@ class Pinned(Term):
 
     _hard = True
 
+    @property
+    def _inequality(self) -> bool:
+        return False
+
+    @property
+    def _entrywise(self) -> bool:
+        return True
+
+    def _barriers(self, like: Array) -> Barriers:
+        slope = jnp.where(self.mask, jnp.inf, 0.0).astype(like.dtype)
+        return ((Kink(-slope, slope, self.level), Identity()),)
+
+    def _cone(self, x: Array) -> Term:
+        return Pinned(self.mask)
+
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
@@ -294,3 +332,31 @@ class Piece(Node):
         nearer = self.term.prox(image, step)
         dual = (image - nearer) / step
         return nearer if self.direct else x + self.operator.adjoint(nearer - image), dual
+
+
+def merge(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
+    """Join the terms on x itself, wherever a sum still has a prox."""
+    done: list[Piece] = []
+    for piece in pieces:
+        for i, other in enumerate(done):
+            if piece.direct and other.direct:
+                joined = other.term._merged(piece.term) or piece.term._merged(other.term)
+                if joined is not None:
+                    done[i] = Piece(joined)
+                    break
+        else:
+            done.append(piece)
+    return tuple(done)
+
+
+def composed(term: Term, operator: Operator, shape: Shape) -> tuple[Piece, ...]:
+    """The normal form of term(operator(x)), for an x of `shape`."""
+    pieces = merge(term._pieces(operator._image_shape(shape)))
+    return tuple(Piece(piece.term, compose(piece.operator, operator)) for piece in pieces)
+
+
+def all_finite(tree: Any, name: str) -> Fault:
+    """The check that no array in a tree holds NaN or inf."""
+    floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
+    clean = jnp.all(jnp.array([True, *(jnp.isfinite(a).all() for a in floats)]))
+    return ~clean, f"{name} holds NaN or inf."

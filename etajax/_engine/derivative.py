@@ -18,18 +18,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.flatten_util import ravel_pytree
 
-from etajax._core.arrays import LinearMap, divide, inner
-from etajax._core.control import varying, when
+from etajax._core.arrays import LinearMap, column, inner, probe
+from etajax._core.control import when
 from etajax._core.pytree import flatten
 from etajax._core.term import Can
+from etajax._engine.condition import Condition
 from etajax._engine.loop import Outcome
+from etajax._engine.solution import Status
 from etajax._linalg.symmetric import solve_dense, solve_matrix_free
 from etajax._model.normal_form import Model, Point
 
 # The sizes of the dense systems that a support is fitted into. Beyond them, MINRES takes over.
 _CAPACITIES = (64, 512)
+_MAX_BASIS = 2**24  # entries of the vectors that such a system is written out from
 
 Forward = Callable[[Model, Array, Any], tuple[Point, Outcome]]
 
@@ -39,6 +41,7 @@ class Routes(NamedTuple):
 
     plain: Forward
     refined: Forward  # for a solve that is differentiated, whose active set must be right
+    exact: Forward | None  # another solver, which finds that set where this one cannot
 
 
 def differentiable(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any:
@@ -70,8 +73,12 @@ def _solutions(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any
 @functools.partial(_solutions.defjvp, symbolic_zeros=True)
 def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
-    points, outcome = _solutions(routes._replace(plain=routes.refined), *primals)
-    moves = _along_path(_move, primals[:2], tangents[:2], points)
+    at, outcome = points, _ = _solutions(routes._replace(plain=routes.refined), *primals)
+    if routes.exact is not None:
+        at, found = _solutions(Routes(routes.exact, routes.exact, None), *primals)
+        known = found.status == Status.CONVERGED.value
+        at = at.replace(x=at.x * column(jnp.where(known, 1.0, jnp.nan), at.x.ndim))
+    moves = _along_path(_move, primals[:2], tangents[:2], at)
     zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
     return (points, outcome), (moves, zeros)
 
@@ -144,88 +151,8 @@ def _envelope(model: Model, point: Point, jvp: Any) -> Array:
     return jvp(lagrangian)
 
 
-class _Condition:
-    """The fixed-point map near a solution, on one vector, in units in which T = I."""
-
-    def __init__(self, model: Model, point: Point) -> None:
-        self.model, self.point = model, point
-        self.steps = lax.stop_gradient(_steps(model, point))
-        duals = tuple(
-            u if smooth is None else u - jax.grad(smooth)(piece.operator(point.x))
-            for (smooth, _), piece, u in zip(
-                self._faces(model)[1:], model.pieces, point.duals, strict=True
-            )
-        )
-        parts = (point.x, duals, point.slope)
-        v, self.unravel = ravel_pytree(parts)
-        filled = jax.tree.map(lambda a, t: jnp.broadcast_to(t, a.shape), parts, self.steps)
-        self.unit = jnp.sqrt(ravel_pytree(filled)[0])
-        self.v = v / self.unit
-        self.signs = jnp.where(jnp.arange(v.size) < point.x.size, 1, -1).astype(v.dtype)
-        field, A = jax.linearize(lambda v: self.field(model, v), varying(self.v))
-        J = jax.linearize(lambda w: self.prox(model, w), self.v - field)[1]
-        self.A, self.J = lambda q: A(varying(q)), lambda q: J(varying(q))
-
-    def _faces(self, model: Model) -> list[Any]:
-        x = lax.stop_gradient(self.point.x)
-        return [model.term._face(x), *(p.term._dual_face(p.operator(x)) for p in model.pieces)]
-
-    def field(self, model: Model, v: Array) -> Array:
-        """S."""
-        x, duals, slope = self.unravel(v * self.unit)
-        force = model.gradient(x) if model.smooth else model.fit.X.adjoint(slope)
-        force += model.pull(duals)
-        operators = [lambda x: x, *(piece.operator for piece in model.pieces)]
-        for (smooth, _), operator in zip(self._faces(model), operators, strict=True):
-            if smooth is not None:
-                force += jax.grad(lambda x, f=smooth, K=operator: f(K(x)))(x)
-        images = tuple(-piece.operator(x) for piece in model.pieces)
-        parts = force, images, None if model.smooth else -model.fit.X(x)
-        return ravel_pytree(parts)[0] * self.unit
-
-    def prox(self, model: Model, w: Array) -> Array:
-        """The prox of the term, and of the conjugates of the rest."""
-        x, duals, slope = self.unravel(w * self.unit)
-        (_, term), *faces = self._faces(model)
-        tau, sigmas, sigma = self.steps
-        duals = tuple(
-            face.conjugate_prox(u, s) for (_, face), u, s in zip(faces, duals, sigmas, strict=True)
-        )
-        if slope is not None:
-            z, step = lax.stop_gradient(model.fit.X(self.point.x)), model.fit.weights / sigma
-            slope -= sigma * model.fit._face_prox(z, slope / sigma, step)
-        return ravel_pytree((term.prox(x, tau), duals, slope))[0] / self.unit
-
-    def matvec(self, q: Array) -> Array:
-        """The product with the symmetric matrix."""
-        Jq = self.J(q)
-        return self.signs * self.J(q - Jq + self.A(Jq))
-
-
-def _steps(model: Model, point: Point) -> Any:
-    """Step sizes that give the blocks of the system a like size."""
-    x = point.x
-    if model.loss is None or not model.smooth:
-        force = model.pull(point.duals) if model.smooth else model.fit._gradient(model.fit.X(x))
-        reach = model.fit.X(x) - model.fit.y if model.linear else x
-        ratio = divide(jnp.mean(jnp.abs(force)), jnp.mean(jnp.abs(reach)))
-        ratio = jnp.where(ratio > 0, ratio, 1)
-        gain = model.diagonal / model.fit.weights.mean() if model.linear else jnp.ones_like(x)
-        curvature, sigma = ratio * gain, ratio if model.linear else None
-    elif model.linear:
-        weights = model.fit._hessian(model.fit.X(x))[0]
-        curvature, sigma = model.diagonal * weights.mean() / model.fit.weights.mean(), None
-    else:
-        curvature, sigma = model.curvature(x, model.gradient(x)), None
-    mean = jnp.where(jnp.mean(curvature) > 0, jnp.mean(curvature), 1)
-    if model.term._shrinks and not model.pieces:
-        curvature = model.term._level(jnp.broadcast_to(curvature, x.shape))
-        return 1 / jnp.where(curvature > 0, curvature, mean), (), sigma
-    return 1 / mean, tuple(mean / jnp.where(k > 0, k, 1) ** 2 for k in model.norms), sigma
-
-
 def _move(model: Model, point: Point, jvp: Any) -> Point:
-    at = _Condition(model, point)
+    at = Condition(model, point)
     r = jvp(lambda new: at.prox(new, at.v - at.field(new, at.v)))
     solve = functools.partial(_solve_system, *lax.stop_gradient((model, point)))
     q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r - at.A(r)), solve, symmetric=True)
@@ -233,26 +160,40 @@ def _move(model: Model, point: Point, jvp: Any) -> Point:
 
 
 def _solve_system(model: Model, point: Point, matvec: LinearMap, rhs: Array) -> Array:
-    """Solve on the smallest dense block that holds the support, or else matrix-free."""
-    x, term = point.x, model.term
+    """Solve on the smallest dense block that holds the active set, or else matrix-free."""
+    x, at = point.x, Condition(model, point)
     q, pending = jnp.zeros_like(rhs), jnp.asarray(True)
-    if model.linear and model.smooth and model.gatherable and term.supports(Can.WORKING_SET):
+    signs = at.signs if rhs.size > x.size else None
+    if model.smooth and model.gatherable and model.term.supports(Can.WORKING_SET):
         support = ~model.shrinkage.held(x).reshape(len(x), -1).all(1)
 
         def on_support(rows: int, _: Array) -> Array:
             index = lax.top_k(support.astype(jnp.float32), rows)[1]
-            small = _Condition(model.take(index), Point(x[index]))
+            small = Condition(model.take(index), Point(x[index]))
             # The two conditions have their own units.
-            units = (_Condition(model, point).unit.reshape(x.shape)[index].ravel()) / small.unit
-            solution = (
-                solve_dense(small.matvec, rhs.reshape(x.shape)[index].ravel() / units) / units
-            )
-            return jnp.zeros_like(x).at[index].set(solution.reshape(x[index].shape)).ravel()
+            units = at.unit.reshape(x.shape)[index].ravel() / small.unit
+            part = solve_dense(small.matvec, rhs.reshape(x.shape)[index].ravel() / units) / units
+            return jnp.zeros_like(x).at[index].set(part.reshape(x[index].shape)).ravel()
 
         for capacity in _CAPACITIES:
             if 0 < (rows := capacity * len(x) // x.size) < len(x):
                 fits = support.sum() <= rows
                 q = when(pending & fits, functools.partial(on_support, rows), q)
                 pending &= ~fits
-    rest = solve_dense if rhs.size <= _CAPACITIES[-1] else solve_matrix_free
-    return when(pending, lambda _: rest(matvec, rhs), q)
+    elif _CAPACITIES[-1] < rhs.size <= _MAX_BASIS // (room := min(_CAPACITIES[-1], 4 * x.size)):
+        # Of many rows with kinks, or many inequalities, about as many are active as x has entries.
+        active = at.J(probe(rhs.shape, rhs.dtype)) != 0
+        index = lax.top_k(active.astype(jnp.float32), room)[1]
+
+        def spread(part: Array) -> Array:
+            return jnp.zeros_like(rhs).at[index].set(part, unique_indices=True)
+
+        def on_active(_: Array) -> Array:
+            sides = None if signs is None else signs[index]
+            return spread(solve_dense(lambda v: matvec(spread(v))[index], rhs[index], sides))
+
+        pending = active.sum() > room
+        q = when(~pending, on_active, q)
+    if rhs.size <= _CAPACITIES[-1]:
+        return when(pending, lambda _: solve_dense(matvec, rhs, signs), q)
+    return when(pending, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner()), q)

@@ -104,7 +104,7 @@ class _Loop(NamedTuple):
         if options.history:
             budgets = jnp.minimum(budgets, jnp.minimum(watch.rounds, 1))
         start = carry.start if self.starts is None else _row(self.starts, carry.position)
-        round_ = Round(start, watch.rounds == 0, budgets, options.tol, inside[0])
+        round_ = Round(start, watch.rounds == 0, budgets, options.tol, inside[0], options.refine)
         state, points, taken = self.schedule._advance(model, window, carry.state, round_)
         steps = (before + taken).astype(jnp.int32)
 
@@ -127,7 +127,7 @@ class _Loop(NamedTuple):
             carry.position + finished,
             select(finished == 0, _watch(model, watch, seen, steps[0], converged), resumed),
             self.schedule._review(model, window, state, seen, finished),
-            select(status[current] == Status.INVALID.value, carry.start, _row(points, current)),
+            select(status[current] >= Status.INVALID.value, carry.start, _row(points, current)),
             *stored,
         )
 
@@ -152,8 +152,11 @@ class _Loop(NamedTuple):
         status = jnp.where(seen.error <= options.tol, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
         status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
+        if points._verdict is not None:
+            broken |= points._verdict > 0
+            status = jnp.where(points._verdict > 0, points._verdict, status)
         done = status == Status.CONVERGED.value
-        if options.refine:
+        if options.refine and not self.schedule._finds_face:
             done &= seen.error <= epsilon(seen.error) ** _REFINED_POWER
             limit = _REFINING_FACTOR * (watch.passed + _REFINING_BLOCKS * solver._block)
             done |= (watch.passed >= 0) & (steps >= limit)

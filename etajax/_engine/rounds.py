@@ -22,6 +22,7 @@ class Round(NamedTuple):
     budgets: Array  # the most steps that may be taken, for each strength in the window
     tol: Array
     live: Array  # false for a lane of a `vmap` that has ended, and must go on all the same
+    refine: bool = False  # whether a derivative will need the active set
 
 
 class Schedule(Node):

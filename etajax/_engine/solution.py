@@ -21,6 +21,10 @@ class Status(enum.IntEnum):
     """Rounding errors allow no more progress."""
     INVALID = 3
     """The problem holds a NaN, a negative strength or the like. The solution is NaN."""
+    INFEASIBLE = 4
+    """No x meets all the constraints. The solution is NaN."""
+    UNBOUNDED = 5
+    """The objective falls without bound. The solution is NaN."""
 
 
 class ConvergenceWarning(UserWarning):

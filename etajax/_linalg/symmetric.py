@@ -2,29 +2,48 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, finite, inner, materialise, norm
-from etajax._core.control import when, while_loop
+from etajax._core.arrays import LinearMap, divide, epsilon, finite, inner, materialise, norm, sqrt
+from etajax._core.control import fori_loop, when, while_loop
 from etajax._linalg.cholesky import cholesky, cholesky_solve
 
 # In units of the machine epsilon, for a matrix whose entries are at most about 1: an eigenvalue
 # below _NULL is rounding error, and one above _RESOLVED is known to two digits.
 _NULL, _RESOLVED = 8, 100
+_REFINEMENTS = 3  # the last only shows that the one before has gained all there is
 # A residual that the matrix shrinks by this much lies in its null space.
 _LEAST_SQUARES_TOL = 3e-7
 _MAX_MINRES_STEPS = 50_000  # a cap only: a derivative must be right, or else NaN
 
 
-def solve_dense(matvec: LinearMap, rhs: Array) -> Array:
-    """The least-norm least-squares solution, by Cholesky if the matrix allows it."""
+def solve_dense(matvec: LinearMap, rhs: Array, signs: Array | None = None) -> Array:
+    """The least-norm least-squares solution, by Cholesky or LU if the matrix allows it.
+
+    `signs` are +1 and −1 on the primal and dual rows of a saddle-point system, if it is one.
+    """
     matrix = materialise(matvec, rhs)
-    eps, empty = epsilon(rhs), jnp.all(matrix == 0, 0)
-    matrix += jnp.diag(empty.astype(rhs.dtype))
+    eps, empty, units = epsilon(rhs), jnp.all(matrix == 0, 0), jnp.ones_like(rhs)
+    matrix += jnp.diag(empty.astype(rhs.dtype) * (1 if signs is None else signs))
     rhs = jnp.where(empty, 0, rhs)
-    factor = cholesky(matrix)
-    definite = jnp.all(jnp.diag(factor) ** 2 > eps**0.5 * jnp.diag(matrix))
+    if signs is None:
+        factor = cholesky(matrix)
+        solved = jnp.all(jnp.diag(factor) ** 2 > eps**0.5 * jnp.diag(matrix))
+        solution = cholesky_solve(factor, rhs)
+    else:
+        units = 1 / jnp.maximum(jnp.where(signs < 0, jnp.max(jnp.abs(matrix), 1), 1), 1)
+        matrix, rhs = units[:, None] * matrix * units[None], units * rhs
+        # The shift makes a singular matrix regular, and refinement takes its error out again.
+        factors = jax.scipy.linalg.lu_factor(matrix + jnp.diag(_NULL * eps * signs))
+
+        def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            change = jax.scipy.linalg.lu_solve(factors, rhs - matrix @ carry[0])
+            return carry[0] + change, change
+
+        solution, change = fori_loop(_REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
+        solved = norm(change) <= 10 * eps**0.5 * norm(solution)
 
     def by_eigenvalues(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(finite(matrix))
@@ -34,12 +53,12 @@ def solve_dense(matvec: LinearMap, rhs: Array) -> Array:
         doubtful = (size > _NULL) & (size < _RESOLVED) & (jnp.abs(weights) > eps**0.5 * norm(rhs))
         return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
 
-    return when(~definite, by_eigenvalues, cholesky_solve(factor, rhs))
+    return units * when(~solved, by_eigenvalues, solution)
 
 
 class _Minres(NamedTuple):
     x: Array
-    lanczos: tuple[Array, Array]  # the previous and the current vector
+    lanczos: tuple[Array, Array, Array]  # the previous, the current, and that preconditioned
     directions: tuple[Array, Array]
     rotations: Array  # the cosine and sine of the last two Givens rotations
     beta: Array
@@ -49,20 +68,28 @@ class _Minres(NamedTuple):
     steps: Array
 
 
-def solve_matrix_free(matvec: LinearMap, rhs: Array) -> Array:
+def solve_matrix_free(
+    matvec: LinearMap, rhs: Array, precondition: LinearMap = lambda r: r
+) -> Array:
     """A solution, or a least-squares solution, by MINRES (Paige and Saunders, 1975)."""
-    eps, length = epsilon(rhs), norm(rhs)
+
+    def size_of(r: Array) -> Array:
+        return sqrt(inner(r, precondition(r)))
+
+    eps, scaled = epsilon(rhs), precondition(rhs)
+    length = sqrt(inner(rhs, scaled))
 
     def unfinished(s: _Minres) -> Array:
         limit = min(_MAX_MINRES_STEPS, 20 * rhs.size)
         return (jnp.abs(s.residual) > eps**0.75 * length) & ~s.null & (s.steps < limit)
 
     def step(s: _Minres) -> _Minres:
-        previous, v = s.lanczos
+        previous, current, v = s.lanczos
         w = matvec(v) - s.beta * previous
         alpha = inner(v, w)
-        w -= alpha * v
-        beta = norm(w)
+        w -= alpha * current
+        ahead = precondition(w)
+        beta = sqrt(inner(w, ahead))
         (old_cos, old_sin), (cos, sin) = s.rotations
         near = cos * old_cos * s.beta + sin * alpha
         pivot = cos * alpha - sin * old_cos * s.beta
@@ -73,7 +100,7 @@ def solve_matrix_free(matvec: LinearMap, rhs: Array) -> Array:
         direction = divide(v - near * s.directions[1] - old_sin * s.beta * s.directions[0], gamma)
         return _Minres(
             s.x + jnp.where(null, 0, rotation[0] * s.residual) * direction,
-            (v, divide(w, beta)),
+            (current, divide(w, beta), divide(ahead, beta)),
             (s.directions[1], direction),
             jnp.stack([s.rotations[1], rotation]),
             beta,
@@ -85,7 +112,7 @@ def solve_matrix_free(matvec: LinearMap, rhs: Array) -> Array:
 
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
     rotations = jnp.array([[1, 0], [1, 0]], rhs.dtype)
-    lanczos = (zeros, divide(rhs, length))
+    lanczos = (zeros, divide(rhs, length), divide(scaled, length))
     first = _Minres(
         zeros,
         lanczos,
@@ -100,6 +127,9 @@ def solve_matrix_free(matvec: LinearMap, rhs: Array) -> Array:
     last = while_loop(unfinished, step, first)
     # The recurrences drift from the truth, so the verdict rests on the real residual.
     residual = rhs - matvec(last.x)
-    solved = norm(residual) <= 10 * eps**0.5 * length
-    least_squares = norm(matvec(residual)) <= 10 * _LEAST_SQUARES_TOL * last.size * norm(residual)
+    left = size_of(residual)
+    solved = left <= 10 * eps**0.5 * length
+    least_squares = (
+        size_of(matvec(precondition(residual))) <= 10 * _LEAST_SQUARES_TOL * last.size * left
+    )
     return jnp.where(solved | least_squares, last.x, jnp.nan)

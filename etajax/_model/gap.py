@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, inner, norm, soft_threshold
+from etajax._core.arrays import LinearMap, divide, epsilon, inner, norm
 from etajax._core.control import varying, when, while_loop
 from etajax._core.operator import Identity
 from etajax._core.term import Can, Term, has_conjugate
@@ -29,6 +29,7 @@ _ROUNDING_MULTIPLE = 16
 # The first repair mends the unpenalised entries. The others mend its rounding errors, the entries
 # that it has pushed out of bounds, and the support.
 _REPAIRS = 4
+_NUDGE = 1e-2  # a move, as a share of x, that stays near it and is well above its rounding
 _OFF_FACE = 1e-3  # how freely a norm's dual leaves its face, beside moving along it
 _MAX_REPAIR_STEPS = 5000  # of CG: a cap only, since without the repair there is no gap
 
@@ -121,27 +122,38 @@ def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array, exact: bool
     noise *= 1 if scalable else _ROUNDING_MULTIPLE
     # Rounding must not decide the scale: a column 1e4 times larger than the others has that much
     # more of it. The gap pays for the change.
-    c = jnp.where(free, 0, soft_threshold(dual.c, noise))
+    c = jnp.where(free, 0, model.term._softened(dual.c, noise))
     worst = jnp.clip(jnp.max(divide(left, noise)), 1, _ROUNDING_MULTIPLE)
     hidden = noise * jnp.abs(x)
     # What a repair leaves in the free entries is independent rounding errors, which add in squares.
     unpaid = (norm if exact else jnp.sum)(jnp.where(free, hidden, 0))
     doubt = worst * unpaid + jnp.sum(jnp.where(free, 0, hidden)) - inner(dual.c - c, x)
-    gap = _scaled_gap(model, x, z, dual._replace(c=c), scalable) + extra
+    gap, scale = _scaled_gap(model, x, z, dual._replace(c=c), scalable)
+    gap += extra
     # What a step in the one worst entry would gain; it is positive if any entry strays.
     gain = jnp.max(stray**2 * divide(0.5, model.diagonal, 1.0)) if model.linear else 0
-    estimate = jnp.maximum(gap - inner(noise, jnp.abs(x)) * (1 + 1 / 2), 0) + gain
+    # A repair would win back what the softening and the rounding of c have cost.
+    estimate = jnp.maximum(gap - 2 * inner(noise, jnp.abs(x)), 0) + gain
     if model.linear:
-        gap += model.fit._rounding(z, dual.theta, epsilon(x) * (jnp.abs(z) + model.layout.slack(x)))
-    strays = jnp.any(stray > 0)
+        gap += model.fit._rounding(z, dual.theta, epsilon(x) * _parts_of_prediction(model, x, z))
+    # The conjugate of a loss of x itself is known at its gradients only, not at their multiples.
+    strays = jnp.any(stray > 0) | (not scalable and scale < 1 - 8 * epsilon(x))
     return _Bound(jnp.where(strays, jnp.inf, gap + jnp.maximum(doubt, 0)), estimate, strays)
+
+
+def _parts_of_prediction(model: Model, x: Array, z: Array) -> Array:
+    """The size of the numbers that each entry of z is a sum of. They may cancel."""
+    if isinstance(model.fit.X, Identity):
+        return jnp.abs(z)
+    mean = divide(jnp.sum(model.diagonal * x * x), jnp.sum(model.fit.weights * jnp.ones_like(z)))
+    return jnp.abs(z) + jnp.sqrt(mean) / 2 + model.layout.slack(x) / 2
 
 
 def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
     """The size of the rounding error in each entry of c."""
     size = jnp.zeros_like(x)
     for piece, u in zip(model.pieces, dual.duals, strict=True):
-        size += 2 * jnp.sqrt(piece.operator._diagonal(u * u))
+        size += 2 * jnp.sqrt(piece.operator._diagonal(u * u + jnp.mean(u * u) / 4))
     if model.linear:
         loss, rows = model.fit, tuple(range(len(model.fit.X.out_shape)))
 
@@ -162,8 +174,8 @@ def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
     return epsilon(x) / 2 * size
 
 
-def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> Array:
-    """The gap at the best multiple of a dual point."""
+def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> tuple[Array, Array]:
+    """The gap at the best multiple of a dual point, and the largest multiple that is allowed."""
     scale = model.fit._dual_scale(dual.theta) if model.linear else jnp.ones((), x.dtype)
     # A norm's dual must be scaled into its ball. With a ridge beside it, that is one option of two.
     inside, optional = scale, False
@@ -172,12 +184,8 @@ def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> A
             limit, finite = 1 / g.dual_norm(u), g.supports(Can.CONJUGATE)
             scale = scale if finite else jnp.minimum(scale, limit)
             inside, optional = jnp.minimum(inside, limit), optional or finite
-    if not scalable:
-        # The loss's conjugate is known at its gradients only.
-        gap = _fenchel_gaps(model, x, z, dual, scale)
-        return jnp.where(scale >= 1 - 8 * epsilon(x), gap, jnp.inf)
-    scales = [scale, inside] if optional else [scale]
-    return functools.reduce(jnp.fmin, [_fenchel_gaps(model, x, z, dual, s) for s in scales])
+    scales = [scale, inside] if optional and scalable else [scale]
+    return functools.reduce(jnp.fmin, [_fenchel_gaps(model, x, z, dual, s) for s in scales]), scale
 
 
 def _fenchel_gaps(model: Model, x: Array, z: Any, dual: Dual, scale: Array) -> Array:
@@ -210,10 +218,9 @@ def _repair(
     """
     chosen = model.term._free(x, dual.c)
     rhs = jnp.where(chosen, dual.c, 0)
-    if model.term.supports(Can.RESIDUAL):
-        misfit = -model.term.residual(x, -dual.c)
-        extra = support & ~chosen & (misfit != 0)
-        chosen, rhs = chosen | extra, jnp.where(extra, misfit, rhs)
+    misfit = _misfit(model, x, dual.c)
+    extra = support & ~chosen & (misfit != 0)
+    chosen, rhs = chosen | extra, jnp.where(extra, misfit, rhs)
     diagonal = jnp.zeros_like(x)
     if model.linear:
         room, metric = model.fit._metric(z, dual.theta)
@@ -250,6 +257,17 @@ def _repair(
     # Afresh, since the recurrences of CG drift.
     c = -(model.fit.X.adjoint(theta) if model.linear else theta) - model.pull(duals)
     return Dual(theta, duals, c), shift + step
+
+
+def _misfit(model: Model, x: Array, c: Array) -> Array:
+    """c less a subgradient of the term at or near x; or 0, if the loss could not take that up."""
+    if model.term.supports(Can.RESIDUAL):
+        return -model.term.residual(x, -c)
+    wide = model.linear and (model.fit.X._tight or model.fit.y.size < x.size)
+    if wide or not model.term.supports(Can.PROX):
+        return jnp.zeros_like(x)
+    step = _NUDGE * divide(norm(x), norm(c))
+    return divide(model.term.prox(x + step * c, step) - x, step)
 
 
 def _room(term: Term, image: Array, u: Array, weight: Array) -> LinearMap:

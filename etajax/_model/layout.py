@@ -11,11 +11,10 @@ from jax import Array
 from etajax._core.arrays import column
 from etajax._core.operator import Block, compose
 from etajax._core.pytree import Node, flatten, static
-from etajax._core.term import Piece, Shape
+from etajax._core.term import Piece, Shape, merge
 from etajax._model.leafwise import Leafwise, is_term
 from etajax._prox.blocks import Blocks
 from etajax._prox.shrinkage import Shrinkage
-from etajax.penalties._base import merge
 
 
 class Layout(Node):

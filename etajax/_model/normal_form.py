@@ -41,6 +41,7 @@ class Point(Node):
     step: Array | None = None
     residual: Array | None = None
     info: dict[str, Array] | None = None
+    _verdict: Any = internal()  # a status with which the solver ends the solve, or 0
     _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 
@@ -137,6 +138,16 @@ class Model(Node):
     def smooth(self) -> bool:
         """Whether the loss has a continuous gradient."""
         return self.loss is None or self.loss.smooth
+
+    @property
+    def constant_hessian(self) -> bool:
+        """Whether there is a loss, and it is quadratic or linear."""
+        return self.loss is not None and self.loss._quadratic
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether that loss is one of x itself, and not of a prediction."""
+        return self.constant_hessian and not self.linear
 
     @property
     def terms(self) -> tuple[Term, ...]:

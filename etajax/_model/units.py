@@ -29,7 +29,7 @@ def column_units(model: Model) -> Array:
         curvatures += jax.grad(model.penalty)(jnp.ones_like(curvatures))
     rank = len(model.fit.X.in_shape) or curvatures.ndim
     shared = jnp.mean(curvatures, tuple(range(rank, curvatures.ndim)), keepdims=True)
-    return _normalised(divide(1, jnp.sqrt(jnp.broadcast_to(shared, curvatures.shape))))
+    return normalised(divide(1, jnp.sqrt(jnp.broadcast_to(shared, curvatures.shape))))
 
 
 def measured_units(model: Model, x: Array, units: Array) -> Array:
@@ -53,9 +53,9 @@ def measured_units(model: Model, x: Array, units: Array) -> Array:
         # The probes may have left the loss's domain, or have moved its gradient by next to nothing.
         outside, faint = ~jnp.isfinite(rows).all(), rows.max() < eps**0.75 * abs(units * here).max()
         stretch *= jnp.where(outside, 1e-2, jnp.where(faint, 1e3, 1))
-        rows = jnp.where(outside | faint, 1, _normalised(rows))
+        rows = jnp.where(outside | faint, 1, normalised(rows))
         balanced = ~outside & ~faint & jnp.all(jnp.abs(jnp.log(rows)) < math.log(_BALANCED))
-        return _normalised(units / jnp.sqrt(rows)), stretch, balanced, count + 1
+        return normalised(units / jnp.sqrt(rows)), stretch, balanced, count + 1
 
     first = units, jnp.ones((), x.dtype), jnp.asarray(False), jnp.int32(0)
     return while_loop(lambda c: ~c[2] & (c[3] < _MAX_SWEEPS), sweep, first)[0]
@@ -87,9 +87,13 @@ def differ(these: Array, those: Array) -> Array:
     return jnp.max(these / those) > _TOLERABLE * jnp.min(these / those)
 
 
-def _normalised(a: Array) -> Array:
-    """`a` over its geometric mean, with 1 for the entries that are not positive."""
+def geometric_mean(a: Array) -> Array:
+    """That of the entries that are positive and finite, or 1 if there is none."""
     known = (a > 0) & jnp.isfinite(a)
-    logs = jnp.log(jnp.where(known, a, 1))
-    mean = divide(logs.sum(), known.sum(dtype=a.dtype))
-    return jnp.clip(jnp.exp(jnp.where(known, logs - mean, 0)), 1 / _RANGE, _RANGE)
+    return jnp.exp(divide(jnp.log(jnp.where(known, a, 1)).sum(), known.sum(dtype=a.dtype)))
+
+
+def normalised(a: Array) -> Array:
+    """`a` over its geometric mean, with 1 for the entries that are not positive and finite."""
+    shares = jnp.where((a > 0) & jnp.isfinite(a), a / geometric_mean(a), 1)
+    return jnp.clip(shares, 1 / _RANGE, _RANGE)

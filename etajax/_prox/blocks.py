@@ -5,8 +5,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.operator import Block
-from etajax._core.term import Can, Pinned, Root, Term, conjugate, has_conjugate
+from etajax._core.operator import Block, compose
+from etajax._core.term import Barriers, Can, Pinned, Root, Term, conjugate, has_conjugate
 
 
 class Blocks(Term):
@@ -81,6 +81,17 @@ class Blocks(Term):
     def residual(self, x: Array, gradient: Array) -> Array:
         return self._assemble(gradient, lambda g, x, d: g.residual(x, d), x, gradient)
 
+    @property
+    def _inequality(self) -> bool:
+        return any(term._inequality for term in self.terms)
+
+    def _barriers(self, like: Array) -> Barriers:
+        each = zip(self._each(lambda g, x: g._barriers(x), like), self.blocks, strict=True)
+        return tuple((b, compose(K, block)) for parts, block in each for b, K in parts)
+
+    def _cone(self, x: Array) -> Term:
+        return self.replace(terms=tuple(self._each(lambda g, x: g._cone(x), x)))
+
     def _relaxed(self) -> Term:
         return self.replace(terms=tuple(term._relaxed() for term in self.terms))
 
@@ -107,6 +118,9 @@ class Blocks(Term):
 
     def _free(self, x: Array, u: Array) -> Array:
         return self._assemble(jnp.ones(x.shape, bool), lambda g, x, u: g._free(x, u), x, u)
+
+    def _softened(self, u: Array, by: Array) -> Array:
+        return self._assemble(u, lambda g, u, by: g._softened(u, by), u, by)
 
     def _violation(self, x: Array) -> Array:
         return jnp.max(jnp.array(self._each(lambda g, x: g._violation(x), x)))

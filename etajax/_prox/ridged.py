@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import inner
-from etajax._core.term import Can, Term, conjugate, has_conjugate
+from etajax._core.kink import ridge_barrier
+from etajax._core.operator import Identity
+from etajax._core.term import Barriers, Can, Term, conjugate, has_conjugate
 
 
 class Ridged(Term):
@@ -22,7 +24,7 @@ class Ridged(Term):
     def supports(self, capability: str) -> bool:
         if capability in (Can.CONJUGATE, Can.LMO):
             return self.convex
-        if capability in (Can.RESIDUAL, Can.DUAL_NORM):
+        if capability in (Can.RESIDUAL, Can.DUAL_NORM, Can.BARRIER, Can.CONE):
             return self.term.supports(capability)
         return capability != Can.CRITICAL and super().supports(capability)
 
@@ -60,6 +62,16 @@ class Ridged(Term):
     def residual(self, x: Array, gradient: Array) -> Array:
         return self.term.residual(x, gradient + self.ridge * x)
 
+    @property
+    def _inequality(self) -> bool:
+        return self.term._inequality
+
+    def _barriers(self, like: Array) -> Barriers:
+        return (*self.term._barriers(like), (ridge_barrier(self.ridge), Identity()))
+
+    def _cone(self, x: Array) -> Term:
+        return self.term._cone(x)
+
     def _split_ridge(self) -> tuple[Term, Any]:
         return self.term, self.ridge
 
@@ -71,6 +83,9 @@ class Ridged(Term):
 
     def _free(self, x: Array, u: Array) -> Array:
         return self.term._free(x, u) & (self.ridge == 0)
+
+    def _softened(self, u: Array, by: Array) -> Array:
+        return self.term._softened(u, by)
 
     def _violation(self, x: Array) -> Array:
         return self.term._violation(x)

@@ -6,51 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, inner, ratio, soft_threshold, sqrt
+from etajax._core.arrays import column, divide, epsilon, inner, ratio, soft_threshold
+from etajax._core.barrier import Barrier
 from etajax._core.control import while_loop
-from etajax._core.pytree import Node
-from etajax._core.term import Can, Shape, Term
+from etajax._core.kink import Kink, ridge_barrier
+from etajax._core.operator import Identity
+from etajax._core.pytree import select
+from etajax._core.term import Barriers, Can, Shape, Term
+from etajax._prox.groups import Groups
 from etajax._prox.ridged import Ridged
+from etajax._prox.round import GroupNorm
 
 _MAX_ROOT_STEPS = 50  # a cap only: the root of a sparse group norm takes a handful
-
-
-class Groups(Node):
-    """Disjoint groups of rows, with a strength each. Without `labels`, each row is a group."""
-
-    strength: Array
-    labels: Array | None = None
-
-    def sum(self, v: Array) -> Array:
-        """Add up the entries of each group."""
-        rows = v.reshape(len(v), -1).sum(1)
-        if self.labels is None:
-            return rows
-        return jax.ops.segment_sum(rows, self.labels, len(self.strength), mode="promise_in_bounds")
-
-    def spread(self, values: Array, ndim: int) -> Array:
-        """Give each row its group's value."""
-        if self.labels is not None:
-            values = values.at[self.labels].get(mode="promise_in_bounds")
-        return column(values, ndim)
-
-    def norms(self, v: Array) -> Array:
-        """The Euclidean norm of each group."""
-        return sqrt(self.sum(v * v))
-
-    def shrink(self, v: Array, step: Any) -> Array:
-        """Shorten each group by step · strength. An array `step` is constant within groups."""
-        lengths = self.spread(self.norms(v), v.ndim)
-        cut = step * self.spread(self.strength, v.ndim)
-        return jnp.where((lengths <= cut) & (cut > 0), 0, v * (1 - divide(cut, lengths)))
-
-    def take(self, index: Array) -> "Groups":
-        """The groups of the rows `index`, each labelled by the position of its first row."""
-        if self.labels is None:
-            return Groups(self.strength[index])
-        labels, slots = self.labels[index], jnp.arange(len(index), dtype=jnp.int32)
-        first = jnp.full(len(self.strength), len(index), jnp.int32).at[labels].min(slots)
-        return Groups(self.strength[labels], first[labels])
 
 
 class Shrinkage(Term):
@@ -89,6 +56,10 @@ class Shrinkage(Term):
     @property
     def _binds(self) -> bool:
         return self.positive is not None or self.blocked is not None
+
+    @property
+    def _inequality(self) -> bool:
+        return self.positive is not None
 
     def supports(self, capability: str) -> bool:
         if capability == Can.CRITICAL:
@@ -264,6 +235,25 @@ class Shrinkage(Term):
     def _face(self, x: Array) -> tuple[Any, Term]:
         # Rounding must not lift an exact zero off its kink.
         return None, self.replace(blocked=self.held(x))
+
+    def _barriers(self, like: Array) -> Barriers:
+        parts: list[Barrier] = []
+        if self.l1 is not None or self._binds:
+            high = jnp.zeros_like(like) + (0 if self.l1 is None else self.l1)
+            low = -high if self.positive is None else jnp.where(self.positive, -jnp.inf, -high)
+            if self.blocked is not None:
+                low, high = select(self.blocked, (-jnp.inf, jnp.inf), (low, high))
+            parts.append(Kink(low, high))
+        if self.groups is not None:
+            parts.append(GroupNorm(self.groups.strength, self.groups))
+        if self.ridge is not None:
+            parts.append(ridge_barrier(self.ridge))
+        return tuple((part, Identity()) for part in parts)
+
+    def _cone(self, x: Array) -> Term:
+        return self.replace(
+            ridge=None, positive=None if self.positive is None else self.positive & (x == 0)
+        )
 
     def _tangent(self, x: Array, smoothing: Any = 0.0) -> Term:
         return self

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner
-from etajax._core.term import Can, Term
+from etajax._core.term import Barriers, Can, Term
 from etajax._prox.shrinkage import Shrinkage
 
 
@@ -29,6 +29,10 @@ class Within(Term):
             return self.set.supports(Can.OPEN)
         if capability == Can.CRITICAL:
             return self.term.supports(capability)
+        if capability in (Can.BARRIER, Can.CONE):
+            return self.set.supports(capability)
+        if capability == Can.RESIDUAL:
+            return self.set._entrywise
         return super().supports(capability)
 
     def value(self, x: Array) -> Array:
@@ -55,6 +59,19 @@ class Within(Term):
     def dual_norm(self, u: Array) -> Array:
         """That of the shrinkage, in the directions in which the set is unbounded."""
         return self.term.dual_norm(jnp.where(self.set._open(u), u, 0))
+
+    @property
+    def _inequality(self) -> bool:
+        return True
+
+    def residual(self, x: Array, gradient: Array) -> Array:
+        return self.set.residual(x, self.term.residual(x, gradient))
+
+    def _barriers(self, like: Array) -> Barriers:
+        return self.term._barriers(like) + self.set._barriers(like)
+
+    def _cone(self, x: Array) -> Term:
+        return self.replace(term=self.term._cone(x), set=self.set._cone(x))
 
     def _null(self, x: Array) -> Term | None:
         null = self.term._null(x)

@@ -3,13 +3,16 @@
 from etajax._core.pytree import publish as _publish
 from etajax.constraints._affine import Affine
 from etajax.constraints._balls import L1Ball, L2Ball, NuclearBall, Simplex
-from etajax.constraints._base import Constraint
+from etajax.constraints._base import Constraint, Intersection
 from etajax.constraints._box import Box, NonNegative
+from etajax.constraints._composed import Composed, Inequality
 
 __all__ = [
     "Affine",
     "Box",
+    "Composed",
     "Constraint",
+    "Inequality",
     "L1Ball",
     "L2Ball",
     "NonNegative",
@@ -18,4 +21,4 @@ __all__ = [
 ]
 
 
-_publish(__name__)
+_publish(__name__, Intersection)

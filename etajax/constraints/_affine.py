@@ -4,21 +4,19 @@ import itertools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._core.arrays import divide, epsilon, finite, matmul, norm
+from etajax._core.arrays import column, divide, epsilon, finite, matmul, norm
 from etajax._core.input import as_array, read, working_dtype
 from etajax._core.operator import Block, Operator, Product
 from etajax._core.pytree import cast
-from etajax._core.term import Fault, Piece, Pinned, Shape
+from etajax._core.term import Fault, Piece, Pinned, Shape, all_finite
 from etajax._linalg.krylov import cg
 from etajax.constraints._base import Constraint
 from etajax.operators._base import Dense
-from etajax.operators._design import as_operator
-from etajax.operators._sparse import is_sparse
+from etajax.operators._design import as_operator, read_map
 
 _MAX_PROJECTION_STEPS = 10_000  # of CG: a cap only, since a projection must be exact
 
@@ -71,11 +69,10 @@ class Affine(Constraint):
         several = isinstance(A, tuple) and all(
             isinstance(a, Operator) or np.ndim(a) == 2 for a in A
         )
-        parts = [
-            a if isinstance(a, Operator) or is_sparse(a) else read(a, "A")
-            for a in (A if several else (A,))
-        ]
-        dtype = working_dtype(b.dtype, *(a.dtype for a in parts if not isinstance(a, Operator)))
+        parts = [read_map(a, "A") for a in (A if several else (A,))]
+        dtype = working_dtype(
+            b.dtype, *(a.dtype for a in parts if not isinstance(a, Operator | None))
+        )
         parts = [as_operator(a, "A", dtype) for a in parts]
         for a in parts:
             if not b.ndim or b.shape[: b.ndim if several else len(a.out_shape)] != (
@@ -102,17 +99,20 @@ class Affine(Constraint):
         return cast(A, self.b.dtype)
 
     def _whitened(self) -> tuple[Operator, Array, Array]:
-        """The same equations with orthonormal rows, if A can be written out; and what b misses."""
+        """The equations with orthonormal rows, if A can be written out; and what b misses."""
         A = self._operator()
         if not (isinstance(A, Dense) or Operator._gatherable.fget(A)):  # type: ignore[attr-defined]
-            return A, self.b, jnp.zeros(())
+            return A, self.b, jnp.zeros((), self.b.dtype)
         matrix = A._columns(jnp.arange(A.in_shape[0]), self.b.dtype).T
         # Any fixed invertible mix of the rows is the same constraint, so it needs no derivative.
+        # They get one length first, lest a short row pass for rounding error.
+        shrink = divide(1, lax.stop_gradient(jnp.linalg.norm(matrix, axis=1)), 1.0)
+        matrix, b = matrix * shrink[:, None], self.b * column(shrink, self.b.ndim)
         left, values, _ = jnp.linalg.svd(finite(lax.stop_gradient(matrix)), full_matrices=False)
         kept = values > max(matrix.shape) * epsilon(values) * values[0]
         mix = (left * jnp.where(kept, divide(1, values), 0)[None]).T
-        missed = self.b - matmul(jnp.where(kept[None], left, 0), matmul(left.T, self.b))
-        return _Orthonormal(matmul(mix, matrix)), matmul(mix, self.b), norm(missed)
+        missed = b - matmul(jnp.where(kept[None], left, 0), matmul(left.T, b))
+        return _Orthonormal(matmul(mix, matrix)), matmul(mix, b), divide(norm(missed), norm(b))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         A, b, _ = self._whitened()
@@ -131,10 +131,8 @@ class Affine(Constraint):
         return x - A.adjoint(excess)
 
     def _faults(self) -> list[Fault]:
-        leaves = [a for a in jax.tree.leaves(self) if jnp.result_type(a).kind == "f"]
-        clean = jnp.all(jnp.array([jnp.isfinite(a).all() for a in leaves]))
-        inconsistent = self._whitened()[2] > epsilon(self.b) ** 0.6 * 10 * norm(self.b)
+        inconsistent = self._whitened()[2] > epsilon(self.b) ** 0.6 * 10
         return [
-            (~clean, "`A` or `b` holds NaN or inf."),
+            all_finite(self, "`A` or `b`"),
             (inconsistent, "The Affine constraint is infeasible: no x has Ax = b."),
         ]

@@ -1,15 +1,23 @@
-"""Norm balls and the simplex. Each constrains all entries of x together."""
+"""Norm balls and the simplex. Each constrains all entries of x together, or each line of it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from etajax._core.arrays import divide, norm
-from etajax._core.input import as_array, as_matrix, as_scalar
-from etajax._core.term import Fault, Term
+from etajax._core.arrays import divide, sqrt
+from etajax._core.barrier import Axes
+from etajax._core.input import as_array, as_axes, as_matrix, as_scalar, axes_of
+from etajax._core.kink import Kink
+from etajax._core.operator import Identity, Totals
+from etajax._core.pytree import static
+from etajax._core.term import Barriers, Can, Fault, Term, all_finite
 from etajax._linalg import spectral
+from etajax._prox.polytope import Budget
+from etajax._prox.round import Ball
 from etajax._prox.shrinkage import Shrinkage
 from etajax._prox.simplex import project_l1_ball, simplex_support, simplex_threshold
 from etajax._prox.within import Within
@@ -27,29 +35,62 @@ def _size_fault(size: Any, name: str) -> list[Fault]:
     return [(~(jnp.isfinite(size) & (size >= 0)), message)]
 
 
-class Simplex(Constraint):
-    """x ≥ 0 and Σx = total."""
+class _OfVectors(Constraint):
+    """A set of vectors. With `axis`, each line of x along that axis lies in a copy of it."""
+
+    axis: Any = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        as_axes(self.axis, "axis")
+        self._set(axis=tuple(self.axis) if np.iterable(self.axis) else self.axis)
+
+    def supports(self, capability: str) -> bool:
+        return super().supports(capability) and (capability != Can.AWAY or self.axis is None)
+
+    def _axes(self, x: Array) -> tuple[int, ...]:
+        return axes_of(as_axes(self.axis, "axis"), x.shape, "axis")
+
+    def _each(self, fun: Callable[[Array], Array], x: Array) -> Array:
+        for axis in reversed(range(x.ndim)):
+            if axis not in self._axes(x):
+                kept = sum(a < axis for a in self._axes(x))
+                fun = jax.vmap(fun, kept, kept)
+        return fun(x)
+
+
+class Simplex(_OfVectors):
+    """x ≥ 0 and Σx = total. With `axis=1`, that holds for each row."""
 
     total: Any = 1.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set(total=as_scalar(self.total, "total"))
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set."""
-        x = as_array(x, "x")
-        x = x - lax.stop_gradient(x.max())  # keeps the digits of `total` when x is large
-        above = simplex_support(x, self.total)
-        return jnp.where(above, x - simplex_threshold(x, above, self.total), 0)
+
+        def project(x: Array) -> Array:
+            x = x - lax.stop_gradient(x.max())  # keeps the digits of `total` when x is large
+            above = simplex_support(x, self.total)
+            return jnp.where(above, x - simplex_threshold(x, above, self.total), 0)
+
+        return self._each(project, as_array(x, "x"))
 
     def lmo(self, gradient: Any) -> Array:
         """The vertex that minimises ⟨gradient, v⟩."""
-        return self.total * _vertex(-as_array(gradient, "gradient"))
+        return self.total * self._each(_vertex, -as_array(gradient, "gradient"))
 
     def _away(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """The worst of the vertices that make up x, and its share."""
         chosen = _vertex(jnp.where(x > 0, gradient, -jnp.inf))
         return self.total * chosen, divide(jnp.sum(chosen * x), self.total)
+
+    def _softened(self, u: Array, by: Array) -> Array:
+        return u - by
+
+    def _barriers(self, like: Array) -> Barriers:
+        total, sums = Kink(-jnp.inf, jnp.inf, self.total), Totals(self._axes(like), like.shape)
+        return (Kink(-jnp.inf, 0.0), Identity()), (total, sums)
 
     def _faults(self) -> list[Fault]:
         return _size_fault(self.total, "total")
@@ -65,20 +106,26 @@ class _Ball(Constraint):
         return _size_fault(self.radius, "radius")
 
 
-class L1Ball(_Ball):
-    """‖x‖₁ ≤ radius."""
+class _VectorBall(_Ball, _OfVectors):
+    def __post_init__(self) -> None:
+        _Ball.__post_init__(self)
+        _OfVectors.__post_init__(self)
+
+
+class L1Ball(_VectorBall):
+    """‖x‖₁ ≤ radius. With `axis=1`, that holds for each row."""
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set."""
-        return project_l1_ball(as_array(x, "x"), self.radius)
+        return self._each(lambda x: project_l1_ball(x, self.radius), as_array(x, "x"))
 
     def lmo(self, gradient: Any) -> Array:
         """The vertex that minimises ⟨gradient, v⟩."""
         gradient = as_array(gradient, "gradient")
-        return -self.radius * jnp.sign(gradient) * _vertex(jnp.abs(gradient))
+        return -self.radius * jnp.sign(gradient) * self._each(_vertex, jnp.abs(gradient))
 
     def _away(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """The worst of the vertices that make up x, and its share. Inside, the centre is one."""
+        # Inside the ball, the centre is one of the vertices.
         scores = jnp.where(x != 0, gradient * jnp.sign(x), -jnp.inf)
         spare = 1 - divide(jnp.sum(jnp.abs(x)), self.radius)
         centre = (scores.max() < 0) & (spare > 16 * jnp.finfo(x.dtype).eps)
@@ -86,25 +133,71 @@ class L1Ball(_Ball):
         share = divide(jnp.sum(chosen * jnp.abs(x)), self.radius)
         return self.radius * jnp.sign(x) * chosen, jnp.where(centre, spare, share)
 
+    def _barriers(self, like: Array) -> Barriers:
+        return ((Budget(self.radius, 0.0, Axes(self._axes(like))), Identity()),)
+
     def _merged(self, other: Term) -> Term | None:
         return Within(other, self) if isinstance(other, Shrinkage) and not other.groups else None
 
 
-class L2Ball(_Ball):
-    """‖x‖₂ ≤ radius."""
+class L2Ball(_VectorBall):
+    """‖x − center‖₂ ≤ radius. With `axis=1`, that holds for each row.
+
+    `center` is a scalar or broadcasts against x, and is 0 by default.
+    """
+
+    center: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.center is not None:
+            self._set(center=as_array(self.center, "center"))
+
+    def _centre(self, x: Array) -> Any:
+        if self.center is None:
+            return 0.0
+        try:
+            return jnp.broadcast_to(self.center.astype(x.dtype), x.shape)
+        except ValueError:
+            shape = self.center.shape
+            raise ValueError(f"`center` has shape {shape}, but x has shape {x.shape}.") from None
+
+    def _lengths(self, v: Array) -> Array:
+        return sqrt(Axes(self._axes(v)).sum(v * v))
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set."""
-        length = norm(x := as_array(x, "x"))
-        return x * jnp.where(length >= self.radius, divide(self.radius, length), 1)
+        centre = self._centre(x := as_array(x, "x"))
+        lengths = self._lengths(x - centre)
+        return jnp.where(
+            lengths >= self.radius, centre + (x - centre) * divide(self.radius, lengths), x
+        )
 
     def lmo(self, gradient: Any) -> Array:
         """The point of the set that minimises ⟨gradient, v⟩."""
         gradient = as_array(gradient, "gradient")
-        return -self.radius * divide(gradient, norm(gradient))
+        return self._centre(gradient) - self.radius * divide(gradient, self._lengths(gradient))
+
+    def _zeros(self) -> Any:
+        return (
+            jnp.zeros_like(self.center)
+            if self.center is not None and self.center.ndim and self.axis is None
+            else None
+        )
+
+    def _barriers(self, like: Array) -> Barriers:
+        # A ball of radius 0 has no inside, and is a set of equations.
+        slope, centre = jnp.where(self.radius == 0, jnp.inf, 0 * self.radius), self._centre(like)
+        ball = Ball(self.radius, Axes(self._axes(like)), centre)
+        return (ball, Identity()), (Kink(-slope, slope, centre), Identity())
 
     def _merged(self, other: Term) -> Term | None:
-        return Within(other, self) if isinstance(other, Shrinkage) else None
+        if not isinstance(other, Shrinkage) or self.center is not None:
+            return None
+        return Within(other, self) if self.axis is None or not other.groups else None
+
+    def _faults(self) -> list[Fault]:
+        return [*super()._faults(), all_finite(self.center, "`center`")]
 
 
 class NuclearBall(_Ball):

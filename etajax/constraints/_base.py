@@ -1,13 +1,15 @@
 """The constraint protocol."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import epsilon, inner, norm
+from etajax._core.arrays import divide, epsilon, inner, norm
 from etajax._core.input import as_array
-from etajax._core.term import Can, Term, conjugate
+from etajax._core.pytree import cast, summary
+from etajax._core.term import Can, Fault, Piece, Shape, Term, conjugate, merge
 
 
 class Constraint(Term):
@@ -15,7 +17,7 @@ class Constraint(Term):
 
     A subclass is a frozen dataclass and a pytree, with a method `project(x)`. A bounded set adds
     `lmo(gradient)`, the point of the set that minimises ⟨gradient, v⟩, which gives solutions a
-    duality gap and lets `FrankWolfe` run.
+    duality gap and lets `FrankWolfe` run. Constraints intersect with `&`.
     """
 
     _hard = True
@@ -47,6 +49,14 @@ class Constraint(Term):
         """The support function, sup ⟨u, x⟩ over the set."""
         return inner(u, self.lmo(-u))
 
+    def __and__(self, other: "Constraint") -> "Constraint":
+        if not isinstance(other, Constraint):
+            return NotImplemented
+        return Intersection((*self._factors(), *other._factors()))
+
+    def _factors(self) -> tuple["Constraint", ...]:
+        return (self,)
+
     def _penalty(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
@@ -55,3 +65,48 @@ class Constraint(Term):
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         return -conjugate(self, u)
+
+
+class Assembled(Constraint):
+    """A constraint defined by its normal form, `_pieces`."""
+
+    def _lower(self, x: Array) -> tuple[Piece, ...]:
+        return cast(merge(self._pieces(x.shape)), x.dtype)
+
+    def project(self, x: Any) -> Array:
+        """The nearest point of the set, if that has a closed form."""
+        first, *rest = self._lower(x := as_array(x, "x"))
+        if rest or not first.operator._tight:
+            raise TypeError(
+                f"{self!r} has no projection in closed form. `solve` takes it all the same; "
+                "the projection of v is the solution with the loss Squared(None, v)."
+            )
+        return first.prox(x, jnp.ones((), x.dtype))[0]
+
+    def _violation(self, x: Array) -> Array:
+        distances = (
+            divide(p.term._violation(p.operator(x)), p.operator.norm().astype(x.dtype), 0.0)
+            for p in self._lower(x)
+        )
+        return functools.reduce(jnp.add, distances)
+
+
+class Intersection(Assembled):
+    """What `&` makes of constraints."""
+
+    sets: tuple[Constraint, ...]
+
+    def __repr__(self) -> str:
+        return " & ".join(map(summary, self.sets))
+
+    def _factors(self) -> tuple[Constraint, ...]:
+        return self.sets
+
+    def _zeros(self) -> Any:
+        return next((x for part in self.sets if (x := part._zeros()) is not None), None)
+
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        return tuple(piece for part in self.sets for piece in part._pieces(shape))
+
+    def _faults(self) -> list[Fault]:
+        return [fault for part in self.sets for fault in part._faults()]

@@ -5,8 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.arrays import epsilon
 from etajax._core.input import as_array, per_row
-from etajax._core.term import Fault, Piece, Shape, Term
+from etajax._core.kink import wall
+from etajax._core.operator import Identity
+from etajax._core.term import Barriers, Fault, Piece, Shape, Term
 from etajax._prox.shrinkage import Shrinkage
 from etajax._prox.within import Within
 from etajax.constraints._base import Constraint
@@ -62,9 +65,29 @@ class Box(Constraint):
         return self._open(u) | ((jnp.isinf(lower) | jnp.isinf(upper)) & (lower < x) & (x < upper))
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
-        lower, upper = old._bounds(x)
-        u = jnp.where(((x <= lower) & (u < 0)) | ((x >= upper) & (u > 0)), u, 0)
-        return -self.conjugate(u)
+        return -self.conjugate(jnp.where(old._open(u), 0, u))
+
+    def residual(self, x: Array, gradient: Array) -> Array:
+        """The least element of gradient + the normal cone at x."""
+        lower, upper = self._bounds(x)
+        return jnp.where(
+            ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)), 0, gradient
+        )
+
+    def _barriers(self, like: Array) -> Barriers:
+        lower, upper = (bound + jnp.zeros_like(like) for bound in self._bounds(like))
+        walls = wall(upper, 1, lower == upper), wall(jnp.where(lower == upper, -jnp.inf, lower), -1)
+        return tuple((part, Identity()) for part in walls)
+
+    def _cone(self, x: Array) -> Term:
+        lower, upper = self._bounds(x)
+        near = epsilon(x) ** 0.5 * jnp.max(jnp.abs(x))
+        zero = jnp.zeros_like(x)
+        lower, upper = (
+            jnp.where(x <= lower + near, zero, -jnp.inf),
+            jnp.where(x >= upper - near, zero, jnp.inf),
+        )
+        return self.replace(lower=lower, upper=upper)
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return (Piece(Within(Shrinkage(), self)),)
@@ -76,3 +99,10 @@ class Box(Constraint):
         lower, upper = self.lower.T, self.upper.T
         fine = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
         return [(~fine, "The Box is infeasible: `lower` exceeds `upper`, or a bound is NaN.")]
+
+
+class Ceiling(Box):
+    """A `Box` whose lower bound is known to be −inf, so that it costs nothing."""
+
+    def _barriers(self, like: Array) -> Barriers:
+        return super()._barriers(like)[:1]

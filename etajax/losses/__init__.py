@@ -2,7 +2,8 @@
 
 from etajax._core.pytree import publish as _publish
 from etajax.losses._counts import Multinomial, Poisson
-from etajax.losses._logistic import Logistic
+from etajax.losses._logistic import Hinge, Logistic
+from etajax.losses._quadratic import Quadratic
 from etajax.losses._residual import Absolute, Huber, Lp, Quantile
 from etajax.losses._robust import Cauchy, GemanMcClure, Tukey, Welsch
 from etajax.losses._smooth import Smooth
@@ -12,11 +13,13 @@ __all__ = [
     "Absolute",
     "Cauchy",
     "GemanMcClure",
+    "Hinge",
     "Huber",
     "Logistic",
     "Lp",
     "Multinomial",
     "Poisson",
+    "Quadratic",
     "Quantile",
     "Smooth",
     "Squared",

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, finite
+from etajax._core.barrier import Barrier
 from etajax._core.input import as_array, per_row, read, working_dtype
-from etajax._core.operator import Operator
 from etajax._core.pytree import Node, cast, static
 from etajax._core.term import Fault, Shape
 from etajax.operators._base import Dense
-from etajax.operators._design import WithIntercept, as_operator
-from etajax.operators._sparse import is_sparse
+from etajax.operators._design import WithIntercept, as_operator, map_dtypes, read_map
 
 
 class Loss(Node):
@@ -76,6 +75,8 @@ class LinearLoss(Loss):
     _has_conjugate = True
     #: Whether ℓ depends on z − y alone, so that the intercept can absorb a shift of y.
     _translation: ClassVar[bool] = False
+    #: Whether the Hessian in the prediction has entries off its diagonal.
+    _coupled: ClassVar[bool] = False
     #: Whether ℓ can fall for ever, as `_far_rise` tells.
     _has_asymptote: ClassVar[bool] = False
     #: Whether `_bound` does lie above ℓ.
@@ -98,13 +99,8 @@ class LinearLoss(Loss):
             raise ValueError(f"`reduction` must be 'mean' or 'sum', not {self.reduction!r}.")
         if self.intercept not in (True, False):
             raise TypeError(f"`intercept` must be True or False, not {self.intercept!r}.")
-        X, y = self.X, read(self.y, "y")
-        if X is None or isinstance(X, Operator):
-            dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(X)]
-        else:
-            X = X if is_sparse(X) else read(X, "X")
-            dtypes = [X.dtype]
-        dtype = working_dtype(y.dtype, *dtypes)
+        X, y = read_map(self.X, "X"), read(self.y, "y")
+        dtype = working_dtype(y.dtype, *map_dtypes(X))
         self._set(X=as_operator(X, "X", dtype), y=as_array(y, "y", dtype))
         self._set(intercept=bool(self.intercept))
         if self.weights is not None:
@@ -261,6 +257,10 @@ class LinearLoss(Loss):
     def _relaxed(self) -> "LinearLoss":
         """A convex loss of the same kind, whose solution is a good start for this one."""
         return self
+
+    def _barrier(self) -> Barrier | None:
+        """The loss as a barrier of the prediction, if it is piecewise linear or quadratic."""
+        return None
 
     def _local_prox(self, z: Array, v: Array, step: Any) -> Array:
         """The prox at v of a convex function with ℓ's subgradients at z."""

@@ -81,6 +81,7 @@ class Multinomial(LinearLoss):
 
     _majorises = False
     _max_curvature = 0.5
+    _coupled = True
     _has_asymptote = True
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Binary logistic regression."""
+"""Losses of two classes: logistic regression and support vector machines."""
 
 from typing import Any, Self
 
@@ -12,11 +12,39 @@ from etajax._core.control import fori_loop
 from etajax._core.pytree import static
 from etajax._core.term import Fault
 from etajax.losses._base import LinearLoss
+from etajax.losses._residual import Absolute
 
 _PROX_STEPS = 25  # of Newton's method, which gains at least 1 in z with each until it is near
 
 
-class Logistic(LinearLoss):
+class _Binary(LinearLoss):
+    """A loss of labels 0/1, −1/+1 or booleans, which it sees as −1/+1."""
+
+    def _encoded(self) -> Self:
+        return self.replace(y=jnp.where(self.y > 0, 1, -1).astype(self.y.dtype))
+
+    def _faults(self) -> list[Fault]:
+        seen = self._observed()
+        one, zero, minus = (seen & (self.y == label) for label in (1, 0, -1))
+        bad = jnp.any(seen & ~(one | zero | minus)) | (zero.any() & minus.any())
+        message = f"The labels `y` of {type(self).__name__} must be 0/1, -1/+1 or booleans."
+        return [*super()._faults(), (bad, message)]
+
+
+class Hinge(_Binary, Absolute):
+    """max(0, 1 − yz) at the prediction z = Xx + intercept. With `Ridge`, a support vector machine.
+
+    The labels y are 0/1, −1/+1 or booleans. The other arguments are those of `Squared`.
+    """
+
+    _translation = False
+
+    def _slopes(self) -> tuple[Any, Any]:
+        # As a loss of z − y, it is flat on the far side of the label.
+        return jnp.minimum(-self.y, 0), jnp.maximum(-self.y, 0)
+
+
+class Logistic(_Binary):
     """log(1 + exp(−yz)) at the prediction z = Xx + intercept.
 
     The labels y are 0/1, −1/+1 or booleans. `curvature` is what `IRLS` weighs the rows by: "bound"
@@ -53,18 +81,11 @@ class Logistic(LinearLoss):
 
         return fori_loop(_PROX_STEPS, newton, jnp.zeros_like(z))
 
-    def _encoded(self) -> Self:
-        return self.replace(y=jnp.where(self.y > 0, 1, -1).astype(self.y.dtype))
-
     def _faults(self) -> list[Fault]:
-        seen = self._observed()
-        one, zero, minus = (seen & (self.y == label) for label in (1, 0, -1))
-        bad = jnp.any(seen & ~(one | zero | minus)) | (zero.any() & minus.any())
-        faults = [(bad, "The labels `y` of Logistic must be 0/1, -1/+1 or booleans.")]
-        if self.intercept:
-            single = ~jnp.all(one.any(0) & (zero | minus).any(0))
-            faults.append((single, "The labels `y` hold one class only: no intercept is best."))
-        return [*super()._faults(), *faults]
+        positive, negative = (self._observed() & side for side in (self.y > 0, self.y <= 0))
+        single = ~jnp.all(positive.any(0) & negative.any(0)) & self.intercept
+        message = "The labels `y` hold one class only: no intercept is best."
+        return [*super()._faults(), (single, message)]
 
     def _value(self, z: Array) -> Array:
         return jax.nn.softplus(-self.y * z)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, soft_threshold
+from etajax._core.barrier import Barrier
 from etajax._core.input import scalar_fields
+from etajax._core.kink import Kink
 from etajax._core.pytree import static
 from etajax._core.term import Fault, positive
 from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
@@ -52,6 +54,11 @@ class Residual(LinearLoss):
     def _spread(self, z: Array) -> Array:
         return jnp.mean(self._mean(jnp.abs(z - self.y)))
 
+    def _kink(self, softness: Any = None) -> Barrier | None:
+        if (slopes := self._slopes()) is None:
+            return None
+        return Kink(self.weights * slopes[0], self.weights * slopes[1], self.y, softness)
+
 
 class Huber(Residual):
     """½r² for |r| ≤ delta, and delta·(|r| − delta/2) beyond, for the residual r = z − y."""
@@ -83,6 +90,9 @@ class Huber(Residual):
 
     def _conjugate(self, u: Array) -> Array:
         return u**2 / 2
+
+    def _barrier(self) -> Barrier | None:
+        return self._kink(divide(1, self.weights, 1.0))
 
     def _faults(self) -> list[Fault]:
         return [*super()._faults(), positive(self.delta, "delta")]
@@ -116,6 +126,9 @@ class Absolute(Residual):
     def _prox(self, z: Array, step: Any) -> Array:
         tilt, height = self._parts()
         return self.y + soft_threshold(z - self.y - step * tilt, step * height)
+
+    def _barrier(self) -> Barrier | None:
+        return self._kink()
 
 
 class Quantile(Absolute):
@@ -184,6 +197,9 @@ class Lp(Residual):
 
     def _conjugate(self, u: Array) -> Array:
         return power_conjugate(u, 1.0, self.p) if self.p > 1 else jnp.zeros_like(u)
+
+    def _barrier(self) -> Barrier | None:
+        return self._kink()
 
     def _relaxed(self) -> LinearLoss:
         return self if self.convex else self._as(Absolute)

@@ -2,14 +2,32 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide
+from etajax._core.closures import is_array
 from etajax._core.input import as_array, read
 from etajax._core.operator import Identity, Operator
 from etajax.operators._base import Dense
 from etajax.operators._sparse import Sparse, is_sparse
+
+
+def read_map(X: Any, name: str) -> Any:
+    """Read what `as_operator` takes, and leave it on the host until its dtype is settled."""
+    return X if X is None or isinstance(X, Operator) or is_sparse(X) else read(X, name)
+
+
+def map_dtypes(X: Any) -> list[Any]:
+    """The dtypes of the numbers in what `read_map` returns."""
+    if X is None or isinstance(X, Operator):
+        return [
+            jnp.result_type(leaf)
+            for leaf in jax.tree.leaves(X)
+            if is_array(leaf) or isinstance(leaf, float)
+        ]
+    return [X.dtype]
 
 
 def as_operator(X: Any, name: str, dtype: Any = None) -> Operator:

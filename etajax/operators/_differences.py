@@ -1,5 +1,6 @@
 """Differences along the edges of a grid or a graph."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,21 +10,37 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._core.arrays import column
-from etajax._core.input import as_count, as_shape, read
+from etajax._core.faces import polynomial_runs
+from etajax._core.input import as_axes, as_count, as_shape, axes_of, read
 from etajax._core.operator import Operator
 from etajax._core.pytree import static
+
+_LONG_AXIS = 64
 
 
 class Differences(Operator):
     """Forward differences along each axis of a grid, with no wrap-around.
 
-    The output has shape `(len(shape), *shape)`. The last difference along each axis is 0.
+    The output has shape `(len(axes), *shape)`. The last `order` entries along each axis are 0.
+
+    Args:
+        shape: That of the grid.
+        axes: The axis or axes to difference; by default, all.
+        order: How often to difference along each.
     """
 
     shape: tuple[int, ...] = static()
+    axes: Any = static(default=None, kw_only=True)
+    order: int = static(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(shape=as_shape(self.shape, "shape"))
+        self._set(shape=as_shape(self.shape, "shape"), axes=as_axes(self.axes, "axes"))
+        self._set(order=as_count(self.order, "order"))
+        axes_of(self.axes, self.shape, "axes")
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return axes_of(self.axes, self.shape, "axes")
 
     @property
     def in_shape(self) -> tuple[int, ...]:
@@ -31,36 +48,68 @@ class Differences(Operator):
 
     @property
     def out_shape(self) -> tuple[int, ...]:
-        return (len(self.shape), *self.shape)
+        return (len(self._axes), *self.shape)
 
     def __call__(self, x: Array) -> Array:
-        return jnp.stack([_pad(jnp.diff(x, axis=a), a, 0, 1) for a in range(len(self.shape))])
+        pads = {a: min(self.order, self.shape[a]) for a in self._axes}
+        return jnp.stack([_pad(jnp.diff(x, n, axis=a), a, 0, n) for a, n in pads.items()])
 
     def adjoint(self, y: Array) -> Array:
-        return self._gather_ends(y, -1)
-
-    def _diagonal(self, weights: Array) -> Array:
-        return self._gather_ends(weights, 1)
-
-    def _gather_ends(self, y: Array, sign: int) -> Array:
         total = jnp.zeros_like(y[0])
-        for axis, length in enumerate(self.shape):
-            inside = lax.slice_in_dim(y[axis], 0, length - 1, axis=axis)
-            total += _pad(inside, axis, 1, 0) + sign * _pad(inside, axis, 0, 1)
+        for axis, inside in self._inside(y):
+            for _ in range(self.order):
+                inside = _pad(inside, axis, 1, 0) - _pad(inside, axis, 0, 1)
+            total += inside
         return total
 
+    def _diagonal(self, weights: Array) -> Array:
+        total, order = jnp.zeros_like(weights[0]), self.order
+        for axis, inside in self._inside(weights):
+            for k in range(order + 1):
+                total += math.comb(order, k) ** 2 * _pad(inside, axis, k, order - k)
+        return total
+
+    def _inside(self, y: Array) -> list[tuple[int, Array]]:
+        """Each axis that has differences, and those without the padding."""
+        lengths = [(i, axis, self.shape[axis] - self.order) for i, axis in enumerate(self._axes)]
+        return [(a, lax.slice_in_dim(y[i], 0, n, axis=a)) for i, a, n in lengths if n > 0]
+
     def norm(self) -> Array:
-        # The top eigenvalue of a chain's Laplacian is 4cos²(π/2n), and those of a grid add up.
-        return jnp.asarray(2 * math.hypot(*(math.cos(math.pi / (2 * n)) for n in self.shape)))
+        # The squares of the axes' norms add up. A long axis's is within 2 % of 2 to the order.
+        def along(n: int) -> float:
+            if n > _LONG_AXIS:
+                return 2.0**self.order
+            return float(np.linalg.norm(np.diff(np.eye(n), self.order), 2)) if n > self.order else 0
+
+        return jnp.asarray(math.hypot(*(along(self.shape[axis]) for axis in self._axes)))
 
     @property
     def _chain(self) -> bool:
-        return len(self.shape) == 1
+        return len(self.shape) == 1 and self.order == 1
 
-    def _edges(self) -> tuple[Array, Array]:
-        """The two nodes of each entry of the output. They are equal where there is no edge."""
+    @property
+    def _independent(self) -> bool:
+        return len(self._axes) == 1
+
+    def _bandwidth(self, shape: tuple[int, ...]) -> int | None:
+        axis, *others = self._axes
+        return None if others else self.order * math.prod(shape[axis + 1 :])
+
+    def _edges(self) -> tuple[Array, Array] | None:
+        # The two are equal where there is no edge.
         nodes = jnp.arange(math.prod(self.shape), dtype=jnp.int32).reshape(self.shape)
-        return jnp.tile(nodes.ravel(), len(self.shape)), (nodes[None] + self(nodes)).ravel()
+        ends = jnp.tile(nodes.ravel(), len(self._axes)), (nodes[None] + self(nodes)).ravel()
+        return ends if self.order == 1 else None
+
+    def _flattened(self, x: Array, zero: Array) -> Array:
+        axis, *others = self._axes
+        if others:
+            return super()._flattened(x, zero)
+        if self.shape[axis] <= self.order:
+            return x
+        runs = functools.partial(polynomial_runs, order=self.order)
+        lines, ties = (jnp.moveaxis(a, axis, -1) for a in (x, zero[0]))
+        return jnp.moveaxis(jnp.vectorize(runs, signature="(n),(n)->(n)")(lines, ties), -1, axis)
 
 
 def _pad(a: Array, axis: int, before: int, after: int) -> Array:

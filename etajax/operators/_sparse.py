@@ -1,5 +1,6 @@
 """Sparse matrices."""
 
+import math
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from etajax._core.arrays import column
 from etajax._core.input import as_array
 from etajax._core.operator import Operator
 from etajax._core.pytree import Node, static
+from etajax._linalg.banded import MAX_BANDWIDTH
 
 _MAX_WIDTH = 8  # of a chunk: one vector register, and little padding
 
@@ -71,12 +73,22 @@ class SparseLines(Node):
         return jnp.zeros((length, *weights.shape[1:]), terms.dtype).at[self.places].add(terms)
 
 
+def _span(matrix: Any) -> int | None:
+    span = 0
+    for m in (matrix, matrix.tocsr()):
+        used = np.flatnonzero(np.diff(m.indptr))
+        spans = m.indices[m.indptr[used + 1] - 1] - m.indices[m.indptr[used]]
+        span = max(span, int(spans.max(initial=0)))
+    return span if span <= MAX_BANDWIDTH else None
+
+
 class Sparse(Operator):
     """A sparse matrix, stored by columns and, unless it is a working set, by rows too."""
 
     columns: SparseLines
     rows: SparseLines | None
     shape: tuple[int, int] = static()
+    span: int | None = static(default=None)  # the most that any line spans, if that is little
 
     _gatherable = True
 
@@ -95,7 +107,7 @@ class Sparse(Operator):
             matrix = scipy.sparse.csc_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
             both = (SparseLines.of(m.data, m.indices, m.indptr) for m in (matrix, matrix.tocsr()))
-            return cls(*both, matrix.shape)  # type: ignore[call-arg, arg-type]
+            return cls(*both, matrix.shape, _span(matrix))  # type: ignore[call-arg, arg-type]
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
 
@@ -129,6 +141,9 @@ class Sparse(Operator):
     @property
     def _stored(self) -> int:
         return self.columns.values.size
+
+    def _bandwidth(self, shape: tuple[int, ...]) -> int | None:
+        return None if self.span is None else self.span * math.prod(shape[1:])
 
     def _entries(self, chosen: Array) -> Array:
         """The room that the columns marked in `chosen` take."""

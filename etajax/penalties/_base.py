@@ -8,7 +8,7 @@ from jax import Array
 
 from etajax._core.input import as_array, as_scalar
 from etajax._core.pytree import cast, summary
-from etajax._core.term import Can, Fault, Piece, Shape, Term, conjugate
+from etajax._core.term import Can, Fault, Piece, Shape, Term, conjugate, merge
 from etajax._prox.shrinkage import Shrinkage
 
 
@@ -58,6 +58,14 @@ class Penalty(Term):
     def _free(self, x: Array, u: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(getattr(self, "lam", 1.0)) == 0, x.shape)
 
+    def supports(self, capability: str) -> bool:
+        if capability == Can.CONE:
+            return self.convex and self.supports(Can.DUAL_NORM)
+        return super().supports(capability)
+
+    def _cone(self, x: Array) -> Term:
+        return self  # a norm is its own derivative at zero
+
     def _faults(self) -> list[Fault]:
         lam = getattr(self, "lam", 1.0)
         bad = ~jnp.all(jnp.isfinite(lam) & (lam >= 0))
@@ -71,21 +79,6 @@ class Simple(Penalty):
 
     def __post_init__(self) -> None:
         self._set(lam=as_scalar(self.lam, "lam"))
-
-
-def merge(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
-    """Join the terms on x itself, wherever a sum still has a prox."""
-    done: list[Piece] = []
-    for piece in pieces:
-        for i, other in enumerate(done):
-            if piece.direct and other.direct:
-                joined = other.term._merged(piece.term) or piece.term._merged(other.term)
-                if joined is not None:
-                    done[i] = Piece(joined)
-                    break
-        else:
-            done.append(piece)
-    return tuple(done)
 
 
 class Compound(Penalty):

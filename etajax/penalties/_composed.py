@@ -6,14 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import divide, ratio, sqrt
-from etajax._core.input import as_scalar
-from etajax._core.operator import compose
+from etajax._core.barrier import Axes
+from etajax._core.input import as_axes, as_count, as_scalar
+from etajax._core.operator import Identity
 from etajax._core.pytree import static
-from etajax._core.term import Fault, Piece, Shape
+from etajax._core.term import Barriers, Fault, Piece, Shape, composed
+from etajax._prox.round import GroupNorm
 from etajax._prox.shrinkage import Shrinkage
 from etajax.operators._design import as_operator
 from etajax.operators._differences import Differences, Incidence, read_edges
-from etajax.penalties._base import Compound, Penalty, Simple, merge
+from etajax.penalties._base import Compound, Penalty, Simple
 from etajax.penalties._sparse import L1, Weighted
 
 
@@ -33,9 +35,7 @@ class Composed(Compound):
         return self.penalty.convex
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
-        K = self.operator
-        pieces = merge(self.penalty._pieces(K._image_shape(shape)))
-        return tuple(Piece(piece.term, compose(piece.operator, K)) for piece in pieces)
+        return composed(self.penalty, self.operator, shape)
 
     def _lifted(self, like: Any) -> Self:
         image = like.update(shape=self.operator._image_shape(like.shape))
@@ -46,34 +46,35 @@ class Composed(Compound):
 
 
 class _Lengths(Simple):
-    """λ Σ‖y[:, i]‖ over the vectors along the first axis."""
+    """λ times the sum of the lengths of the vectors along the first axis and the axes `coupled`."""
 
-    def _lengths(self, y: Array) -> Array:
+    coupled: tuple[int, ...] = static(default=())
+
+    def _squares(self, y: Array) -> Array:
         # Slices fuse into their neighbours, where a reduction would be a pass of its own.
-        return sqrt(jnp.asarray(sum(part**2 for part in y)))
+        return jnp.sum(jnp.asarray(sum(part**2 for part in y))[None], self.coupled, keepdims=True)
 
     def value(self, x: Array) -> Array:
-        return self.lam * jnp.sum(self._lengths(x))
+        return self.lam * jnp.sum(sqrt(self._squares(x)))
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
-        return x - _Lengths(step * self.lam).conjugate_prox(x)
+        return x - self.replace(lam=step * self.lam).conjugate_prox(x)
 
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
-        squares = sum(part**2 for part in u)
+        squares = self._squares(u)
         inside = (squares < self.lam**2) | (squares == 0)
-        return (
-            u
-            * jnp.where(
-                inside, jnp.sign(self.lam), self.lam * lax.rsqrt(jnp.where(inside, 1, squares))
-            )[None]
-        )
+        shrink = self.lam * lax.rsqrt(jnp.where(inside, 1, squares))
+        return u * jnp.where(inside, jnp.sign(self.lam), shrink)
 
     def dual_norm(self, u: Array) -> Array:
-        return ratio(jnp.max(self._lengths(u)), self.lam)
+        return ratio(sqrt(jnp.max(self._squares(u))), self.lam)
 
     def eta(self, x: Array, smoothing: Any = 0.0) -> Array:
-        eta = divide(jnp.hypot(self._lengths(x), smoothing), self.lam, jnp.inf)
+        eta = divide(jnp.hypot(sqrt(self._squares(x)), smoothing), self.lam, jnp.inf)
         return jnp.broadcast_to(eta, x.shape)
+
+    def _barriers(self, like: Array) -> Barriers:
+        return ((GroupNorm(self.lam, Axes((0, *self.coupled))), Identity()),)
 
 
 class TotalVariation(Compound):
@@ -82,18 +83,27 @@ class TotalVariation(Compound):
     Args:
         lam: The strength λ.
         isotropic: Whether the differences at a point count by their Euclidean norm, rather than by
-            the sum of their absolute values.
+            the sum of their absolute values. That norm runs over the axes left out of `axes` too.
+        axes: The axis or axes to difference; by default, all. For a colour image, `(0, 1)`.
+        order: How often to difference along each. 2 is trend filtering, with linear pieces.
     """
 
     lam: Any = 1.0
     isotropic: bool = static(default=False)
+    axes: Any = static(default=None, kw_only=True)
+    order: int = static(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(lam=as_scalar(self.lam, "lam"))
+        self._set(lam=as_scalar(self.lam, "lam"), axes=as_axes(self.axes, "axes"))
+        self._set(order=as_count(self.order, "order"))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
-        term = _Lengths(self.lam) if self.isotropic and len(shape) > 1 else Shrinkage(l1=self.lam)
-        return (Piece(term, Differences(shape)),)
+        operator = Differences(shape, axes=self.axes, order=self.order)
+        coupled = tuple(a + 1 for a in range(len(shape)) if a not in operator._axes)
+        isotropic = self.isotropic and len(shape) > 1
+        return (
+            Piece(_Lengths(self.lam, coupled) if isotropic else Shrinkage(l1=self.lam), operator),
+        )
 
 
 class GraphTV(Weighted):

@@ -11,8 +11,9 @@ from etajax._core.arrays import divide, soft_threshold, sqrt
 from etajax._core.input import scalar_fields
 from etajax._core.pytree import static
 from etajax._core.term import Can, Fault, Piece, Shape, Term, positive
+from etajax._prox.groups import Groups
 from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
-from etajax._prox.shrinkage import Groups, Shrinkage
+from etajax._prox.shrinkage import Shrinkage
 from etajax.penalties._base import Compound
 from etajax.penalties._groups import Grouping
 
@@ -37,6 +38,10 @@ class Radial(Term):
     @property
     def _entrywise(self) -> bool:
         return self.groups is None
+
+    @property
+    def _inequality(self) -> bool:
+        return self.positive is not None
 
     def _merged(self, other: Term) -> Term | None:
         if isinstance(other, Shrinkage) and len(jax.tree.leaves(other)) == 1:

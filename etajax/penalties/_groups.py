@@ -11,7 +11,8 @@ from etajax._core.input import as_count
 from etajax._core.operator import Identity, Operator
 from etajax._core.pytree import Node, static
 from etajax._core.term import Piece, Shape
-from etajax._prox.shrinkage import Groups, Shrinkage
+from etajax._prox.groups import Groups
+from etajax._prox.shrinkage import Shrinkage
 from etajax.operators._base import Gather
 from etajax.penalties._sparse import Weighted
 

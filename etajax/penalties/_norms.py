@@ -6,8 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, ratio, soft_threshold
+from etajax._core.barrier import Axes
 from etajax._core.input import as_array
-from etajax._core.term import Root
+from etajax._core.operator import Identity
+from etajax._core.term import Barriers, Root
+from etajax._prox.polytope import Budget, Peak
 from etajax._prox.simplex import l1_ball_threshold, simplex_support
 from etajax.penalties._base import Simple
 
@@ -40,6 +43,11 @@ class SquaredL1(Simple):
         size = jnp.hypot(as_array(x, "x"), smoothing)
         return divide(size, size.sum(), 1 / size.size) / self.lam
 
+    def _barriers(self, like: Array) -> Barriers:
+        # A strength of 0 becomes one that rounding cannot tell from it.
+        softness = 1 / jnp.maximum(self.lam, jnp.finfo(like.dtype).tiny ** 0.5)
+        return ((Budget(0.0, softness, Axes()), Identity()),)
+
 
 class LInf(Simple):
     """λ‖x‖∞. Its η is a full matrix."""
@@ -68,6 +76,9 @@ class LInf(Simple):
 
     def _quadratic(self, at: Array, x: Array) -> Array:
         return inner(x.ravel(), jnp.linalg.solve(self.eta(at), x.ravel())) / 2
+
+    def _barriers(self, like: Array) -> Barriers:
+        return ((Peak(self.lam), Identity()),)
 
     def _root(self, x: Array, smoothing: Array) -> Root:
         # η = D½(I + aaᵀ)D½, and the middle factor has a closed-form root.

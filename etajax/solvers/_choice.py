@@ -3,6 +3,7 @@
 from etajax._engine.protocol import Solver
 from etajax._model.normal_form import Model
 from etajax.solvers._eta_newton.solver import EtaNewton
+from etajax.solvers._interior_point.solver import EtaInteriorPoint
 from etajax.solvers._proximal.fista import FISTA
 from etajax.solvers._proximal.frank_wolfe import FrankWolfe
 from etajax.solvers._proximal.proximal_gradient import ProximalGradient
@@ -20,6 +21,7 @@ from etajax.solvers._splitting.primal_dual import ChambollePock, VuCondat
 # The default is the first of these that takes the problem and suits it, or else just takes it.
 SOLVERS: tuple[type[Solver], ...] = (
     EtaNewton,
+    EtaInteriorPoint,
     IRLS,
     ReweightedL1,
     LBFGS,
@@ -35,6 +37,16 @@ SOLVERS: tuple[type[Solver], ...] = (
     Newton,
     NonlinearCG,
 )
+
+
+def face_finder(model: Model) -> Solver | None:
+    """The solver to ask for the active set, where that alone decides the derivative.
+
+    On a loss with kinks or with no curvature, a point can be near-optimal and on another face.
+    """
+    flat = not model.smooth or model.loss is None or model.quadratic
+    solver = EtaInteriorPoint()
+    return solver if flat and solver.lacks(model) is None and solver._suits(model) else None
 
 
 def choose(model: Model, solver: Solver | None) -> Solver:

@@ -12,7 +12,7 @@ from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.pytree import select
 from etajax._linalg.cholesky import factorise
 from etajax._linalg.krylov import cg
-from etajax._prox.shrinkage import Groups
+from etajax._prox.groups import Groups
 from etajax.solvers._eta_newton.subproblem import Improved, Quadratic, violation
 
 _SUPPORT_STEPS = 4  # prox steps before each Newton step: fewer leave the support unsettled

@@ -40,8 +40,9 @@ class Subgradient(Stepped):
     _patience = 2**20  # the best point may rest for long while the iterates work
 
     def lacks(self, model: Model) -> str | None:
-        hard = [p for p in model.pieces if p.term._hard]
-        projectable = not hard or (len(hard) == 1 and hard[0].operator._tight)
+        hard = [p for p in model.pieces if p.term._hard or p.term._inequality]
+        alone = len(hard) == 1 and hard[0].term._hard and not model.term._inequality
+        projectable = not hard or (alone and hard[0].operator._tight)
         return needs((projectable, "a constraint that it can project on"))
 
     def _suits(self, model: Model) -> bool:

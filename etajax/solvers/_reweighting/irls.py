@@ -60,12 +60,11 @@ class IRLS(Solver):
             raise ImportError("This `preconditioner` needs the extra etajax[approx-chol].")
 
     def lacks(self, model: Model) -> str | None:
-        equations = [p.term._hard for p in model.pieces]
         terms = [model.term, *(p.term for p in model.pieces if not p.term._hard)]
         return needs(
             (model.linear or model.loss is None, "a loss of a prediction"),
             (all(t._split_ridge()[0].supports(Can.ETA) for t in terms), "an η for each penalty"),
-            (not model.constrained or any(equations), "no constraint but Affine"),
+            (not any(t._inequality for t in model.terms), "no constraint but Affine"),
         )
 
     def _suits(self, model: Model) -> bool:

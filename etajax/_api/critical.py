@@ -1,0 +1,155 @@
+"""The strength at which a penalty holds all that it penalises at zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._api.failures import cause
+from etajax._api.request import Request, read_request
+from etajax._api.solve import solve_points
+from etajax._core.arrays import column, divide, epsilon, norm
+from etajax._core.operator import Operator
+from etajax._core.term import Can, Piece, Pinned, Term
+from etajax._engine.loop import Options, Outcome
+from etajax._engine.solution import Status
+from etajax._engine.start import is_valid
+from etajax._model.normal_form import Model, Point
+from etajax._model.problem import Problem
+from etajax._prox.shrinkage import Shrinkage
+from etajax.solvers._choice import choose
+
+
+def lambda_max(problem: Problem, *, start: Any = None) -> Array:
+    """The least t at which loss + t · penalty has all its penalised coefficients at zero.
+
+    For total variation and other terms of Kx, it is Kx that is zero. It takes account of weights,
+    the intercept and the constraint. `start` gives the shape of x for `losses.Smooth`. An invalid
+    problem raises, or gives NaN under `jit`.
+    """
+    problem, request, _ = read_request(problem, start=start)
+    value = critical_strength(problem, request)
+    if not isinstance(value, jax.core.Tracer) and jnp.isnan(value):
+        raise ValueError(cause(problem, request, None))
+    return value
+
+
+@jax.jit
+def critical_strength(problem: Problem, request: Request) -> Array:
+    """`lambda_max`, once its arguments are read."""
+    with jax.default_matmul_precision("highest"):
+        model = Model.of(problem, request.start and request.start.x)
+        return critical_of(model, is_valid(request.faults(problem, model)))
+
+
+def critical_of(model: Model, valid: Array) -> Array:
+    """The dual norm of the gradient, at the best point that the penalty is zero at."""
+    pieces = tuple(piece.replace(term=piece.term._relaxed()) for piece in model.pieces)
+    model = model.replace(term=model.term._relaxed(), pieces=pieces)
+    critical = [term.supports(Can.CRITICAL) for term in model.terms]
+    # A term that is not a norm must be a constraint or a ridge, which only the cone tells apart.
+    usable = not pieces or all(term.supports(Can.CONE) for term in model.terms)
+    if model.loss is None or not (any(critical) and usable):
+        raise ValueError(
+            "No strength is known at which this penalty sets x to zero, so it has no "
+            "`lambda_max`. Pass `lams` to `path`."
+        )
+    value = _composed(model, critical, valid) if pieces else _direct(model, valid)
+    return jnp.where(valid, value, jnp.nan)
+
+
+def _direct(model: Model, valid: Array) -> Array:
+    term, x = model.term, model.origin
+    null, point = term._null(x), model.start_at(x)
+    intercept = model.layout.height is not None
+    known = model.smooth and not (intercept and model.fit._best_constant() is None)
+    if null is None and not known:
+        null = _all_zero(model)
+    if null is not None:
+        point, _ = _accurately(model.replace(term=null), valid)
+    return term._critical(point.x, -_gradient(model, point))
+
+
+def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
+    """With c minus that gradient, 1/t is the least penalty of a direction d with ⟨c, d⟩ = 1."""
+    x, (own, *others) = model.origin, critical
+    null = (
+        (model.term._null(x) or _all_zero(model))
+        if own
+        else model.term._scaled(jnp.zeros((), x.dtype))
+    )
+    held = tuple(
+        piece.replace(
+            term=Pinned(~piece.term._free(image, image))
+            if norm_
+            else piece.term._scaled(jnp.zeros((), x.dtype))
+        )
+        for piece, norm_ in zip(model.pieces, others, strict=True)
+        for image in [jnp.zeros_like(piece.operator(x))]
+    )
+    point, solved = _accurately(model.replace(term=null, pieces=held, constrained=True), valid)
+    c = -_gradient(model, point)
+    if model.bare and len(held) == 1 and held[0].operator._independent:
+        # The dual that holds Kx at zero is unique.
+        (piece,), (u,) = model.pieces, point.duals
+        return piece.term._critical(jnp.zeros_like(u), u)
+    size = lax.stop_gradient(norm(c))
+    unit = Piece(Pinned(jnp.asarray(True), jnp.ones(1, x.dtype)), _Along(divide(c, size)))
+    cones = tuple(p.replace(term=p.term._cone(p.operator(point.x))) for p in model.pieces)
+    cheapest = model.replace(
+        loss=None,
+        term=model.term._cone(point.x),
+        pieces=(*cones, unit),
+        norms=(*model.norms, jnp.ones((), x.dtype)),
+        origin=jnp.zeros_like(x),
+        size=jnp.zeros((), x.dtype),
+        constrained=True,
+    )
+    _, outcome = _accurately(cheapest, valid & (size > 0))
+    # The bound below the least penalty errs on the side on which the path does start at zero.
+    least = outcome.objective - lax.stop_gradient(outcome.gap)
+    value = jnp.where((size > 0) & (outcome.status != Status.INFEASIBLE.value), size / least, 0)
+    return jnp.where(solved.status == Status.INFEASIBLE.value, jnp.inf, value)
+
+
+class _Along(Operator):
+    """x ↦ ⟨direction, x⟩, for a direction of length 1."""
+
+    direction: Array
+
+    out_shape = (1,)
+    _tight = True
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.direction.shape
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.tensordot(self.direction, x, self.direction.ndim)[None]
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.multiply.outer(self.direction, y[0])
+
+    def _diagonal(self, weights: Array) -> Array:
+        return jnp.multiply.outer(self.direction**2, weights[0])
+
+
+def _all_zero(model: Model) -> Term:
+    x = model.origin
+    return Shrinkage(blocked=column(jnp.arange(len(x)) < model.layout.shape[0], x.ndim))
+
+
+def _gradient(model: Model, point: Point) -> Array:
+    return model.gradient(point.x) if model.smooth else model.fit.X.adjoint(point.slope)
+
+
+def _accurately(model: Model, valid: Array) -> tuple[Point, Outcome]:
+    x, solver = model.origin, choose(model, None)
+    # The gap of a smooth loss is quadratic in the error of its gradient.
+    power = 1.5 if model.loss is not None and model.smooth and not model.pieces else 0.6
+    options = Options(
+        solver, jnp.asarray(epsilon(x) ** power, x.dtype), jnp.int32(solver.max_steps), 0, False
+    )
+    results = solve_points(model, options, model.start_at(x), valid, jnp.ones(1, x.dtype))
+    return jax.tree.map(lambda a: a[0], results)

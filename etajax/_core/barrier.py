@@ -1,0 +1,138 @@
+"""What a term gives the interior-point method: its η, and a barrier for its dual.
+
+A barrier stands for a term of some r = Kx. Beside the dual u it keeps pairs of positive numbers, a
+slack s and a room a, whose products fall to 0 together. Newton's equations for them reduce to
+
+    Δu = pull + Δr / η,
+
+so that the step in x is a weighted least-squares problem.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import LinearMap, divide
+from etajax._core.pytree import Node, static
+
+
+class Partition(Protocol):
+    """Disjoint groups of the entries of an array."""
+
+    def sum(self, v: Array) -> Array:
+        """The total of each group."""
+
+    def spread(self, values: Array, ndim: int) -> Array:
+        """Each group's value, in a shape that broadcasts against its entries."""
+
+
+class Axes(Node):
+    """Groups that run along some axes; by default, one group of all entries."""
+
+    axes: tuple[int, ...] | None = static(default=None)
+
+    def sum(self, v: Array) -> Array:
+        return jnp.sum(v, self.axes, keepdims=True)
+
+    def spread(self, values: Array, ndim: int) -> Array:
+        return values
+
+
+class Weight(NamedTuple):
+    """1/η = diag(diagonal) + Σ coefficient_g · v_g v_gᵀ over the groups g, if there are any."""
+
+    diagonal: Array
+    groups: Any = None
+    v: Any = None
+    coefficient: Any = None
+    spare: Any = None  # 1 + coefficient · Σ v²/diagonal, computed without cancellation
+
+    def times(self, r: Array) -> Array:
+        """r / η."""
+        if self.groups is None:
+            return self.diagonal * r
+        along = self.coefficient * self.groups.sum(self.v * r)
+        return self.diagonal * r + self.v * self.groups.spread(along, r.ndim)
+
+    def shifted_inverse(self, shift: Array) -> LinearMap:
+        """The inverse of diag(shift) + 1/η, by Sherman and Morrison's formula."""
+        total, groups = self.diagonal + shift, self.groups
+        scaled = self.v / total
+        spare = jnp.where(
+            self.coefficient < 0,
+            self.spare
+            - self.coefficient * groups.sum(divide(self.v * scaled * shift, self.diagonal)),
+            1 + self.coefficient * groups.sum(self.v * scaled),
+        )
+        share = self.coefficient / spare
+        return lambda r: r / total - scaled * groups.spread(share * groups.sum(scaled * r), r.ndim)
+
+
+class Duals(NamedTuple):
+    """A barrier's variables, or a step in them. A pair that is absent has s = 0 and a = 1."""
+
+    u: Array
+    slacks: tuple[Array, ...]
+    rooms: tuple[Array, ...]
+    free: Any = None  # any others
+
+
+class Linearised(NamedTuple):
+    """Newton's equations of one barrier."""
+
+    pull: Array  # Δu, if Δr were 0
+    finish: Callable[[Array, Array], Duals]  # the whole step, given Δr and Δu
+
+
+class Barrier(Node):
+    """A convex term of r, in the form that the interior-point method works on.
+
+    `floor` is added to η, entry by entry. It keeps 1/η within what rounding can bear, and acts as
+    a proximal term on u, so it moves no solution.
+    """
+
+    if TYPE_CHECKING:
+
+        def start(self, r: Array, mu: Array, size: Array) -> Duals:
+            """Variables whose products are about μ, for entries of r of about this `size`."""
+
+        def weight(self, at: Duals, floor: Array) -> Weight:
+            """1/η."""
+
+        def linearise(
+            self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
+        ) -> Linearised:
+            """The step that changes the products as `wanted`, allowing for the step `ahead`."""
+
+        def recession(self, move: Array) -> tuple[Array, Array]:
+            """The term's slope far along `move`, and the entries that leave its domain there."""
+
+    def widest(self) -> Any:
+        """The range of each entry of u."""
+        return jnp.inf
+
+    def distances(self, r: Array) -> tuple[Any, Any]:
+        """For each entry, how far r is outside the term's domain, and how far from its edge."""
+        return 0.0, 0.0
+
+    def equations(self) -> Any:
+        """The entries that must equal a given value, and so have no pair."""
+        return False
+
+    def settled(self, at: Duals) -> Duals:
+        """The variables after a step, with any drift between them put right."""
+        return at
+
+    def overshoot(self, step: Duals) -> Any:
+        """The reciprocal of the longest step for which the linearisation is of any use."""
+        return 0.0
+
+    def ray(self, u: Array) -> tuple[Array, Any]:
+        """The part y of u along which the dual is unbounded, and sup ⟨y, r⟩ over the domain."""
+        return jnp.zeros_like(u), 0.0
+
+    def face(self, vanishing: tuple[Array, ...], r: Array) -> tuple[Any, Any]:
+        """The entries of r that lie on a kink, and its place, given which slacks tend to 0."""
+        return False, 0.0

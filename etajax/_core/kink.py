@@ -1,0 +1,124 @@
+"""The barrier of a piecewise linear term."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import divide
+from etajax._core.barrier import Barrier, Duals, Linearised, Weight
+
+
+class Kink(Barrier):
+    """Σ max(low·(r − offset), high·(r − offset)), where an infinite slope is a constraint.
+
+        r − offset = s⁺ − s⁻,    low < u < high,    η = s⁺/(high − u) + s⁻/(u − low)
+
+    `softness` is added to η, and rounds the kink off into a parabola: that gives the Huber loss or,
+    with infinite slopes, a ridge. Equal slopes leave an entry out.
+    """
+
+    low: Any
+    high: Any
+    offset: Any = 0.0
+    softness: Any = None
+
+    def _sides(self, like: Array) -> tuple[Array, Array, Array]:
+        """The entries that count, and those of them with a finite upper and lower slope."""
+        live = jnp.broadcast_to(self.low < self.high, like.shape)
+        return live, live & jnp.isfinite(self.high), live & jnp.isfinite(self.low)
+
+    def start(self, r: Array, mu: Array, size: Array) -> Duals:
+        (live, up, down), r = self._sides(r), r - self.offset
+        low, high = (
+            jnp.where(side, slope, 0) for side, slope in ((down, self.low), (up, self.high))
+        )
+        # Between two slopes, the point of the central path; beside one, a slack of the usual size.
+        half = jnp.where(up & down, (high - low) / 2, 1)
+        rho = jnp.abs(r) * half / mu
+        near = half * (1 + 1 / (jnp.hypot(1, rho) + rho)) / (1 + jnp.hypot(1, rho))
+        pad = jnp.minimum(size, divide(mu, jnp.abs(low + high), jnp.inf))
+        above, below = (
+            jnp.where(
+                up & down, jnp.where(t > 0, near, 2 * half - near), mu / (jnp.maximum(t, 0) + pad)
+            )
+            for t in (r, -r)
+        )
+        free = 0 if self.softness is None else divide(r, self.softness)
+        u = jnp.where(up, high - above, jnp.where(down, low + below, free))
+        slacks = jnp.where(up, mu / above, 0), jnp.where(down, mu / below, 0)
+        rooms = jnp.where(up, above, 1), jnp.where(down, below, 1)
+        return Duals(jnp.where(live, u, self.low), slacks, rooms)
+
+    def weight(self, at: Duals, floor: Array) -> Weight:
+        eta = at.slacks[0] / at.rooms[0] + at.slacks[1] / at.rooms[1]
+        eta += floor if self.softness is None else self.softness
+        return Weight(jnp.where(self.low < self.high, 1 / eta, 0))
+
+    def linearise(
+        self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
+    ) -> Linearised:
+        (over, under), (above, below), (_, up, down) = at.slacks, at.rooms, self._sides(r)
+        rise, fall = wanted[0] / above, wanted[1] / below
+        residual = r - self.offset - over + under
+        residual -= 0 if self.softness is None else self.softness * at.u
+
+        def finish(dr: Array, du: Array) -> Duals:
+            slacks = rise + over / above * du, fall - under / below * du
+            return Duals(du, slacks, (jnp.where(up, -du, 0), jnp.where(down, du, 0)))
+
+        return Linearised(self.weight(at, floor).times(residual - rise + fall), finish)
+
+    def settled(self, at: Duals) -> Duals:
+        # Near a slope the room has the digits, and elsewhere u has.
+        (_, up, down), (above, below) = self._sides(at.u), at.rooms
+        top = up & (above < jnp.abs(self.high) / 2) & (~down | (above < below))
+        bottom = down & (below < jnp.abs(self.low) / 2) & ~top
+        u = jnp.where(top, self.high - above, jnp.where(bottom, self.low + below, at.u))
+        above = jnp.where(up & ~top & (u < self.high), self.high - u, above)
+        below = jnp.where(down & ~bottom & (u > self.low), u - self.low, below)
+        return Duals(u, at.slacks, (above, below))
+
+    def widest(self) -> Any:
+        return jnp.where(self.low < self.high, self.high - self.low, jnp.inf)
+
+    def _walled(self, r: Array) -> Array:
+        """The entries that have an infinite slope on the side of r."""
+        return jnp.isinf(jnp.where(r > 0, self.high, self.low))
+
+    def distances(self, r: Array) -> tuple[Any, Any]:
+        if self.softness is not None:
+            return 0.0, 0.0
+        r = r - self.offset
+        outside, inside = (jnp.where(self._walled(side), jnp.abs(r), 0) for side in (r, -r))
+        return outside, inside
+
+    def equations(self) -> Any:
+        return jnp.isinf(self.low) & jnp.isinf(self.high)
+
+    def ray(self, u: Array) -> tuple[Array, Any]:
+        y = jnp.where(self._walled(u) & (self.softness is None), u, 0)
+        return y, jnp.sum(y * self.offset)
+
+    def recession(self, move: Array) -> tuple[Array, Array]:
+        walled, slope = self._walled(move), jnp.where(move > 0, self.high, self.low)
+        return jnp.sum(jnp.where(walled, 0, slope) * move), jnp.where(walled, move, 0)
+
+    def face(self, vanishing: tuple[Array, ...], r: Array) -> tuple[Any, Any]:
+        live, up, down = self._sides(vanishing[0])
+        on = live & (vanishing[0] | ~up) & (vanishing[1] | ~down)
+        return on & (self.softness is None), self.offset
+
+
+def wall(bound: Array, side: int, both: Any = False) -> Kink:
+    """side·r ≤ side·bound where the bound is finite, or r = bound where `both`."""
+    exists = jnp.isfinite(bound)
+    near, far = jnp.where(both, -side * jnp.inf, 0.0), jnp.where(exists, side * jnp.inf, 0.0)
+    low, high = (slope.astype(bound.dtype) for slope in (near, far)[::side])
+    return Kink(low, high, jnp.where(exists, bound, 0))
+
+
+def ridge_barrier(ridge: Any) -> Kink:
+    """½ Σ ridge·r²."""
+    slope = jnp.where(ridge > 0, jnp.inf, 0 * ridge)
+    return Kink(-slope, slope, softness=divide(1, ridge, 1.0))

@@ -1,0 +1,86 @@
+"""The objective of a quadratic or linear program."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import column, epsilon, inner
+from etajax._core.input import as_array, read, working_dtype
+from etajax._core.operator import Operator
+from etajax._core.pytree import cast
+from etajax._core.term import Fault, all_finite
+from etajax._linalg.cholesky import cholesky
+from etajax.losses._base import Loss
+from etajax.operators._base import Dense
+from etajax.operators._design import as_operator, map_dtypes, read_map
+
+
+class Quadratic(Loss):
+    """½xᵀQx + cᵀx. With `Q=None` it is linear.
+
+    Args:
+        Q: A positive semi-definite array, sparse matrix or operator, or None. Only its symmetric
+            part counts. An array is checked.
+        c: The linear term, which has the shape of x; or None.
+
+    >>> import etajax as ex
+    >>> cheapest = ex.Problem(ex.losses.Quadratic(None, [3.0, 1.0]), None, ex.constraints.Simplex())
+    >>> ex.solve(cheapest).x.round(6).tolist()
+    [0.0, 1.0]
+    """
+
+    Q: Any
+    c: Any = None
+
+    _quadratic = _has_conjugate = True
+
+    def __post_init__(self) -> None:
+        if self.Q is None and self.c is None:
+            raise ValueError("Quadratic needs `Q` or `c`.")
+        Q, c = read_map(self.Q, "Q"), None if self.c is None else read(self.c, "c")
+        dtype = working_dtype(*map_dtypes(Q), *map_dtypes(c))
+        Q = Q if Q is None else as_operator(Q, "Q", dtype)
+        c = jnp.zeros(Q.in_shape if Q else (), dtype) if c is None else as_array(c, "c", dtype)
+        if not (c.ndim and c.size):
+            raise ValueError(f"`c` needs an entry for each unknown, but has shape {c.shape}.")
+        if Q is not None and not Q.in_shape == Q.out_shape == c.shape[: len(Q.in_shape)]:
+            sides = Q.out_shape + Q.in_shape
+            raise ValueError(f"`Q` has shape {sides}, which `c` of shape {c.shape} does not fit.")
+        self._set(Q=Q, c=c)
+
+    def value(self, x: Any) -> Array:
+        """The loss at x."""
+        x = as_array(x, "x", self.c.dtype)
+        if x.shape != self.c.shape:
+            raise ValueError(f"`x` has shape {x.shape}, but this loss takes {self.c.shape}.")
+        return inner(x, self.c if self.Q is None else self.c + self._map(x) / 2)
+
+    @property
+    def _map(self) -> Operator:
+        return cast(self.Q, self.c.dtype)
+
+    def _variable(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.c.shape, self.c.dtype)
+
+    def _hessian_times(self, v: Array) -> Array:
+        return jnp.zeros_like(v) if self.Q is None else (self._map(v) + self._map.adjoint(v)) / 2
+
+    def _hessian_diagonal(self, x: Array) -> Array:
+        if isinstance(self.Q, Dense):
+            return column(jnp.diag(self.Q.matrix).astype(x.dtype), x.ndim) * jnp.ones_like(x)
+        return self._gradient_sizes(jnp.ones_like(x))  # the columns' lengths stand in
+
+    def _gradient_sizes(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.Q is None else jnp.sqrt(self._map._diagonal(x * x))
+
+    def _faults(self) -> list[Fault]:
+        faults = [all_finite(self, "`Q` or `c`")]
+        if isinstance(self.Q, Dense):
+            Q = lax.stop_gradient(self.Q.matrix + self.Q.matrix.T)
+            # Rounding may leave a singular Q just short of definite.
+            jitter = epsilon(Q) ** 0.5 * jnp.diag(Q) + jnp.finfo(Q.dtype).tiny ** 0.5
+            indefinite = jnp.isnan(jnp.diag(cholesky(Q + jnp.diag(jitter)))).any()
+            faults.append((indefinite, "`Q` is not positive semi-definite."))
+        return faults

@@ -1,0 +1,81 @@
+"""How the method ends: on the face that its iterates point to, or with proof that there is none."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import divide, epsilon, inner, norm
+from etajax._core.kink import Kink
+from etajax._engine.solution import Status
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._interior_point.form import LOSS, TERM, Scales, has_kinks, parts_of
+from etajax.solvers._interior_point.newton import Iterate
+
+# A proof rules out every solution up to eps to this power times the size expected of one.
+_PROOF_POWER = -0.4
+
+
+def on_face(model: Model, at: Iterate, scales: Scales, allowance: Array) -> Point:
+    """The point, with exact zeros and bounds, and flat pieces if they cost under `allowance`."""
+    parts, x = parts_of(model), at.x
+    faces = [p.barrier.face(v, p.operator(x)) for p, v in zip(parts, at.vanishing, strict=True)]
+    flat, pinned, levels = x, jnp.zeros(x.shape, bool), jnp.zeros_like(x)
+    outward = levels
+    for part, d, (on, level) in zip(parts, at.duals, faces, strict=True):
+        K, on = part.operator, jnp.broadcast_to(on, d.u.shape)
+        if K._selects:
+            count = K.adjoint(on.astype(x.dtype))
+            level = divide(K.adjoint(jnp.where(on, level, jnp.zeros_like(d.u))), count)
+            if part.owner == TERM and isinstance(part.barrier, Kink):
+                outward += K.adjoint(jnp.where(on, part.barrier.ray(d.u)[0], 0))
+            pinned, levels = pinned | (count > 0), jnp.where(count > 0, level, levels)
+        elif part.owner != LOSS:
+            flat = K._flattened(flat, on & (level == 0))
+    if flat is not x:
+        x = jnp.where(model.objective(flat) <= model.objective(x) + allowance, flat, x)
+    # A solution at the tip of a cone has no size for its errors to be relative to.
+    x = jnp.where(scales.growth(x) < epsilon(x) ** 1.25, 0, x)
+    x = jnp.where(pinned, levels, x)
+    # Entries on a wall start the projection from beyond it, lest it lift them by a rounding error.
+    x = model.start_at(x + jnp.where(pinned, jnp.sign(outward), 0) * jnp.max(jnp.abs(x))).x
+
+    duals = [jnp.zeros_like(piece.operator(x)) for piece in model.pieces]
+    slope = (
+        model.fit._gradient(model.fit.X(at.x)) if model.linear and not has_kinks(model) else None
+    )
+    for part, d in zip(parts, at.duals, strict=True):
+        if part.owner == LOSS:
+            slope = d.u
+        elif part.owner != TERM:
+            duals[part.owner] += part.within.adjoint(d.u)
+    return Point(x, tuple(duals), slope)
+
+
+def verdict(model: Model, at: Iterate, step: Iterate, scales: Scales) -> Array:
+    """`INFEASIBLE` or `UNBOUNDED`, if the point or its direction proves it; else 0."""
+    parts, reach = parts_of(model), epsilon(at.x) ** _PROOF_POWER
+    status = jnp.int32(0)
+    if model.loss is not None and model.quadratic:
+        # Along dx the objective falls, and neither curvature nor a constraint can stop it.
+        dx = step.x / scales.growth(step.x)
+        slope = inner(model.gradient(jnp.zeros_like(dx)), dx)
+        resistance = jnp.sum(jnp.abs(model.loss._hessian_times(dx)) * scales.x)
+        for part, size in zip(parts, scales.rows, strict=True):
+            rise, outside = part.barrier.recession(part.operator(dx))
+            slope, resistance = (
+                slope + rise,
+                resistance + scales.energy * jnp.sum(jnp.abs(outside) / size),
+            )
+        falls = -slope > reach * (resistance + epsilon(dx) * scales.energy)
+        status = jnp.where(falls, Status.UNBOUNDED.value, status)
+    if model.constrained:
+        # Farkas: Σ⟨y, Kx⟩ is at most `bound` for a feasible x, and yet is next to 0 for any x.
+        for point in (at, step):
+            bound, force, noise = 0.0, jnp.zeros_like(at.x), jnp.zeros((), at.x.dtype)
+            for part, d, size in zip(parts, point.duals, scales.rows, strict=True):
+                if part.owner != LOSS:
+                    y, most = part.barrier.ray(d.u)
+                    bound, force = bound + most, force + part.operator.adjoint(y)
+                    noise += epsilon(y) * norm(y * size)
+            doubt = jnp.sum(jnp.abs(force) * (scales.x + jnp.abs(at.x))) + noise
+            status = jnp.where(-bound > reach * doubt, Status.INFEASIBLE.value, status)
+    return status

@@ -1,0 +1,138 @@
+"""A model as the interior-point method sees it: a smooth part, and barriers of maps of x."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import LinearMap, divide, norm, probe
+from etajax._core.barrier import Barrier, Weight
+from etajax._core.control import varying
+from etajax._core.operator import Identity, Operator, compose
+from etajax._core.term import Piece
+from etajax._model.normal_form import Model
+from etajax._model.units import geometric_mean, measured_units, normalised
+
+
+class Part(NamedTuple):
+    """barrier(operator(x)), which belongs to the piece `owner`, or else to the term or the loss."""
+
+    barrier: Barrier
+    operator: Operator  # `within` after the piece's own
+    owner: int
+    within: Operator
+
+
+TERM, LOSS = -1, -2
+
+
+class Summand(NamedTuple):
+    """A term KᵀWK of Newton's matrix."""
+
+    operator: Operator
+    times: LinearMap  # W
+    diagonal: Array  # of W, or of its diagonal part
+    coupled: bool  # whether W is more than that
+    weight: Weight | None = None  # W again, if it comes from a barrier
+
+    def matvec(self, v: Array) -> Array:
+        """KᵀWKv."""
+        return self.operator.adjoint(self.times(self.operator(v)))
+
+    @classmethod
+    def of(cls, operator: Operator, weight: Weight) -> "Summand":
+        """That of a barrier."""
+        return cls(operator, weight.times, weight.diagonal, weight.groups is not None, weight)
+
+
+def has_kinks(model: Model) -> bool:
+    """Whether the loss enters as a barrier. Huber's does, since its curvature jumps."""
+    return model.linear and jax.eval_shape(model.fit._barrier) is not None
+
+
+def parts_of(model: Model) -> list[Part]:
+    """The barriers of all terms, and last that of the loss."""
+    parts, x = [], model.origin
+    for owner, piece in enumerate((Piece(model.term), *model.pieces), TERM):
+        for barrier, within in piece.term._barriers(piece.operator(x)):
+            parts.append(Part(barrier, compose(within, piece.operator), owner, within))
+    if model.linear and (kinks := model.fit._barrier()) is not None:
+        parts.append(Part(kinks, model.fit.X, LOSS, Identity()))
+    return parts
+
+
+def smooth_part(model: Model, x: Array) -> tuple[Array, list[Summand]]:
+    """The gradient and the Hessian of the loss, unless it enters as a barrier."""
+    if model.loss is None or has_kinks(model):
+        return jnp.zeros_like(x), []
+    if model.linear:
+        loss, z = model.fit, model.fit.X(x)
+        diagonal, times = loss._hessian(z)
+        hessian = Summand(loss.X, times, jnp.broadcast_to(diagonal, z.shape), loss._coupled)
+        return loss.X.adjoint(loss._gradient(z)), [hessian]
+    if model.quadratic:
+        hessian = Summand(
+            Identity(), model.loss._hessian_times, model.loss._hessian_diagonal(x), True
+        )
+        return model.gradient(x), [hessian]
+    gradient, product = jax.linearize(model.gradient, x)
+    units = measured_units(model, x, jnp.ones_like(x))
+    diagonal = model.rescaled(units).curvature(x / units, units * gradient) / units**2
+    return gradient, [Summand(Identity(), lambda v: product(varying(v)), diagonal, True)]
+
+
+class Scales(NamedTuple):
+    """The sizes of things, from which the start and the floors of η follow in any units."""
+
+    x: Array  # of each entry of a solution, at a guess
+    rows: tuple[Array, ...]  # of each part's image of such an x
+    energy: Array  # of the objective
+
+    @classmethod
+    def of(cls, model: Model) -> "Scales":
+        """Those of a model, whatever its strength."""
+        x, parts = model.origin, parts_of(model)
+        gradient, hessian = smooth_part(model, x)
+        if model.linear:
+            bend = divide(2 * model.size, jnp.sum(model.fit.weights * model.fit.y**2), 1.0)
+            if hessian:
+                bend = hessian[0].diagonal.mean() / model.fit.weights.mean()
+            curvature, fall = model.diagonal * bend * jnp.ones_like(x), 2 * model.size
+        else:
+            curvature = hessian[0].diagonal if hessian else jnp.zeros_like(x)
+            fall = jnp.sum(divide(gradient**2, curvature))
+        # The constraints' columns give units to a problem with no curvature.
+        mixing = (p.operator for p in parts if not p.operator._selects)
+        columns = sum((K._diagonal(jnp.ones_like(K(x))) for K in mixing), jnp.zeros_like(x))
+        curved = jnp.any(curvature > 0)
+        units = normalised(lax.rsqrt(jnp.where(curved, curvature, columns)))
+        length = jnp.sqrt(divide(fall, jnp.sum(curvature * units**2)))
+
+        rows = tuple(_positive(part.operator._row_sizes(units)) for part in parts)
+        outside, edges = [jnp.zeros(1, x.dtype)], [jnp.zeros(1, x.dtype)]
+        for part, row in zip(parts, rows, strict=True):
+            beyond, inside = part.barrier.distances(part.operator(x))
+            outside.append((beyond / row).ravel())
+            edges.append((inside / row).ravel())
+        length = jnp.maximum(length, jnp.concatenate(outside).max())
+        length = jnp.where(length > 0, length, geometric_mean(jnp.concatenate(edges)))
+        size = length * units
+        energy = jnp.sum(curvature * size**2) / 2 + jnp.sum(jnp.abs(gradient) * size) * (
+            1 - curved.astype(x.dtype)
+        )
+        energy = jnp.where(energy > 0, energy, model.penalty(size * probe(x.shape, x.dtype)))
+        return cls(size, tuple(length * row for row in rows), jnp.where(energy > 0, energy, 1))
+
+    def growth(self, x: Array) -> Array:
+        """The size of x, relative to the guess."""
+        return norm(x / self.x) / x.size**0.5
+
+    @property
+    def share(self) -> Array:
+        """The energy of one entry of x."""
+        return self.energy / self.x.size
+
+
+def _positive(sizes: Array) -> Array:
+    return jnp.where(sizes > 0, sizes, geometric_mean(sizes))

@@ -1,0 +1,244 @@
+"""One step of the primal-dual η method: Mehrotra's predictor and corrector.
+
+For f(x) + Σ hᵢ(Kᵢx), with a dual uᵢ and pairs (s, a) for each hᵢ, the central path is
+
+    ∇f(x) + Σ Kᵢᵀuᵢ = 0,        each barrier's own equations,        s·a = μ.
+
+The predictor and its correctors all solve (∇²f + Σ Kᵢᵀ ηᵢ⁻¹ Kᵢ) Δx = …, with one factorisation.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import divide, epsilon, inner
+from etajax._core.barrier import Duals
+from etajax._core.control import while_loop
+from etajax._core.pytree import select
+from etajax._model.normal_form import Model
+from etajax.solvers._interior_point.form import Part, Scales, Summand, parts_of, smooth_part
+from etajax.solvers._interior_point.systems import Plan, factorise_system
+
+_TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
+# η is at least eps to this power, in the units of its row: beyond that, rounding errors in r would
+# move u.
+_FLOOR_POWER = 0.75
+_LEAST_GROWTH = 1e-3  # an x near 0 is still taken to have this share of the size guessed for it
+_EQUATION_ETA = 1e-2  # times that of an active inequality: firm, but not so as to swamp the rest
+_CENTRING = 0.1  # μ stays above this share of what the loss's nonlinearity has yet to give
+# Gondzio's correctors aim at a step this much longer, with products within this factor of μ.
+_AMBITION, _SPREAD = 0.3, 10.0
+_MAX_TRUST_HALVINGS = 40  # an exponential can overshoot by more than the range of a float
+
+Pairs = tuple[tuple[Array, ...], ...]  # an array for each pair of each barrier
+
+
+class Iterate(NamedTuple):
+    """A primal-dual point."""
+
+    x: Array
+    duals: tuple[Duals, ...]
+    vanishing: Pairs  # for each pair, whether s tends to 0 and not a
+
+
+class _Search(NamedTuple):
+    """The search for a direction: the next one to try, and the best so far."""
+
+    wanted: Pairs
+    ahead: Iterate
+    mu: Array
+    step: Iterate
+    room: Array
+    solves: Array
+    again: Array
+
+
+class Setup(NamedTuple):
+    """What all steps at all strengths share."""
+
+    scales: Scales
+    columns: list[Array | None]
+    fixed: Array | None  # the loss's Hessian, if it is constant and the system is dense
+
+
+def terms_at(model: Model, at: Iterate, floors: list[Array]) -> tuple[Array, list[Summand]]:
+    """The smooth gradient, and the terms of Newton's matrix: the loss's Hessian, then each 1/η."""
+    gradient, hessian = smooth_part(model, at.x)
+    each = zip(parts_of(model), at.duals, floors, strict=True)
+    return gradient, hessian + [Summand.of(p.operator, p.barrier.weight(d, f)) for p, d, f in each]
+
+
+def centred(model: Model, x: Array, mu: Array, sizes: Sequence[Array]) -> Iterate:
+    """The point at x whose products are about μ."""
+    each = zip(parts_of(model), sizes, strict=True)
+    duals = tuple(p.barrier.start(p.operator(x), mu, size) for p, size in each)
+    return Iterate(
+        x, duals, tuple(tuple(jnp.zeros(s.shape, bool) for s in d.slacks) for d in duals)
+    )
+
+
+def pairs(at: Iterate) -> Array:
+    """The number of pairs that are present, and at least 1."""
+    counts = (jnp.sum(s > 0, dtype=s.dtype) for d in at.duals for s in d.slacks)
+    return jnp.maximum(sum(counts, jnp.zeros((), at.x.dtype)), 1)
+
+
+def complementarity(at: Iterate) -> Array:
+    """Σ s·a, which is the duality gap once the equations hold."""
+    products = (inner(s, a) for d in at.duals for s, a in zip(d.slacks, d.rooms, strict=True))
+    return sum(products, jnp.zeros((), at.x.dtype))
+
+
+def newton_step(
+    model: Model, plan: Plan, setup: Setup, at: Iterate
+) -> tuple[Iterate, Iterate, Array]:
+    """The next point, the direction to it, and the length of the step."""
+    parts, scales, x, eps = parts_of(model), setup.scales, at.x, epsilon(at.x)
+    images, count, gap = [p.operator(x) for p in parts], pairs(at), complementarity(at)
+    growth = jnp.maximum(scales.growth(x), _LEAST_GROWTH)
+    floors = [
+        _floor(plan, p, size, scales, growth, gap / count)
+        for p, size in zip(parts, scales.rows, strict=True)
+    ]
+    gradient, terms = terms_at(model, at, floors)
+    residual = sum(
+        (p.operator.adjoint(d.u) for p, d in zip(parts, at.duals, strict=True)), gradient
+    )
+    shift = eps * scales.share / (jnp.maximum(growth, 1) * scales.x) ** 2
+    solve = factorise_system(plan, terms, setup.columns, setup.fixed, shift, scales.x)
+    rtol, smooth = (
+        jnp.clip(1e-2 * gap / scales.energy, eps**0.8, 1e-3),
+        terms[: len(terms) - len(parts)],
+    )
+
+    nonlinear = bool(smooth) and not model.constant_hessian
+
+    def direction(wanted: Pairs, ahead: Iterate) -> Iterate:
+        """Newton's step that changes the products as wanted, allowing for the step `ahead`."""
+        each = zip(parts, at.duals, images, floors, wanted, ahead.duals, strict=True)
+        equations = [part.barrier.linearise(*rest) for part, *rest in each]
+        pulls = [jnp.zeros_like(t.diagonal) for t in smooth] + [e.pull for e in equations]
+        dx, dus = solve(-residual, pulls, rtol)
+        steps = zip(parts, equations, dus[len(smooth) :], strict=True)
+        return Iterate(dx, tuple(e.finish(p.operator(dx), du) for p, e, du in steps), at.vanishing)
+
+    def improve(s: _Search) -> _Search:
+        step = direction(s.wanted, s.ahead)
+        room = _room(parts, at, step)
+        reach = jnp.minimum(room, 1)
+
+        # After the predictor, which aims at μ = 0: a μ that suits how far it got.
+        mu = (
+            gap / count * jnp.minimum(divide(complementarity(_moved(at, step, reach)), gap), 1) ** 3
+        )
+        if nonlinear:
+            unsettled = _CENTRING * inner(step.x, smooth[0].matvec(step.x))
+            mu = jnp.maximum(mu, jnp.minimum(unsettled, gap) / count)
+        # The second-order terms of a short step are a poor guess, and are scaled down.
+        ahead = _scaled(step, jnp.sqrt(reach * jnp.minimum(10 * reach, 1)))
+        wanted = _each_pair(lambda s, a, ds, da: mu - s * a - ds * da, at, ahead)
+        predicted = _Search(
+            wanted,
+            ahead,
+            mu,
+            step._replace(vanishing=_vanishing(at, step)),
+            0 * room,
+            s.solves + 1,
+            jnp.asarray(True),
+        )
+
+        # After a corrector: pull in the products that a longer step would leave far from μ.
+        def outlier(slack: Array, room: Array, ds: Array, da: Array) -> Array:
+            product = (slack + (reach + _AMBITION) * ds) * (room + (reach + _AMBITION) * da)
+            return jnp.maximum(
+                jnp.clip(product, s.mu / _SPREAD, s.mu * _SPREAD) - product, -_SPREAD * s.mu
+            )
+
+        wanted = jax.tree.map(jnp.add, s.wanted, _each_pair(outlier, at, step))
+        better = ~(room <= s.room * (1 + _AMBITION / 10))
+        best, longest = select(
+            better, (step._replace(vanishing=s.step.vanishing), room), (s.step, s.room)
+        )
+        again = better & (room < 1 - _AMBITION) & (s.solves <= plan.recentrings)
+        return select(
+            s.solves == 0,
+            predicted,
+            _Search(wanted, s.ahead, s.mu, best, longest, s.solves + 1, again),
+        )
+
+    # One loop for all, so that the solve compiles once.
+    none, zero = _scaled(at, 0), jnp.zeros_like(gap)
+    affine = _each_pair(lambda s, a, *_: -s * a, at, none)
+    search = _Search(affine, none, zero, none, zero, jnp.int32(0), jnp.asarray(True))
+    search = while_loop(lambda s: s.again, improve, search)
+    step, length = search.step, jnp.minimum(_TO_BOUNDARY * search.room, 1)
+    if nonlinear:
+        length = _trusted(model, x, step.x, gradient, smooth[0], length, gap)
+    new = _moved(at, step, length)
+    duals = tuple(p.barrier.settled(d) for p, d in zip(parts, new.duals, strict=True))
+    return Iterate(new.x, duals, step.vanishing), step, length
+
+
+def _floor(plan: Plan, part: Part, size: Array, scales: Scales, growth: Array, mu: Array) -> Array:
+    """The least η for each row of a part."""
+    force, widest = scales.share / size, part.barrier.widest()
+    # A row much stiffer than the loss would swamp it, unless the system is solved in the duals.
+    free = plan.kind == "dual" and not part.operator._selects
+    limit = jnp.where(jnp.isfinite(widest), widest, force) if free else jnp.minimum(widest, force)
+    floor = epsilon(size) ** _FLOOR_POWER * growth * size / limit
+    return jnp.where(
+        part.barrier.equations(), jnp.maximum(floor, _EQUATION_ETA * mu / force / force), floor
+    )
+
+
+def _scaled(step: Iterate, length: Any) -> Iterate:
+    x, duals = jax.tree.map(lambda a: length * a, (step.x, step.duals))
+    return Iterate(x, duals, step.vanishing)
+
+
+def _moved(at: Iterate, step: Iterate, length: Array) -> Iterate:
+    x, duals = jax.tree.map(lambda a, b: a + length * b, (at.x, at.duals), (step.x, step.duals))
+    return Iterate(x, duals, at.vanishing)
+
+
+def _room(parts: list[Part], at: Iterate, step: Iterate) -> Array:
+    """The longest step that keeps every slack and room positive."""
+    worst = jnp.zeros((), at.x.dtype)
+    for part, d, e in zip(parts, at.duals, step.duals, strict=True):
+        each = zip(d.slacks, d.rooms, e.slacks, e.rooms, strict=True)
+        falls = (jnp.max(jnp.maximum(divide(-ds, s), -da / a)) for s, a, ds, da in each)
+        worst = functools.reduce(jnp.maximum, falls, jnp.maximum(worst, part.barrier.overshoot(e)))
+    return divide(1, worst, jnp.inf)
+
+
+def _each_pair(fun: Callable[..., Array], at: Iterate, step: Iterate) -> Pairs:
+    """fun(s, a, Δs, Δa) for the pairs that are present, and 0 for the others."""
+
+    def each(d: Duals, e: Duals) -> tuple[Array, ...]:
+        pairs = zip(d.slacks, d.rooms, e.slacks, e.rooms, strict=True)
+        return tuple(jnp.where(pair[0] > 0, fun(*pair), 0) for pair in pairs)
+
+    return tuple(map(each, at.duals, step.duals))
+
+
+def _vanishing(at: Iterate, step: Iterate) -> Pairs:
+    """Whether the predictor takes s to 0 faster than a. This needs no units."""
+    return jax.tree.map(lambda a: a < 0, _each_pair(lambda s, a, ds, da: ds / s - da / a, at, step))
+
+
+def _trusted(
+    model: Model, x: Array, dx: Array, gradient: Array, hessian: Summand, length: Array, gap: Array
+) -> Array:
+    """The step, halved until the loss bends not much more than its quadratic model does."""
+    slope, bend, value = inner(gradient, dx), inner(dx, hessian.matvec(dx)), model.value(x)
+    allowance = _CENTRING * gap + 64 * epsilon(x) * (jnp.abs(value) + model.size)
+
+    def too_long(t: Array) -> Array:
+        excess = model.value(x + t * dx) - value - t * slope
+        return ~(excess <= t**2 * bend * 0.75 + allowance) & (t > length * 0.5**_MAX_TRUST_HALVINGS)
+
+    return while_loop(too_long, lambda t: t / 2, length)

@@ -1,0 +1,219 @@
+"""The primal-dual η method, as a solver."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import divide, epsilon, inner, materialise, norm
+from etajax._core.control import while_loop
+from etajax._core.operator import Identity
+from etajax._core.pytree import internal, select, zeros_like_result
+from etajax._core.term import Can
+from etajax._engine.protocol import Solver, needs
+from etajax._engine.rounds import Round, Schedule
+from etajax._model.certificate import Certificate
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._interior_point.endings import on_face, verdict
+from etajax.solvers._interior_point.form import Scales, Summand, has_kinks, parts_of
+from etajax.solvers._interior_point.newton import (
+    Iterate,
+    Setup,
+    centred,
+    complementarity,
+    newton_step,
+    pairs,
+    terms_at,
+)
+from etajax.solvers._interior_point.systems import Plan, gram, plan, written_out
+
+# It is the default while a step takes at most this many flops; and for an image, whose first-order
+# steps cost next to nothing, up to this many pixels.
+_MAX_FLOPS, _MAX_PIXELS = 2e10, 256
+# Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
+# few, and they tell the face.
+_DEPTH = 1e-2
+_SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
+_MAX_ROUND = 40  # steps between two certificates, whatever μ does
+_MAX_SETBACKS = 3  # rounds in a row that fail to lower the error
+_LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's μ
+
+
+class _State(NamedTuple):
+    at: Iterate
+    rounds: Array  # at this strength
+    verdict: Array
+    setbacks: Array
+    shown: Point
+    best: Point
+    error: Array  # of the best point
+
+
+class EtaInteriorPoint(Solver, Schedule):
+    """The η-trick with a dual variable, which makes it an interior-point method.
+
+    For a term max(l·r, h·r) of r = Kx − b, which covers |r|, the quantile and hinge losses and,
+    with an infinite slope, an inequality:
+
+        r = s⁺ − s⁻,    l < u < h,    η = s⁺/(h − u) + s⁻/(u − l),    (∇²f + Kᵀ η⁻¹ K) Δx = …
+
+    Groups, balls and ℓ∞ add a rank-one term to η. It takes some 10 to 30 steps, whatever the size,
+    sparsity or units of the problem. Each solves a p × p, an n × n or a banded system, whichever is
+    the cheapest, or else runs CG. It ends with exact zeros and exactly flat pieces, and detects a
+    problem that is infeasible or unbounded.
+    """
+
+    _setup: Any = internal()
+
+    max_steps = 200
+    _block = 1
+    _patience = 2
+    _finds_face = True
+
+    def lacks(self, model: Model) -> str | None:
+        convex = model.loss is None or model.loss.convex
+        return needs(
+            (
+                convex and (model.smooth or has_kinks(model)),
+                "a convex loss that is smooth or piecewise linear",
+            ),
+            (
+                all(t.supports(Can.BARRIER) for t in model.terms),
+                "terms that are polyhedral, Euclidean norms or ridges",
+            ),
+        )
+
+    def _suits(self, model: Model) -> bool:
+        pointwise = model.linear and isinstance(model.fit.X, Identity)
+        # One prox solves the first. A user's loss may be undefined where this method starts.
+        simple = (pointwise and model.smooth) or not (model.linear or model.quadratic)
+        if simple and model.loss is not None and not model.pieces:
+            return False
+        plan = _plan(model)
+        if pointwise and plan.kind == "dense" and model.origin.size > _MAX_PIXELS:
+            return (
+                not (model.graph is not None and model.smooth and model.unweighted)
+                and plan.flops <= _MAX_FLOPS
+            )
+        return plan.flops <= _MAX_FLOPS or (
+            plan.kind != "dense" and plan.flops <= 1e4 * model.origin.size
+        )
+
+    def prepare(self, model: Model) -> Self:
+        plan, terms, x = _plan(model), _terms(model), model.origin
+        columns, fixed = written_out(plan, terms, x), None
+        if plan.kind == "dense" and model.constant_hessian:
+            first = terms[0]
+            fixed = materialise(first.matvec, x) if columns[0] is None else gram(first, columns[0])
+        return self.replace(_setup=Setup(Scales.of(model), columns, fixed))
+
+    def _prepared(self, model: Model) -> Self:
+        return self.prepare(model)
+
+    def _first_state(self, model: Model, start: Point) -> _State:
+        zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
+        at = zeros_like_result(self._start, model, start.x, inf)
+        return _State(at, zero, zero, zero, _shown(model, start), _shown(model, start), inf)
+
+    def _start(self, model: Model, x: Array, error: Array) -> Iterate:
+        """The first iterate, whose μ is the smaller the better x is."""
+        scales = self._setup.scales
+        warm = error < 0.1
+        x, warmth = (
+            jnp.where(warm, x, model.origin),
+            jnp.where(warm, jnp.clip(error, _LEAST_WARMTH, 1), 1),
+        )
+        count = pairs(centred(model, x, scales.energy, scales.rows))
+        sizes = [jnp.sqrt(warmth) * size for size in scales.rows]
+        return centred(model, x, warmth * scales.energy / count, sizes)
+
+    def _advance(
+        self, model: Model, strengths: Array, state: _State, round_: Round
+    ) -> tuple[_State, Point, Array]:
+        plan, model, scales = _plan(model), model.scaled(strengths[0]), self._setup.scales
+        start, eps = _shown(model, round_.start), epsilon(state.at.x)
+        blank = self._first_state(model, start)
+        state = select(round_.fresh, blank, state._replace(rounds=state.rounds + 1))
+        # The first round only shows the start, which may be good enough. A derivative needs more.
+        first = 0 if round_.refine else 1
+        at = select(state.rounds == first, self._start(model, start.x, state.error), state.at)
+        working = round_.live & (state.rounds >= first) & (state.setbacks < _MAX_SETBACKS)
+        tol = jnp.minimum(round_.tol, eps**0.75) if round_.refine else round_.tol
+        depth = jnp.maximum(tol * _DEPTH ** (state.rounds + 1 - first).astype(tol.dtype), eps**1.5)
+
+        def unfinished(carry: Any) -> Array:
+            at, ended, short, steps, moved = carry
+            gap = complementarity(at)
+            # With no pairs there is no μ, and the steps themselves must die out.
+            deep = jnp.where(
+                gap > 0,
+                gap <= depth * _height(model, at.x, scales),
+                moved**2 <= jnp.maximum(depth, eps),
+            )
+            going = working & (ended == 0) & (short < _MAX_SHORT_STEPS)
+            going &= steps < jnp.minimum(round_.budgets[0], _MAX_ROUND)
+            return going & (~deep | (steps == 0))
+
+        def step(carry: Any) -> Any:
+            at, _, short, steps, _ = carry
+            new, direction, length = newton_step(model, plan, self._setup, at)
+            sound = jnp.isfinite(complementarity(new) + norm(new.x / scales.x))
+            short = jnp.where(
+                sound, jnp.where(length < _SHORT_STEP, short + 1, 0), _MAX_SHORT_STEPS
+            )
+            moved = divide(scales.growth(direction.x), scales.growth(new.x))
+            ended = verdict(model, at, direction, scales)
+            return select(sound, new, at), ended, short, steps + 1, moved
+
+        zero = jnp.int32(0)
+        at, ended, _, steps, _ = while_loop(unfinished, step, (at, zero, zero, zero, depth))
+        allowance = round_.tol * _height(model, at.x, scales) / 4
+        point = select(steps > 0, _shown(model, on_face(model, at, scales, allowance)), state.best)
+        state = state._replace(at=at, shown=point, verdict=ended)
+        point = point.replace(x=jnp.where(ended > 0, jnp.nan, point.x), _verdict=ended)
+        return state, jax.tree.map(lambda a: a[None], point), steps[None]
+
+    def _review(
+        self, model: Model, strengths: Array, state: _State, seen: Certificate, finished: Array
+    ) -> _State:
+        error = seen.error[0]
+        better = error < state.error
+        return state._replace(
+            best=select(better, state.shown, state.best),
+            error=jnp.where(better, error, state.error),
+            setbacks=jnp.where(error < state.error / 2, 0, state.setbacks + 1),
+        )
+
+
+def _shown(model: Model, point: Point) -> Point:
+    """The point with the fields that all of this solver's have."""
+    slope = point.slope
+    if model.linear and slope is None:
+        slope = model.fit._gradient(model.fit.X(point.x))
+    return Point(point.x, point.duals, slope)
+
+
+def _height(model: Model, x: Array, scales: Scales) -> Array:
+    """About what the certificate measures a gap against."""
+    if model.linear:
+        z = model.fit.X(x)
+        loss = model.fit._fenchel_gap(z, jnp.zeros_like(z))
+    else:
+        gradient = model.gradient(x)
+        loss = jnp.abs(inner(gradient, x)) + jnp.abs(inner(gradient - model.gradient(0 * x), x)) / 2
+    return jnp.nan_to_num(loss) + model.penalty(x) + epsilon(x) * scales.energy
+
+
+def _terms(model: Model) -> list[Summand]:
+    """The terms of Newton's matrix at some point, for their structure."""
+    x, one = model.origin, jnp.ones((), model.origin.dtype)
+    ones = [jnp.ones_like(part.operator(x)) for part in parts_of(model)]
+    return terms_at(model, centred(model, x, one, ones), ones)[1]
+
+
+def _plan(model: Model) -> Plan:
+    plans = []
+    denoising = model.linear and model.fit._quadratic and model.unweighted
+    jax.eval_shape(lambda: plans.append(plan(_terms(model), model.origin, denoising)))
+    return plans[0]

@@ -1,0 +1,141 @@
+"""Losses and terms on any table, with an intercept, each beside its twin in CVXPY."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+import etajax as ex
+from etajax import constraints as C
+from etajax import losses as L
+from etajax import operators as ops
+from etajax import penalties as P
+
+# Each takes X and a real target t to the loss, its target, and its entries in CVXPY.
+LOSSES = {
+    "squared": (L.Squared, lambda t: t, lambda z, y: cp.square(z - y) / 2),
+    "absolute": (L.Absolute, lambda t: t, lambda z, y: cp.abs(z - y)),
+    "quantile": (
+        lambda X, y, **options: L.Quantile(X, y, 0.9, **options),
+        lambda t: t,
+        lambda z, y: cp.maximum(0.9 * (y - z), 0.1 * (z - y)),
+    ),
+    "huber": (L.Huber, lambda t: t / t.std() * 3, lambda z, y: cp.huber(z - y) / 2),
+    "hinge": (
+        L.Hinge,
+        lambda t: np.where(t > np.median(t), 1.0, -1.0),
+        lambda z, y: cp.pos(1 - cp.multiply(y, z)),
+    ),
+    "logistic": (
+        L.Logistic,
+        lambda t: np.where(t > np.median(t), 1.0, -1.0),
+        lambda z, y: cp.logistic(-cp.multiply(y, z)),
+    ),
+    "poisson": (
+        L.Poisson,
+        lambda t: np.round(3 * (t - t.min()) / t.std()),
+        lambda z, y: cp.exp(z) - cp.multiply(y, z),
+    ),
+}
+
+
+def overlaps(p):
+    return [list(range(j, min(j + 3, p))) for j in range(0, p - 1, 2)]
+
+
+def ring(p):
+    return np.array([(j, (j + step) % p) for j in range(p) for step in (1, 3)])
+
+
+# Each takes a strength λ, a radius r and the number of features to a penalty and a constraint;
+# and the variable, λ and r to the same in CVXPY.
+TERMS = {
+    "l1": (lambda lam, r, p: (P.L1(lam), None), lambda x, lam, r: (lam * cp.norm1(x), [])),
+    "ridge": (
+        lambda lam, r, p: (P.Ridge(lam / r), None),
+        lambda x, lam, r: (lam / r / 2 * cp.sum_squares(x), []),
+    ),
+    "l-infinity": (
+        lambda lam, r, p: (P.LInf(lam), None),
+        lambda x, lam, r: (lam * cp.norm_inf(x), []),
+    ),
+    "squared l1": (
+        lambda lam, r, p: (P.SquaredL1(lam / r), None),
+        lambda x, lam, r: (lam / r / 2 * cp.norm1(x) ** 2, []),
+    ),
+    "overlapping groups": (
+        lambda lam, r, p: (P.GroupL2(lam, overlaps(p)), None),
+        lambda x, lam, r: (lam * sum(cp.norm(x[g]) for g in overlaps(x.size)), []),
+    ),
+    "fused": (
+        lambda lam, r, p: (P.L1(lam) + P.TotalVariation(lam), None),
+        lambda x, lam, r: (lam * (cp.norm1(x) + cp.norm1(cp.diff(x))), []),
+    ),
+    "graph": (
+        lambda lam, r, p: (P.GraphTV(lam, ring(p)), None),
+        lambda x, lam, r: (lam * cp.norm1(x[ring(x.size)[:, 0]] - x[ring(x.size)[:, 1]]), []),
+    ),
+    "box": (
+        lambda lam, r, p: (P.L1(lam / 10), C.Box(-r / 10, r)),
+        lambda x, lam, r: (lam / 10 * cp.norm1(x), [x >= -r / 10, x <= r]),
+    ),
+    "capped simplex": (
+        lambda lam, r, p: (None, C.Simplex(r) & C.Box(0, r / 2)),
+        lambda x, lam, r: (0, [x >= 0, x <= r / 2, cp.sum(x) == r]),
+    ),
+    "l1 ball": (lambda lam, r, p: (None, C.L1Ball(r)), lambda x, lam, r: (0, [cp.norm1(x) <= r])),
+    "l2 ball": (lambda lam, r, p: (None, C.L2Ball(r)), lambda x, lam, r: (0, [cp.norm(x) <= r])),
+    "zero sum": (
+        lambda lam, r, p: (P.L1(lam), C.Affine(np.ones((1, p)), [0.0])),
+        lambda x, lam, r: (lam * cp.norm1(x), [cp.sum(x) == 0]),
+    ),
+    "monotone": (
+        lambda lam, r, p: (P.L1(lam), C.Composed(C.NonNegative(), ops.Differences(p))),
+        lambda x, lam, r: (lam * cp.norm1(x), [cp.diff(x) >= 0]),
+    ),
+}
+
+
+def state(loss, term, X, y, lam, radius):
+    """The problem for etajax."""
+    return ex.Problem(
+        LOSSES[loss][0](X, y, intercept=True), *TERMS[term][0](lam, radius, X.shape[1])
+    )
+
+
+def settings(loss, X, y, strength):
+    """A λ and a radius that bite on a typical column: hard at a strength of 1, lightly below."""
+    slope = y.std() if loss in ("squared", "huber", "poisson") else 0.5
+    reach = y.std() if loss in ("squared", "huber", "absolute", "quantile") else 1.0
+    column = np.median(X.std(0))
+    return float(0.2 * strength * slope * column), float(0.1 * reach / column / strength**0.5)
+
+
+def excess(loss, term, X, y, lam, radius):
+    """A function from a solution to its objective above CVXPY's, and the height of that optimum.
+
+    CVXPY gets standardised columns and targets, as it needs them, and the same problem.
+    """
+    X, y = X.astype(float), y.astype(float)
+    unit = y.std() if loss in ("squared", "absolute", "quantile") else 1.0
+    weight = unit**2 if loss == "squared" else unit
+    typical, spread = unit / np.median(X.std(0)), X.std(0)
+    u, b = cp.Variable(X.shape[1]), cp.Variable()
+    x = cp.multiply(unit / spread / typical, u)
+    penalty, constraints = TERMS[term][1](x, lam * typical / weight, radius / typical)
+    entries = LOSSES[loss][2]((X - X.mean(0)) / spread @ u + b, y / unit)
+    least = np.mean(y - y * np.log(np.maximum(y, 1e-300))) if loss == "poisson" else 0
+    problem = cp.Problem(cp.Minimize(cp.sum(entries) / len(y) + penalty - least), constraints)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        best = problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+
+    def above(solution):
+        found = np.asarray(solution.x, float)
+        u.value, b.value = (
+            found * spread / unit,
+            (float(solution.intercept) + X.mean(0) @ found) / unit,
+        )
+        return weight * (problem.objective.value - best)
+
+    return above, weight * best
