@@ -208,11 +208,13 @@ def test_a_layer_is_differentiable_in_every_array(curved, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(("order", "dtype"), [(1, np.float32), (2, np.float64), (2, np.float32)])
 def test_the_gradient_of_a_long_trend_filter(order, dtype):
-    y, lam, x = walk(1500), 0.5 if order == 1 else 5.0, cp.Variable(1500)
+    # Among more points, some knots of the trend are smaller than float32 can show.
+    size = 300 if (order, dtype) == (2, np.float32) else 1500
+    y, lam, x = walk(size), 0.5 if order == 1 else 5.0, cp.Variable(size)
     minimise(data.near(x, y) + lam * cp.norm1(cp.diff(x, order)))
     # The solution moves by minus Dᵀsign(Dx), projected on the pieces.
-    D = np.diff(np.eye(1500), order, axis=0)
-    knots = np.abs(D @ x.value) > 1e-8
+    D = np.diff(np.eye(size), order, axis=0)
+    knots = np.abs(D @ x.value) > 1e-6
     basis = scipy.linalg.null_space(D[~knots])
     expected = -basis @ basis.T @ D[knots].T @ np.sign(D @ x.value)[knots]
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._api.failures import cause
+from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
 from etajax._api.solve import solve_points
 from etajax._core.arrays import column, divide, epsilon, norm
@@ -35,12 +36,11 @@ def lambda_max(problem: Problem, *, start: Any = None) -> Array:
     return value
 
 
-@jax.jit
+@compiled
 def critical_strength(problem: Problem, request: Request) -> Array:
     """`lambda_max`, once its arguments are read."""
-    with jax.default_matmul_precision("highest"):
-        model = Model.of(problem, request.start and request.start.x)
-        return critical_of(model, is_valid(request.faults(problem, model)))
+    model = Model.of(problem, request.start and request.start.x)
+    return critical_of(model, is_valid(request.faults(problem, model)))
 
 
 def critical_of(model: Model, valid: Array) -> Array:
@@ -94,6 +94,9 @@ def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
         # The dual that holds Kx at zero is unique.
         (piece,), (u,) = model.pieces, point.duals
         return piece.term._critical(jnp.zeros_like(u), u)
+    # Along an entry that nothing penalises, c is rounding error, and would buy a direction cheaply.
+    kept = column(jnp.arange(len(x)) < model.layout.shape[0], x.ndim)
+    c = jnp.where(kept & (jnp.abs(c) > epsilon(x) ** 0.75 * jnp.abs(c).max()), c, 0)
     size = lax.stop_gradient(norm(c))
     unit = Piece(Pinned(jnp.asarray(True), jnp.ones(1, x.dtype)), _Along(divide(c, size)))
     cones = tuple(p.replace(term=p.term._cone(p.operator(point.x))) for p in model.pieces)

@@ -1,6 +1,5 @@
 """Choosing a strength by its held-out loss."""
 
-import functools
 from typing import Any
 
 import jax
@@ -12,14 +11,19 @@ from etajax._api.critical import critical_strength
 from etajax._api.failures import cause, checked
 from etajax._api.folds import read_folds
 from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
+from etajax._api.programs import compiled
 from etajax._api.request import DEFAULT_TOL, Request, read_request
 from etajax._core.arrays import column, divide
+from etajax._core.chunks import lanes_within_budget
 from etajax._core.control import scan
 from etajax._core.pytree import Node, zeros_like_result
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution, Status
 from etajax._model.problem import Problem, check_problem
 from etajax.losses._base import LinearLoss
+
+# Folds run side by side if there is room for this many copies of all their paths and predictions.
+_COPIES = 8
 
 
 class CrossValidation(Node):
@@ -118,14 +122,16 @@ def cross_validate(
     lams, num, ratio = read_grid(lams, num, ratio)
     lanes = read_lanes(lanes, num)
     train, test = read_folds(folds, problem.loss, stratify, seed)
-    result, worst = _cross_validate(problem, request, lams, ratio, train, test, num, lanes)
+    result, worst = _cross_validate(
+        problem, request, lams, ratio, train, test, num=num, lanes=lanes
+    )
     if not isinstance(result.status, jax.core.Tracer):
         _raise_for_folds(*lax.stop_gradient((result, problem, request, train, test)))
         checked(worst, problem, request, _passed_over(lax.stop_gradient(result)))
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
+@compiled
 def _cross_validate(
     problem: Problem,
     request: Request,
@@ -133,8 +139,9 @@ def _cross_validate(
     ratio: Any,
     train: Array,
     test: Array,
+    *,
     num: int,
-    lanes: int | None,
+    lanes: int,
 ) -> tuple[CrossValidation, Solution]:
     """The result, and the path with the worst status and error that any fold had."""
     options = request.options
@@ -143,21 +150,25 @@ def _cross_validate(
 
     def fit(counts: Array) -> Solution:
         fold = problem.replace(loss=_on_rows(problem.loss, counts))
-        return solve_path(fold, request, lams, ratio, num, lanes)
+        return solve_path(fold, request, lams, ratio, total=num, lanes=lanes)
 
-    def visit(_: Solution, fold: tuple[Array, Array]) -> tuple[Solution, tuple[Array, ...]]:
+    def visit(fold: tuple[Array, Array]) -> tuple[Solution, tuple[Array, ...]]:
         fits, held_out = fit(fold[0]), _on_rows(problem.loss, fold[1])
-        with jax.default_matmul_precision("highest"):
-            losses = jax.vmap(held_out.value)(fits.x, fits.intercept)
+        losses = jax.vmap(held_out.value)(fits.x, fits.intercept)
         usable = held_out.weights.sum() > 0
         status = jnp.where(usable, fits.status, Status.INVALID.value)
         return fits, (jnp.where(usable, losses, jnp.nan), status, fits.error)
 
-    # All the data goes last, as one more fold: the solver compiles once, and only the path that
-    # is wanted stays in memory.
+    # All the data goes last, as one more fold, so that the solver compiles once.
     everything = jnp.ones_like(train[:1])
     folds = jnp.concatenate([train, everything]), jnp.concatenate([test, everything])
-    fits, (losses, status, error) = scan(visit, zeros_like_result(fit, train[0]), folds)
+    y, x = problem.loss.y, problem.loss._variable()
+    if lanes_within_budget(_COPIES * num * (x.size + y.size), y) > len(train):
+        fits, (losses, status, error) = jax.vmap(visit)(folds)
+        fits = jax.tree.map(lambda a: a[-1], fits)
+    else:
+        blank = zeros_like_result(fit, train[0])
+        fits, (losses, status, error) = scan(lambda _, fold: visit(fold), blank, folds)
     # The statuses rise with the gravity of the failure.
     worst = fits.replace(status=status.max(0), error=error.max(0))
     return _summarise(fits, losses[:-1], status[:-1], worst, options.tol), worst

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from etajax._api.programs import compiled
 from etajax._core.control import as_varying_as, varying
 from etajax._core.pytree import Node, static
 from etajax._engine.solution import Solution, Status
@@ -24,17 +25,17 @@ class Attempt(Node):
     trimmed: bool = static()
 
 
-def program(fun: Callable[..., Attempt], static_argnums: Any = ()) -> Callable[..., Solution]:
+def program(fun: Callable[..., Attempt]) -> Callable[..., Solution]:
     """Compile `fun(problem, request, ...)`. Under a transformation it is always whole."""
-    compiled = jax.jit(fun, static_argnums=static_argnums)
+    jitted = compiled(fun)
     outgrown: set[Any] = set()
 
     @functools.wraps(fun)
-    def call(problem: Any, request: Any, *rest: Any) -> Solution:
+    def call(problem: Any, request: Any, *rest: Any, **static: Any) -> Solution:
         eager, options = _is_eager(), request.options
         if eager and not (outgrown and _kind(problem) in outgrown):
             trimmed = request.replace(options=options.replace(trimmed=True, loose=True))
-            attempt = compiled(problem, trimmed, *rest)
+            attempt = jitted(problem, trimmed, *rest, **static)
             status = on_host(attempt.solution.status)
             if not (attempt.trimmed and status.any() and (status < Status.INVALID).all()):
                 return attempt.solution
@@ -45,7 +46,7 @@ def program(fun: Callable[..., Attempt], static_argnums: Any = ()) -> Callable[.
                 isinstance(options.tol, float) and options.tol >= _LOOSE_TOL
             )
             request = request.replace(options=options.replace(loose=loose))
-        solution = compiled(*varying((problem, request)), *rest).solution
+        solution = jitted(*varying((problem, request)), *rest, **static).solution
         return as_varying_as(solution, (problem, request, rest))
 
     return call

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._api.dispatch import on_host
+from etajax._api.programs import compiled
 from etajax._api.request import DEFAULT_TOL, Request
 from etajax._engine.solution import ConvergenceWarning, Solution, Status
 from etajax._model.normal_form import Model
@@ -93,11 +94,10 @@ def _may_separate(problem: Problem, solution: Solution) -> bool:
     return problem.penalty is None or any(a.dtype.kind == "f" and not a.all() for a in values)
 
 
-@jax.jit
+@compiled
 def _separates(problem: Problem, solution: Solution) -> Array:
-    with jax.default_matmul_precision("highest"):
-        model, x, intercept = Model.of(problem), solution.x, solution.intercept
-        if solution.lams is not None:
-            least = jnp.argmin(solution.lams)
-            model, x, intercept = model.scaled(solution.lams[least]), x[least], intercept[least]
-        return has_no_minimiser(model, model.layout.pack(x, intercept))
+    model, x, intercept = Model.of(problem), solution.x, solution.intercept
+    if solution.lams is not None:
+        least = jnp.argmin(solution.lams)
+        model, x, intercept = model.scaled(solution.lams[least]), x[least], intercept[least]
+    return has_no_minimiser(model, model.layout.pack(x, intercept))

@@ -1,9 +1,7 @@
 """Regularisation paths."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,14 +15,6 @@ from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution
 from etajax._engine.start import is_valid
 from etajax._model.problem import Problem
-
-# An accelerator is idle unless it has many strengths to work on at once.
-_ACCELERATOR_LANES = 16
-
-
-def default_lanes(backend: str, total: int) -> int:
-    """How many pieces of a path of `total` strengths run side by side."""
-    return 1 if backend == "cpu" else min(_ACCELERATOR_LANES, total)
 
 
 def path(
@@ -48,7 +38,8 @@ def path(
         lams: The values of t. By default, `num` of them fall geometrically from `lambda_max` to
             `ratio` times it.
         lanes: The path is cut into this many contiguous pieces, which run under `vmap`, each
-            warm-started along its length. The default is 1 on CPU and 16 on an accelerator.
+            warm-started along its length. The default is 1. On an accelerator, `EtaNewton`
+            and `EtaInteriorPoint` batch the strengths of a piece in any case.
 
     The other arguments are those of `solve`, and apply to each strength.
 
@@ -62,7 +53,9 @@ def path(
         raise ValueError("A path needs a problem with a `penalty`.")
     lams, total, ratio = read_grid(lams, num, ratio)
     lanes = read_lanes(lanes, total)
-    fits = checked(solve_path(problem, request, lams, ratio, total, lanes), problem, request)
+    fits = checked(
+        solve_path(problem, request, lams, ratio, total=total, lanes=lanes), problem, request
+    )
     return fits.replace(x=fill(fits.x))
 
 
@@ -80,8 +73,7 @@ def read_grid(lams: Any, num: Any, ratio: Any) -> tuple[Array | None, int, Any]:
 
 def read_lanes(lanes: Any, total: int) -> int:
     """The number of pieces of a path of `total` strengths."""
-    lanes = default_lanes(jax.default_backend(), total) if lanes is None else lanes
-    return min(as_count(lanes, "lanes"), total)
+    return 1 if lanes is None else min(as_count(lanes, "lanes"), total)
 
 
 def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
@@ -89,16 +81,15 @@ def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
     return top * jnp.asarray(ratio, top.dtype) ** jnp.linspace(0, 1, total, dtype=top.dtype)
 
 
-@functools.partial(program, static_argnums=(4, 5))
+@program
 def solve_path(
-    problem: Problem, request: Request, lams: Array | None, ratio: Any, total: int, lanes: int
+    problem: Problem, request: Request, lams: Array | None, ratio: Any, *, total: int, lanes: int
 ) -> Attempt:
     """`path`, once its arguments are read."""
-    with jax.default_matmul_precision("highest"):
-        model, options, start = request.lower(problem)
-        valid, dtype = is_valid(request.faults(problem, model)), start.x.dtype
-        if lams is None:
-            lams = geometric_grid(critical_of(model, valid), ratio, total)
-        lams = lams.astype(dtype)
-        results = solve_points(model, options, start, valid, lams, lanes)
-        return Attempt(as_solution(model, *results).replace(lams=lams), options.trimmed)
+    model, options, start = request.lower(problem)
+    valid, dtype = is_valid(request.faults(problem, model)), start.x.dtype
+    if lams is None:
+        lams = geometric_grid(critical_of(model, valid), ratio, total)
+    lams = lams.astype(dtype)
+    results = solve_points(model, options, start, valid, lams, lanes)
+    return Attempt(as_solution(model, *results).replace(lams=lams), options.trimmed)

@@ -10,7 +10,8 @@ from jax import Array, lax
 from etajax._api.dispatch import Attempt, program
 from etajax._api.failures import checked
 from etajax._api.request import Request, read_request
-from etajax._core.control import chunked_vmap
+from etajax._core.chunks import chunked_vmap, lanes_within_budget
+from etajax._core.platforms import by_platform, on_one_cpu
 from etajax._core.pytree import cast
 from etajax._engine.derivative import Routes, differentiable, refusing
 from etajax._engine.loop import Options, Outcome, run
@@ -59,11 +60,10 @@ def solve(
 
 @program
 def _solve(problem: Problem, request: Request) -> Attempt:
-    with jax.default_matmul_precision("highest"):
-        model, options, start = request.lower(problem)
-        valid = is_valid(request.faults(problem, model))
-        results = solve_points(model, options, start, valid, jnp.ones(1, start.x.dtype))
-        return Attempt(jax.tree.map(lambda a: a[0], as_solution(model, *results)), options.trimmed)
+    model, options, start = request.lower(problem)
+    valid = is_valid(request.faults(problem, model))
+    results = solve_points(model, options, start, valid, jnp.ones(1, start.x.dtype))
+    return Attempt(jax.tree.map(lambda a: a[0], as_solution(model, *results)), options.trimmed)
 
 
 def solve_points(
@@ -74,14 +74,9 @@ def solve_points(
     def forward(model: Model, strengths: Array, rest: Any, **changes: Any) -> tuple[Point, Outcome]:
         options, start, valid = rest
         options = cast(options.replace(**changes), start.x.dtype)
-        with jax.default_matmul_precision("highest"):
-            schedule = schedule_of(options.solver)
-            if options.loose and len(strengths) > 1:
-                model = schedule._for_path(model)
-            solve = functools.partial(_in_lanes, lanes=lanes)
-            if (chunk := schedule._chunk(model, len(strengths))) and not options.progress:
-                solve = chunked_vmap(solve, chunk)
-            return solve(model, options.prepared(model), strengths, start, valid)
+        return by_platform(
+            functools.partial(_forward, lanes=lanes), model, options, strengths, start, valid
+        )
 
     if options.solver._hides_kinks():
         model, strengths = refusing((model, strengths))
@@ -122,19 +117,41 @@ def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
     ).replace(_duals=lax.stop_gradient((points.duals, points.slope)))
 
 
-def _in_lanes(
+def _forward(
     model: Model, options: Options, strengths: Array, start: Point, valid: Array, lanes: int
+) -> tuple[Point, Outcome]:
+    with jax.default_matmul_precision("highest"):
+        if options.loose and len(strengths) > 1:
+            model = schedule_of(options.solver)._for_path(model)
+        length = -(-len(strengths) // lanes)
+        options = options.prepared(model, length)
+        schedule = options.schedule
+        chunk = lanes_within_budget(schedule._entries(model, length), start.x)
+        if lanes == 1 and on_one_cpu():
+            chunk = min(chunk, schedule._cached_lanes(model, length) or chunk)
+        solve = run if options.progress else chunked_vmap(run, chunk)
+        return _in_lanes(solve, model, options, strengths, start, valid, lanes)
+
+
+def _in_lanes(
+    solve: Any,
+    model: Model,
+    options: Options,
+    strengths: Array,
+    start: Point,
+    valid: Array,
+    lanes: int,
 ) -> tuple[Point, Outcome]:
     total = len(strengths)
     good = jnp.isfinite(strengths) & (strengths >= 0)
     if total == 1:
-        return run(model, options, strengths, jnp.zeros(1, jnp.int32), start, valid & good[0])
+        return solve(model, options, strengths, jnp.zeros(1, jnp.int32), start, valid & good[0])
     # A bad strength repeats the largest good one, and its result is stored nowhere.
     strengths = jnp.where(good, strengths, jnp.max(jnp.where(good, strengths, 0)))
     order = jnp.argsort(-strengths).astype(jnp.int32)
     rows = jnp.where(good[order], order, total)
     if lanes == 1:
-        return run(model, options, strengths[order], rows, start, valid)
+        return solve(model, options, strengths[order], rows, start, valid)
     length = -(-total // lanes)
     lanes = -(-total // length)
     places = order[jnp.minimum(jnp.arange(lanes * length), total - 1)]
@@ -145,7 +162,7 @@ def _in_lanes(
     slots = jnp.where(good[places].reshape(lanes, length), jnp.arange(length), length)
 
     def lane(strengths: Array, slots: Array) -> tuple[Point, Outcome]:
-        return run(
+        return solve(
             model, options, strengths, slots, start, valid & ((length > 1) | (slots[0] == 0))
         )
 

@@ -1,14 +1,13 @@
 """Loops that work under `vmap` and inside `shard_map`."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from etajax._core.pytree import Node, flatten, select
+from etajax._core.platforms import on_cpu
+from etajax._core.pytree import Node, select
 
 
 class Invariant(Node):
@@ -55,9 +54,16 @@ def _varies_along(tree: Any) -> set[Any]:
     return {axis for a in jax.tree.leaves(tree) for axis in jax.typeof(a).manual_axis_type.varying}
 
 
-def while_loop(unfinished: Any, step: Any, first: Any) -> Any:
-    """`lax.while_loop`."""
+def while_loop(unfinished: Any, step: Any, first: Any, block: int = 1) -> Any:
+    """`lax.while_loop`. On an accelerator, the host waits for the test once in `block` steps."""
+    if block > 1 and not on_cpu():
+        return while_loop(unfinished, lambda carry: at_most(block, unfinished, step, carry), first)
     return lax.while_loop(unfinished, lambda carry: varying(step(carry)), varying(first))
+
+
+def at_most(count: int, unfinished: Any, step: Any, first: Any) -> Any:
+    """A `while_loop` of at most `count` steps, for which the host never waits."""
+    return fori_loop(count, lambda _, old: select(unfinished(old), step(old), old), first)
 
 
 def fori_loop(count: Any, step: Any, first: Any) -> Any:
@@ -95,44 +101,3 @@ def _in_any_lane(condition: Array) -> Array:
 @_in_any_lane.def_vmap
 def _in_any_lane_batched(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
     return _in_any_lane(condition), False
-
-
-def on_one_cpu() -> bool:
-    """Whether to loop over pieces that fit the cache. On sharded data, a loop would gather them."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
-def chunked_vmap(fun: Any, lanes: int = 1) -> Any:
-    """`fun`, of which a `vmap` on one CPU runs `lanes` at a time. It must close over no array.
-
-    Batched, small problems wait for the slowest lane, and their matrices fall out of the cache.
-    """
-    if not on_one_cpu():
-        return fun
-    fun = jax.jit(fun)
-    wrapped = jax.custom_batching.custom_vmap(fun)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        leaves, tree = flatten(args)
-        flags = jax.tree.leaves(batched)
-
-        def call(fun: Any, lane: list[Array]) -> Any:
-            own = iter(lane)
-            filled = [next(own) if f else a for a, f in zip(leaves, flags, strict=True)]
-            return fun(*tree.unflatten(filled))
-
-        arrays = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-        if not isinstance(size, int) or size == 0:  # a symbolic batch, or an empty one
-            results = jax.vmap(functools.partial(call, fun))(arrays)
-        elif lanes == 1:
-            results = lax.map(functools.partial(call, wrapped), arrays)
-        else:
-            together, groups = jax.vmap(functools.partial(call, fun)), -(-size // lanes)
-            # The last lane fills the last group.
-            index = np.minimum(np.arange(groups * -(-size // groups)), size - 1).reshape(groups, -1)
-            results = lax.map(lambda i: together([a[i] for a in arrays]), index)
-            results = jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:size], results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped

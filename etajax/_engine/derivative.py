@@ -20,7 +20,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from etajax._core.arrays import LinearMap, column, inner, probe
+from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when
+from etajax._core.platforms import by_platform, on_one_cpu
 from etajax._core.pytree import flatten
 from etajax._core.term import Can
 from etajax._engine.condition import Condition
@@ -128,7 +130,7 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Point) -> Any:
     with jax.default_matmul_precision("highest"):
         if len(strengths) == 1:
             return jax.tree.map(lambda a: a[None], at(jax.tree.map(lambda a: a[0], rows)))
-        return lax.map(at, rows)
+        return jax.vmap(at)(rows)
 
 
 def _envelope(model: Model, point: Point, jvp: Any) -> Array:
@@ -154,15 +156,27 @@ def _envelope(model: Model, point: Point, jvp: Any) -> Array:
 def _move(model: Model, point: Point, jvp: Any) -> Point:
     at = Condition(model, point)
     r = jvp(lambda new: at.prox(new, at.v - at.field(new, at.v)))
-    solve = functools.partial(_solve_system, *lax.stop_gradient((model, point)))
+    fixed = lax.stop_gradient((model, point))
+
+    def solve(_: LinearMap, rhs: Array) -> Array:
+        return by_platform(_solve_in_chunks, *fixed, rhs)
+
     q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r - at.A(r)), solve, symmetric=True)
     return Point(*at.unravel((r + at.J(q)) * at.unit))
 
 
-def _solve_system(model: Model, point: Point, matvec: LinearMap, rhs: Array) -> Array:
+def _solve_in_chunks(model: Model, point: Point, rhs: Array) -> Array:
+    rows = model.fit.y.size if model.linear else 0
+    entries = 4 * min(_CAPACITIES[-1], rhs.size) * (min(_CAPACITIES[-1], rhs.size) + rows)
+    lanes = 1 if on_one_cpu() else lanes_within_budget(entries + 32 * rhs.size, rhs)
+    with jax.default_matmul_precision("highest"):
+        return chunked_vmap(_solve_system, lanes)(model, point, rhs)
+
+
+def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
     """Solve on the smallest dense block that holds the active set, or else matrix-free."""
     x, at = point.x, Condition(model, point)
-    q, pending = jnp.zeros_like(rhs), jnp.asarray(True)
+    q, pending, matvec = jnp.zeros_like(rhs), jnp.asarray(True), at.matvec
     signs = at.signs if rhs.size > x.size else None
     if model.smooth and model.gatherable and model.term.supports(Can.WORKING_SET):
         support = ~model.shrinkage.held(x).reshape(len(x), -1).all(1)

@@ -1,5 +1,6 @@
 """The one loop. It serves every solver, and a single solve is a path of one strength."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._core.control import while_loop
+from etajax._core.control import when, while_loop
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import Node, select, static
 from etajax._engine import progress
 from etajax._engine.protocol import Solver
@@ -39,9 +41,12 @@ class Options(Node):
     relaxation: Solver | None = None  # solves the convex relaxation, for a start
     schedule: Any = None  # the solver's, once it is prepared
 
-    def prepared(self, model: Model) -> "Options":
+    def prepared(self, model: Model, strengths: int = 1) -> "Options":
         """The options with the solver's schedule, and whatever all strengths share."""
-        return self.replace(schedule=schedule_of(self.solver)._prepared(model))
+        schedule = schedule_of(self.solver)
+        if not (on_cpu() or self.history):
+            schedule = schedule._accelerated(model, strengths)
+        return self.replace(schedule=schedule._prepared(model))
 
 
 class Outcome(NamedTuple):
@@ -168,16 +173,25 @@ def run(
 ) -> tuple[Point, Outcome]:
     """Solve at each strength in turn, from the last one's solution, and store it at its row."""
     schedule, total, dtype = options.schedule, len(strengths), start.x.dtype
-    loop = _Loop(
-        model,
-        options,
-        schedule,
-        strengths,
-        rows,
-        _relaxed_starts(model, options, strengths, start, valid),
-        Reference.of(model, start.x),
-        1 if options.history else min(schedule._window(model), total),
-    )
+    starts = _relaxed_starts(model, options, strengths, start, valid)
+    reference = Reference.of(model, start.x)
+
+    def follow(schedule: Schedule, first: _Carry) -> _Carry:
+        width = 1 if options.history else min(schedule._window(model), total)
+        loop = _Loop(model, options, schedule, strengths, rows, starts, reference, width)
+        # This ends: every round takes a step, lowers the error, or counts towards a stall.
+        return while_loop(
+            lambda c: (c.position < total) & ~jnp.asarray(schedule._gives_up(c.state)),
+            loop.run_round,
+            first,
+        )._replace(state=None)
+
+    def resume(successor: Schedule, carry: _Carry) -> _Carry:
+        successor, here = successor._prepared(model), model.scaled(strengths[carry.position])
+        watch = _Watch.blank(dtype)._replace(steps=carry.watch.steps)
+        state = successor._first_state(here, carry.start)
+        return follow(successor, carry._replace(state=state, watch=watch))
+
     state = schedule._first_state(model.scaled(strengths[0]), start)
     nan = jnp.full(total, jnp.nan, dtype)
     record = jnp.full((total, options.history), jnp.nan, dtype)
@@ -197,12 +211,9 @@ def run(
             jax.tree.map(lambda a: jnp.zeros(total, a.dtype), schedule._blank_info(model, state)),
         ),
     )
-    # This ends: every round takes a step, lowers the error, or counts towards a stall.
-    final = while_loop(
-        lambda carry: (carry.position < total) & ~jnp.asarray(schedule._gives_up(carry.state)),
-        loop.run_round,
-        first,
-    )
+    final = follow(schedule, first)
+    if (successor := schedule._successor()) is not None:
+        final = when(final.position < total, functools.partial(resume, successor), final)
     status = jnp.where(final.position < total, Status.STALLED.value, final.outcome.status)
     outcome = final.outcome._replace(status=status)
     if options.nan_free:
@@ -229,7 +240,7 @@ def _relaxed_starts(
         max_steps=_RELAXATION_STEPS,
         history=0,
         progress=False,
-    ).prepared(model.relaxed())
+    ).prepared(model.relaxed(), len(strengths))
     return run(model.relaxed(), convex, strengths, jnp.arange(len(strengths)), start, valid)[0]
 
 

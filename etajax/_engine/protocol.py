@@ -67,6 +67,10 @@ class Solver(Node):
         """Checks on the values of the solver's settings."""
         return []
 
+    def _renewed(self, model: Model, state: Any) -> Any:
+        """The state before a block on an accelerator, with the work that its steps put off."""
+        return state
+
     def _observe(self, state: Any, seen: Certificate) -> Any:
         """The state, having learnt from the certificate of the point that it reported."""
         return state

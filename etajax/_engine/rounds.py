@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.control import fori_loop, when
+from etajax._core.control import when, while_loop
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import Node, zeros_like_result
 from etajax._engine.protocol import Solver
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
 from etajax._model.units import column_units, differ, may_rescale, measured_units, solver_units
+
+_VECTORS = 24  # that a solver and a certificate hold, of the size of x and of y
 
 
 class Round(NamedTuple):
@@ -50,6 +53,10 @@ class Schedule(Node):
         """The schedule with whatever all strengths share."""
         return self
 
+    def _accelerated(self, model: Model, strengths: int) -> "Schedule":
+        """The schedule that takes this one's place on an accelerator."""
+        return self
+
     def _window(self, model: Model) -> int:
         """How many strengths a round works on."""
         return 1
@@ -59,7 +66,7 @@ class Schedule(Node):
         return None
 
     def _gives_up(self, state: Any) -> Any:
-        """Whether the work needs a part that `_trimmed` has left out."""
+        """Whether the work needs the `_successor`, or a part that `_trimmed` has left out."""
         return False
 
     def _trimmed(self, model: Model) -> Self | None:
@@ -70,9 +77,21 @@ class Schedule(Node):
         """A model that is cheaper to solve many times, and equal but for a few last digits."""
         return model
 
-    def _chunk(self, model: Model, strengths: int) -> int | None:
-        """How many lanes of a `vmap` a CPU should run together, if not all."""
+    def _successor(self) -> "Schedule | None":
+        """The schedule that takes over if this one gives up."""
         return None
+
+    def _cached_lanes(self, model: Model, strengths: int) -> int | None:
+        """How many lanes of a `vmap` one CPU should run together, if not as many as fit.
+
+        In lockstep, lanes wait for the slowest, and their matrices fall out of the cache.
+        """
+        return 1 if strengths > 1 else None
+
+    def _entries(self, model: Model, strengths: int) -> float:
+        """About how many numbers one lane holds while it works."""
+        size = model.origin.size + (model.fit.y.size if model.linear else 0)
+        return _VECTORS * size * min(self._window(model), strengths)
 
 
 class _Blocks(NamedTuple):
@@ -130,7 +149,12 @@ class InBlocks(Schedule):
         inner = when(restart, begin, state.state)
         # The first round only shows the start, which may be good enough.
         steps = jnp.where(round_.fresh, 0, jnp.minimum(solver._block, round_.budgets[0]))
-        inner = fori_loop(steps, lambda _, inner: solver.step(seen, inner), inner)
+        _, inner = while_loop(
+            lambda carry: carry[0] < steps,
+            lambda carry: (carry[0] + 1, solver.step(seen, carry[1])),
+            (jnp.int32(0), inner if on_cpu() else solver._renewed(seen, inner)),
+            solver._block,
+        )
         point = solver.report(seen, inner).replace(_units=units)
         if scale is not None:
             step = None if point.step is None else point.step * scale**2

@@ -2,7 +2,7 @@
 
 LAPACK takes fewer operations. But on a matrix of 32 rows or more it wakes its own threads,
 which then spin for a tenth of a second and take the cores from XLA's. That doubles the time of a
-whole path, so `factorise` shows LAPACK small blocks only.
+whole path, so on a CPU `factorise` shows LAPACK small blocks only.
 """
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.control import fori_loop
+from etajax._core.platforms import on_cpu
 
 BLOCK = 24  # the largest multiple of 8 that wakes no thread
 # Beyond this size, LAPACK saves more than its threads cost.
@@ -38,7 +39,7 @@ def eliminate(block: Array, rows: Array) -> tuple[Array, Array]:
 def factorise(matrix: Array, beside: Array) -> tuple[Array, Array]:
     """The triangular R with RᵀR = matrix, and R⁻ᵀ · beside. NaN if there is no such R."""
     size = len(matrix)
-    if size > _LARGEST:
+    if size > _LARGEST or not on_cpu():
         lower = cholesky(matrix)
         return lower.T, lax.linalg.triangular_solve(lower, beside, left_side=True, lower=True)
     padded = -(-size // BLOCK) * BLOCK

@@ -9,6 +9,9 @@ from jax import Array
 from etajax._core.arrays import LinearMap, inner
 from etajax._core.control import while_loop
 
+#: Steps between two tests on an accelerator. A test costs about what a step does.
+KRYLOV_BLOCK = 8
+
 
 class Krylov(NamedTuple):
     """An iterate of `cg`."""
@@ -52,4 +55,4 @@ def cg(
     scaled = precondition(rhs)
     target = rtol**2 * inner(rhs, scaled)
     first = Krylov(jnp.zeros_like(rhs), rhs, scaled, inner(rhs, scaled), jnp.int32(0))
-    return while_loop(unfinished, step, first)
+    return while_loop(unfinished, step, first, KRYLOV_BLOCK)

@@ -9,6 +9,7 @@ from jax import Array
 from etajax._core.arrays import LinearMap, divide, epsilon, finite, inner, materialise, norm, sqrt
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._linalg.krylov import KRYLOV_BLOCK
 
 # In units of the machine epsilon, for a matrix whose entries are at most about 1: an eigenvalue
 # below _NULL is rounding error, and one above _RESOLVED is known to two digits.
@@ -124,7 +125,7 @@ def solve_matrix_free(
         jnp.asarray(False),
         jnp.int32(0),
     )
-    last = while_loop(unfinished, step, first)
+    last = while_loop(unfinished, step, first, 4 * KRYLOV_BLOCK)
     # The recurrences drift from the truth, so the verdict rests on the real residual.
     residual = rhs - matvec(last.x)
     left = size_of(residual)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import epsilon, inner, norm, ratio
+from etajax._core.arrays import divide, epsilon, inner, norm, ratio, soft_threshold
 from etajax._model.gap import dual_point, duality_gap, has_gap
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference, stationarity
@@ -39,7 +39,7 @@ def certify(
     else:
         value, gradient = model.value_and_gradient(x)
     objective, dual = value + penalty, dual_point(model, point, z, gradient)
-    gap = error = progress = jnp.full((), jnp.inf, x.dtype)
+    gap = scale = error = progress = jnp.full((), jnp.inf, x.dtype)
     if has_gap(model):
         height = _height(model, x, z, gradient, reference) + penalty
         scale = height + _floor(model)
@@ -57,7 +57,7 @@ def certify(
         error = progress = jnp.where(jnp.isfinite(error), error, residual)
     # Even with no constraint, an infinite weight can bind a piece.
     if model.constrained or model.pieces:
-        violation = _violation(model, x)
+        violation = _violation(model, x, dual.duals, scale)
         error, progress = jnp.maximum(error, violation), jnp.maximum(progress, violation)
     return Certificate(objective, gap, error, progress, dual.c)
 
@@ -76,10 +76,14 @@ def _height(model: Model, x: Array, z: Any, gradient: Any, reference: Reference)
     return jnp.abs(inner(gradient, x)) + jnp.nan_to_num(bend, nan=0.0, posinf=0.0) / 2
 
 
-def _violation(model: Model, x: Array) -> Array:
-    """The distance to the constraints, relative to the size of x as each row sees it."""
+def _violation(model: Model, x: Array, duals: tuple[Array, ...], scale: Array) -> Array:
+    """The distance to the constraints, relative to the size of x as each row sees it.
+
+    It is also at least what the objective has gained by them, relative to its `scale`.
+    """
     total = ratio(model.term._violation(x), norm(x))
-    for piece in model.pieces:
+    gain = jnp.zeros_like(total)
+    for piece, u in zip(model.pieces, duals, strict=True):
         image = piece.operator(x)
         if piece.term._binds:
             excess = image - piece.term.prox(image, jnp.zeros((), x.dtype))
@@ -87,7 +91,9 @@ def _violation(model: Model, x: Array) -> Array:
             units = column_units(model) if model.linear else jnp.ones_like(x)
             sizes = piece.operator._row_sizes(jnp.abs(x) + units * norm(x / units) / x.size**0.5)
             total += norm(ratio(jnp.abs(excess), sizes)) / x.size**0.5
-    return total
+            noise = epsilon(x) * piece.operator._row_sizes(x)
+            gain += inner(u, soft_threshold(excess, noise))
+    return jnp.maximum(total, divide(gain, scale))
 
 
 def _floor(model: Model) -> Array:

@@ -11,6 +11,7 @@ from etajax._core.lanczos import top_eigenvalue
 from etajax._core.operator import Identity, Operator
 from etajax._core.pytree import Node, cast, internal, static
 from etajax._core.term import Can, Piece, Term
+from etajax._linalg.gram import weighted_gram
 from etajax._model.layout import Layout
 from etajax._model.problem import Problem, variable_like
 from etajax._prox.rescaled import Rescaled
@@ -218,11 +219,8 @@ class Model(Node):
 
     def gram(self, weights: Array) -> Array:
         """Xᵀ diag(weights) X, for dense columns."""
-        X = self.columns
-        if self.unweighted and self.fit._quadratic:
-            return (X.T @ X) * self.fit.weights.ravel()[0]  # no scaled copy of X
-        scaled = X.T * jnp.sqrt(weights.reshape(1, -1))
-        return scaled @ scaled.T
+        equal = self.unweighted and self.fit._quadratic
+        return weighted_gram(self.columns, weights, isinstance(self.fit.X, Dense), equal)
 
     def value(self, x: Array) -> Array:
         """The loss."""

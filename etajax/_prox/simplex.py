@@ -7,14 +7,19 @@ from jax import Array, lax
 
 from etajax._core.arrays import soft_threshold
 from etajax._core.control import while_loop
+from etajax._core.platforms import on_cpu
 
 
 def simplex_support(v: Array, total: Any, slope: Any = 0.0) -> Array:
     """The entries above the threshold τ at which Σ(v − τ)₊ = total + slope·τ. Never none.
 
-    Michelot's iteration needs no sort: the threshold only rises, and entries only drop out.
+    An accelerator sorts. On a CPU, Michelot's iteration is faster: the threshold only rises, and
+    entries only drop out.
     """
     v, total, slope = lax.stop_gradient((v, total, slope))
+    if not on_cpu():
+        ordered, counts = jnp.sort(v.ravel())[::-1], jnp.arange(1, v.size + 1, dtype=v.dtype)
+        return (v > jnp.max((jnp.cumsum(ordered) - total) / (counts + slope))) | (v == v.max())
 
     def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         above = carry[0]

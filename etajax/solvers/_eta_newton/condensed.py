@@ -1,18 +1,15 @@
 """Least squares on tall data, restated on as many rows as there are columns."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._core.control import fori_loop, on_one_cpu
 from etajax._linalg.cholesky import factorise
 from etajax._model.normal_form import Model
 from etajax.losses._squared import Squared
 from etajax.operators._base import Dense
 
 _MAX_GRAM = 2048  # columns; beyond, the factorisation costs more than a path saves
-# A block of rows fills a CPU's second-level cache, and is worth transposing if it is this wide.
-_BLOCK_ROWS, _BLOCK_ENTRIES, _MIN_COLUMNS = 512, 2**17, 64
 
 
 class _Condensed(Squared):
@@ -36,27 +33,6 @@ def _jitter(x: Array) -> float:
     return 4 * len(x) * epsilon(x)
 
 
-def _gram(model: Model) -> Array:
-    """XᵀWX. A CPU is up to twice as fast on blocks of rows, each transposed while in its cache."""
-    X, weights = model.columns, model.fit.weights
-    rows = max(_BLOCK_ROWS, _BLOCK_ENTRIES // X.shape[1])
-    count = len(X) // rows
-    # Gathered columns are transposed already, and a few columns gain nothing.
-    by_rows = isinstance(model.fit.X, Dense) and X.shape[1] >= _MIN_COLUMNS
-    if not (by_rows and count >= 4 and on_one_cpu()):
-        return model.gram(weights)
-    roots = jnp.sqrt(weights.ravel())
-
-    def product(block: Array, roots: Array) -> Array:
-        scaled = lax.optimization_barrier(block.T * roots[None])  # or XLA undoes the transposition
-        return scaled @ scaled.T
-
-    def add(i: Array, gram: Array) -> Array:
-        return gram + product(*(lax.dynamic_slice_in_dim(a, i * rows, rows) for a in (X, roots)))
-
-    return fori_loop(count, add, product(X[count * rows :], roots[count * rows :]))
-
-
 def condensed(model: Model) -> Model:
     """The same model on p + 1 rows, by the Cholesky factor of the Gram matrix, if that pays.
 
@@ -69,7 +45,7 @@ def condensed(model: Model) -> Model:
     dense = loss.X._stored is None
     if not (dense and 4 * p <= len(loss.y) and p <= _MAX_GRAM and model.size.dtype == "float64"):
         return model
-    gram = _gram(model.take(None))
+    gram = model.take(None).gram(loss.weights)
     used = jnp.diag(gram) > 0
     gram += jnp.diag(jnp.where(used, _jitter(model.origin) * jnp.diag(gram), 1))
     weighted = loss.weights * loss.y

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._core.control import chunked_vmap, when
+from etajax._core.chunks import chunked_vmap
+from etajax._core.control import when
+from etajax._core.platforms import on_one_cpu
 from etajax._core.pytree import internal
 from etajax._core.term import Can
 from etajax._engine.protocol import Solver, needs
@@ -16,6 +18,7 @@ from etajax._engine.rounds import Round, Schedule
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
 from etajax.operators._design import WithIntercept
+from etajax.solvers._eta_newton.at_once import AllAtOnce
 from etajax.solvers._eta_newton.condensed import condensed
 from etajax.solvers._eta_newton.damped_newton import DampedNewton
 from etajax.solvers._eta_newton.pivoting import Pivoting
@@ -58,6 +61,8 @@ class EtaNewton(Solver, Schedule):
     Each round solves on a working set: the support, and the features closest to joining it, in the
     smallest of a few static capacities that has room. One product with X then certifies several
     strengths of a path at once. A support that outgrows every capacity is solved matrix-free.
+
+    On an accelerator, all strengths advance at once, by `EtaInteriorPoint`'s steps on working sets.
     """
 
     _gram: Any = internal()
@@ -90,11 +95,19 @@ class EtaNewton(Solver, Schedule):
     def _for_path(self, model: Model) -> Model:
         return condensed(model)
 
-    def _chunk(self, model: Model, strengths: int) -> int | None:
+    def _accelerated(self, model: Model, strengths: int) -> Schedule:
+        # A trimmed program leaves the rare case to a second attempt.
+        return AllAtOnce.of(model, strengths, None if self._stages else self)
+
+    def _cached_lanes(self, model: Model, strengths: int) -> int | None:
         design = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
-        if design._matrix is None or design._matrix.size > _CACHED_ENTRIES:
-            return None
-        return _SHARING_LANES if strengths == 1 and _is_narrow(model) else 1
+        if strengths > 1 or design._matrix is None or design._matrix.size > _CACHED_ENTRIES:
+            return super()._cached_lanes(model, strengths)
+        return _SHARING_LANES if _is_narrow(model) else 1
+
+    def _entries(self, model: Model, strengths: int) -> float:
+        rows = max((stage.rows for stage in cascade(model) if stage.dense), default=0)
+        return super()._entries(model, strengths) + 3 * rows * (len(model.fit.y) + rows)
 
     def _trimmed(self, model: Model) -> Self:
         # The matrix-free stage takes most of the compile time, and few problems reach it.
@@ -132,7 +145,7 @@ class EtaNewton(Solver, Schedule):
         level = jnp.minimum(level, len(smaller)).astype(jnp.int32)
         stages, shared = stages[: self._stages], None
         solve = functools.partial(_solve_on_stage, stages)
-        if width == 1 and _is_narrow(model):
+        if width == 1 and _is_narrow(model) and on_one_cpu():
             # Lanes then share the products with X, and only their pivots run one after another.
             shared, solve = Linearisation.at(model, x), chunked_vmap(solve)
         task = _Task(model, self._gram, strengths, round_, held, state.scores, state.secant, shared)

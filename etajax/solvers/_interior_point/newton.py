@@ -33,6 +33,7 @@ _CENTRING = 0.1  # μ stays above this share of what the loss's nonlinearity has
 # Gondzio's correctors aim at a step this much longer, with products within this factor of μ.
 _AMBITION, _SPREAD = 0.3, 10.0
 _MAX_TRUST_HALVINGS = 40  # an exponential can overshoot by more than the range of a float
+_HASTY_HALVINGS = 8  # which are all tried at once
 
 Pairs = tuple[tuple[Array, ...], ...]  # an array for each pair of each barrier
 
@@ -83,20 +84,24 @@ def centred(model: Model, x: Array, mu: Array, sizes: Sequence[Array]) -> Iterat
 
 def pairs(at: Iterate) -> Array:
     """The number of pairs that are present, and at least 1."""
-    counts = (jnp.sum(s > 0, dtype=s.dtype) for d in at.duals for s in d.slacks)
-    return jnp.maximum(sum(counts, jnp.zeros((), at.x.dtype)), 1)
+    return jnp.maximum(_total(at, lambda s, a: (s > 0).astype(s.dtype)), 1)
 
 
 def complementarity(at: Iterate) -> Array:
     """Σ s·a, which is the duality gap once the equations hold."""
-    products = (inner(s, a) for d in at.duals for s, a in zip(d.slacks, d.rooms, strict=True))
-    return sum(products, jnp.zeros((), at.x.dtype))
+    return _total(at, jnp.multiply)
+
+
+def _total(at: Iterate, fun: Callable[[Array, Array], Array]) -> Array:
+    """Σ fun(s, a), by one reduction for each barrier."""
+    each = (functools.reduce(jnp.add, map(fun, d.slacks, d.rooms)).sum() for d in at.duals)
+    return sum(each, jnp.zeros((), at.x.dtype))
 
 
 def newton_step(
     model: Model, plan: Plan, setup: Setup, at: Iterate
-) -> tuple[Iterate, Iterate, Array]:
-    """The next point, the direction to it, and the length of the step."""
+) -> tuple[Iterate, Iterate, Array, Array]:
+    """The next point, the direction to it, the length of the step, and Σ s·a before it."""
     parts, scales, x, eps = parts_of(model), setup.scales, at.x, epsilon(at.x)
     images, count, gap = [p.operator(x) for p in parts], pairs(at), complementarity(at)
     growth = jnp.maximum(scales.growth(x), _LEAST_GROWTH)
@@ -174,13 +179,16 @@ def newton_step(
     none, zero = _scaled(at, 0), jnp.zeros_like(gap)
     affine = _each_pair(lambda s, a, *_: -s * a, at, none)
     search = _Search(affine, none, zero, none, zero, jnp.int32(0), jnp.asarray(True))
-    search = while_loop(lambda s: s.again, improve, search)
+    if plan.hasty:
+        search = improve(improve(search))
+    else:
+        search = while_loop(lambda s: s.again, improve, search, 2)
     step, length = search.step, jnp.minimum(_TO_BOUNDARY * search.room, 1)
     if nonlinear:
-        length = _trusted(model, x, step.x, gradient, smooth[0], length, gap)
+        length = _trusted(model, x, step.x, gradient, smooth[0], length, gap, plan.hasty)
     new = _moved(at, step, length)
     duals = tuple(p.barrier.settled(d) for p, d in zip(parts, new.duals, strict=True))
-    return Iterate(new.x, duals, step.vanishing), step, length
+    return Iterate(new.x, duals, step.vanishing), step, length, gap
 
 
 def _floor(plan: Plan, part: Part, size: Array, scales: Scales, growth: Array, mu: Array) -> Array:
@@ -210,8 +218,9 @@ def _room(parts: list[Part], at: Iterate, step: Iterate) -> Array:
     worst = jnp.zeros((), at.x.dtype)
     for part, d, e in zip(parts, at.duals, step.duals, strict=True):
         each = zip(d.slacks, d.rooms, e.slacks, e.rooms, strict=True)
-        falls = (jnp.max(jnp.maximum(divide(-ds, s), -da / a)) for s, a, ds, da in each)
-        worst = functools.reduce(jnp.maximum, falls, jnp.maximum(worst, part.barrier.overshoot(e)))
+        falls = (jnp.maximum(divide(-ds, s), -da / a) for s, a, ds, da in each)
+        fall = functools.reduce(jnp.maximum, falls).max()
+        worst = jnp.maximum(jnp.maximum(worst, fall), part.barrier.overshoot(e))
     return divide(1, worst, jnp.inf)
 
 
@@ -231,7 +240,14 @@ def _vanishing(at: Iterate, step: Iterate) -> Pairs:
 
 
 def _trusted(
-    model: Model, x: Array, dx: Array, gradient: Array, hessian: Summand, length: Array, gap: Array
+    model: Model,
+    x: Array,
+    dx: Array,
+    gradient: Array,
+    hessian: Summand,
+    length: Array,
+    gap: Array,
+    hasty: bool,
 ) -> Array:
     """The step, halved until the loss bends not much more than its quadratic model does."""
     slope, bend, value = inner(gradient, dx), inner(dx, hessian.matvec(dx)), model.value(x)
@@ -241,4 +257,7 @@ def _trusted(
         excess = model.value(x + t * dx) - value - t * slope
         return ~(excess <= t**2 * bend * 0.75 + allowance) & (t > length * 0.5**_MAX_TRUST_HALVINGS)
 
+    if hasty:
+        lengths = length * 0.5 ** jnp.arange(_HASTY_HALVINGS, dtype=length.dtype)
+        return jnp.max(jnp.where(jax.vmap(too_long)(lengths), 0, lengths))
     return while_loop(too_long, lambda t: t / 2, length)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, materialise, norm
+from etajax._core.arrays import divide, epsilon, inner, materialise
 from etajax._core.control import while_loop
 from etajax._core.operator import Identity
 from etajax._core.pytree import internal, select, zeros_like_result
@@ -37,6 +37,8 @@ _DEPTH = 1e-2
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
 _MAX_ROUND = 40  # steps between two certificates, whatever μ does
 _MAX_SETBACKS = 3  # rounds in a row that fail to lower the error
+_ROUNDING = 32  # epsilons, by which two objectives may differ by chance
+_WARM = 0.1  # a start with a larger error is no better than none
 _LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's μ
 
 
@@ -111,6 +113,9 @@ class EtaInteriorPoint(Solver, Schedule):
     def _prepared(self, model: Model) -> Self:
         return self.prepare(model)
 
+    def _entries(self, model: Model, strengths: int) -> float:
+        return 4 * super()._entries(model, strengths) + 3 * _plan(model).entries
+
     def _first_state(self, model: Model, start: Point) -> _State:
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
         at = zeros_like_result(self._start, model, start.x, inf)
@@ -118,58 +123,25 @@ class EtaInteriorPoint(Solver, Schedule):
 
     def _start(self, model: Model, x: Array, error: Array) -> Iterate:
         """The first iterate, whose μ is the smaller the better x is."""
-        scales = self._setup.scales
-        warm = error < 0.1
-        x, warmth = (
-            jnp.where(warm, x, model.origin),
-            jnp.where(warm, jnp.clip(error, _LEAST_WARMTH, 1), 1),
-        )
-        count = pairs(centred(model, x, scales.energy, scales.rows))
-        sizes = [jnp.sqrt(warmth) * size for size in scales.rows]
-        return centred(model, x, warmth * scales.energy / count, sizes)
+        warm = error < _WARM
+        warmth = jnp.where(warm, jnp.maximum(error, _LEAST_WARMTH), 1)
+        return _warm(model, self._setup.scales, jnp.where(warm, x, model.origin), warmth)
 
     def _advance(
         self, model: Model, strengths: Array, state: _State, round_: Round
     ) -> tuple[_State, Point, Array]:
-        plan, model, scales = _plan(model), model.scaled(strengths[0]), self._setup.scales
-        start, eps = _shown(model, round_.start), epsilon(state.at.x)
+        plan, model = _plan(model), model.scaled(strengths[0])
+        start = _shown(model, round_.start)
         blank = self._first_state(model, start)
         state = select(round_.fresh, blank, state._replace(rounds=state.rounds + 1))
         # The first round only shows the start, which may be good enough. A derivative needs more.
         first = 0 if round_.refine else 1
         at = select(state.rounds == first, self._start(model, start.x, state.error), state.at)
         working = round_.live & (state.rounds >= first) & (state.setbacks < _MAX_SETBACKS)
-        tol = jnp.minimum(round_.tol, eps**0.75) if round_.refine else round_.tol
-        depth = jnp.maximum(tol * _DEPTH ** (state.rounds + 1 - first).astype(tol.dtype), eps**1.5)
-
-        def unfinished(carry: Any) -> Array:
-            at, ended, short, steps, moved = carry
-            gap = complementarity(at)
-            # With no pairs there is no μ, and the steps themselves must die out.
-            deep = jnp.where(
-                gap > 0,
-                gap <= depth * _height(model, at.x, scales),
-                moved**2 <= jnp.maximum(depth, eps),
-            )
-            going = working & (ended == 0) & (short < _MAX_SHORT_STEPS)
-            going &= steps < jnp.minimum(round_.budgets[0], _MAX_ROUND)
-            return going & (~deep | (steps == 0))
-
-        def step(carry: Any) -> Any:
-            at, _, short, steps, _ = carry
-            new, direction, length = newton_step(model, plan, self._setup, at)
-            sound = jnp.isfinite(complementarity(new) + norm(new.x / scales.x))
-            short = jnp.where(
-                sound, jnp.where(length < _SHORT_STEP, short + 1, 0), _MAX_SHORT_STEPS
-            )
-            moved = divide(scales.growth(direction.x), scales.growth(new.x))
-            ended = verdict(model, at, direction, scales)
-            return select(sound, new, at), ended, short, steps + 1, moved
-
-        zero = jnp.int32(0)
-        at, ended, _, steps, _ = while_loop(unfinished, step, (at, zero, zero, zero, depth))
-        allowance = round_.tol * _height(model, at.x, scales) / 4
-        point = select(steps > 0, _shown(model, on_face(model, at, scales, allowance)), state.best)
+        depth = depth_of(round_.tol, round_.refine, state.rounds + 1 - first)
+        budget = jnp.where(working, round_.budgets[0], 0)
+        at, point, ended, steps = _descend(model, plan, self._setup, at, round_.tol, depth, budget)
+        point = select(steps > 0, point, state.best)
         state = state._replace(at=at, shown=point, verdict=ended)
         point = point.replace(x=jnp.where(ended > 0, jnp.nan, point.x), _verdict=ended)
         return state, jax.tree.map(lambda a: a[None], point), steps[None]
@@ -184,6 +156,79 @@ class EtaInteriorPoint(Solver, Schedule):
             error=jnp.where(better, error, state.error),
             setbacks=jnp.where(error < state.error / 2, 0, state.setbacks + 1),
         )
+
+
+def solved_in_haste(
+    model: Model, x: Array, error: Array, tol: Array, depth: Array, budget: Array
+) -> tuple[Array, Point, Array]:
+    """One round from a point of this `error`, in steps that hold no loop of unknown length.
+
+    Returns the last iterate, the point on its face, and the steps.
+    """
+    solver, plan = EtaInteriorPoint().prepare(model), _plan(model)
+    plan, scales = plan._replace(hasty=True, recentrings=0), solver._setup.scales
+    at = _warm(
+        model, scales, x, jnp.minimum(2 * error, 1) * _height(model, x, scales) / scales.energy
+    )
+    at, point, _, steps = _descend(model, plan, solver._setup, at, tol, depth, budget)
+    return at.x, point, steps
+
+
+def _warm(model: Model, scales: Scales, x: Array, warmth: Array) -> Iterate:
+    """The iterate at x whose Σ s·a is this share of a cold start's."""
+    count = pairs(centred(model, x, scales.energy, scales.rows))
+    sizes = [jnp.sqrt(warmth) * size for size in scales.rows]
+    return centred(model, x, warmth * scales.energy / count, sizes)
+
+
+def depth_of(tol: Array, refine: bool, rounds: Any) -> Array:
+    """The Σ s·a to reach, relative to the objective."""
+    eps = epsilon(tol)
+    tol = jnp.minimum(tol, eps**0.75) if refine else tol
+    return jnp.maximum(tol * _DEPTH ** jnp.asarray(rounds, tol.dtype), eps**1.5)
+
+
+class _Descent(NamedTuple):
+    at: Iterate
+    height: Array
+    deep: Array
+    verdict: Array
+    short: Array  # steps in a row
+    steps: Array
+
+
+def _descend(
+    model: Model, plan: Plan, setup: Setup, at: Iterate, tol: Array, depth: Array, budget: Array
+) -> tuple[Iterate, Point, Array, Array]:
+    """Step down to `depth`. Returns the iterate, the point on its face, a verdict and the steps."""
+    scales, eps = setup.scales, epsilon(at.x)
+
+    def unfinished(s: _Descent) -> Array:
+        going = (s.verdict == 0) & (s.short < _MAX_SHORT_STEPS) & ~s.deep
+        return going & (s.steps < jnp.minimum(budget, _MAX_ROUND))
+
+    def step(s: _Descent) -> _Descent:
+        new, direction, length, before = newton_step(model, plan, setup, s.at)
+        gap, height = complementarity(new), _height(model, new.x, scales)
+        sound = jnp.isfinite(gap + height)
+        # Past the tolerance, a step that rounding has spoilt ends the round.
+        spoilt = (before < tol * s.height) & (before > 0) & (s.steps > 0)
+        spoilt &= (gap > before) | (height - s.height > before + _ROUNDING * eps * height)
+        short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
+        deep, ended = gap <= depth * height, s.verdict
+        if not plan.hasty:
+            # With no pairs there is no μ, and the steps themselves must die out.
+            moved = divide(scales.growth(direction.x), scales.growth(new.x))
+            deep &= (gap > 0) | (moved**2 <= jnp.maximum(depth, eps))
+            ended = verdict(model, s.at, direction, scales)
+        at, height = select(sound & ~spoilt, (new, height), (s.at, s.height))
+        return _Descent(at, height, deep | spoilt, ended, short, s.steps + 1)
+
+    zero = jnp.int32(0)
+    first = _Descent(at, _height(model, at.x, scales), jnp.asarray(False), zero, zero, zero)
+    last = while_loop(unfinished, step, first)
+    point = _shown(model, on_face(model, last.at, scales, tol * last.height / 4))
+    return last.at, point, last.verdict, last.steps
 
 
 def _shown(model: Model, point: Point) -> Point:
@@ -215,5 +260,7 @@ def _terms(model: Model) -> list[Summand]:
 def _plan(model: Model) -> Plan:
     plans = []
     denoising = model.linear and model.fit._quadratic and model.unweighted
-    jax.eval_shape(lambda: plans.append(plan(_terms(model), model.origin, denoising)))
+    jax.eval_shape(
+        lambda: plans.append(plan(_terms(model), model.origin, denoising, model.constant_hessian))
+    )
     return plans[0]

@@ -8,17 +8,18 @@ and serves as the preconditioner of CG on the true one. In float64 one step of C
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import LinearMap, divide, epsilon, inner, materialise, norm
-from etajax._core.control import while_loop
+from etajax._core.control import fori_loop, while_loop
 from etajax._core.operator import Identity, Operator, Product
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
 from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._linalg.krylov import KRYLOV_BLOCK
 from etajax._linalg.laplacian import preconditioner
 from etajax.operators._base import Dense
 from etajax.solvers._interior_point.form import Summand
@@ -28,10 +29,12 @@ _MAX_ENTRIES = 2**26
 # Steps of CG: with a factorisation; with one that rounding has blunted, as second differences do
 # in float32; and with none.
 _MAX_REFINEMENTS, _MAX_BLUNT_REFINEMENTS, _MAX_ITERATIONS = 30, 300, 1000
+_HASTY_REFINEMENTS = 1
 # Woodbury's formula cancels digits where the local part is small, so that part gets at least eps
 # to this power of the rows' own diagonal.
 _WOODBURY_POWER = 0.65
 
+_TYPICAL_STEPS = 10  # which share the cost of a `constant` Hessian
 _RECENTRINGS = 2  # a third seldom lengthens the step
 
 Solve = Callable[[Array, list[Array], Array], tuple[Array, list[Array]]]
@@ -40,10 +43,12 @@ Solve = Callable[[Array, list[Array], Array], tuple[Array, list[Array]]]
 class Plan(NamedTuple):
     """How to solve, and at about how many flops a step."""
 
-    kind: Literal["dense", "rows", "dual", "iterative"]
+    kind: str  # "dense", "rows", "dual" or "iterative"
     flops: float
+    entries: int = 0  # of its matrices
     bandwidth: int = 0
     recentrings: int = 0  # further correctors, which pay if a solve is cheap beside a factorisation
+    hasty: bool = False  # whether every loop has a fixed length, at some risk of a poor step
 
 
 def is_local(operator: Operator, x: Array) -> bool:
@@ -56,7 +61,7 @@ def _bandwidth(operator: Operator, x: Array) -> int | None:
     return width if width is not None and width <= MAX_BANDWIDTH else None
 
 
-def plan(terms: list[Summand], x: Array, denoising: bool) -> Plan:
+def plan(terms: list[Summand], x: Array, denoising: bool, constant: bool) -> Plan:
     """The cheapest way: p × p; banded, with or without n × n for other rows; or else CG."""
     size, local = x.size, [t for t in terms if is_local(t.operator, x)]
     others = [t for t in terms if not is_local(t.operator, x)]
@@ -66,14 +71,25 @@ def plan(terms: list[Summand], x: Array, denoising: bool) -> Plan:
     written = sum(t.diagonal.size for t in others if _is_written_out(t.operator, x))
     plans = [Plan("iterative", math.inf)]
     if size * max(size, written) <= _MAX_ENTRIES:
-        plans.append(Plan("dense", size**2 * (2 * written + size / 3), 0, _RECENTRINGS))
+        once = terms[0].diagonal.size if constant and any(t is terms[0] for t in others) else 0
+        each = max(written - once, 0) + min(once, written) / _TYPICAL_STEPS
+        plans.append(
+            Plan(
+                "dense",
+                size**2 * (2 * each + size / 3),
+                size * (size + written),
+                0,
+                _RECENTRINGS,
+            )
+        )
     # CG makes up for a coupling that the preconditioner leaves out, if it has rank one.
     blocks = [t for t in local if t.coupled and not _has_rank_one(t)]
     inverted = not banded and len(blocks) == 1 and _is_invertible(blocks[0])
     if (not blocks or inverted) and rows * max(size, rows) <= _MAX_ENTRIES:
         flops = rows**2 * (2 * size + rows / 3) + 50 * size * (rows + 1) * width**2
         alone = denoising and len(banded) == 1 and not others and not any(t.coupled for t in terms)
-        plans.append(Plan("dual" if alone else "rows", flops, width, _RECENTRINGS * bool(others)))
+        kind, entries = "dual" if alone else "rows", rows * (size + rows)
+        plans.append(Plan(kind, flops, entries, width, _RECENTRINGS * bool(others)))
     return min(plans, key=lambda plan: plan.flops)
 
 
@@ -124,12 +140,13 @@ def factorise_system(
     if plan.kind == "dual":
         return _dual_solver(plan, terms, shift)
     if plan.kind == "dense":
-        inverse = _dense(terms, columns, fixed, shift)
+        inverse = _dense(plan, terms, columns, fixed, shift)
     elif plan.kind == "rows":
         inverse = _woodbury(plan, terms, columns, shift)
     else:
         inverse = _approximate(terms, shift)
     limit = _MAX_ITERATIONS if plan.kind == "iterative" else _MAX_REFINEMENTS
+    limit = _HASTY_REFINEMENTS if plan.hasty else limit
 
     def pulled(duals: list[Array]) -> Array:
         pairs = zip(terms, duals, strict=True)
@@ -168,16 +185,19 @@ def _refined(
     def unfinished(carry: Any) -> Array:
         return (norm(sizes * carry[2]) > target) & (carry[5] < limit)
 
-    zeros, target = jnp.zeros_like(rhs), rtol * norm(sizes * rhs)
+    zeros = jnp.zeros_like(rhs)
     start = zeros, first, rhs, zeros, jnp.zeros((), rhs.dtype), jnp.int32(0)
-    return while_loop(unfinished, step, start)[:2]
+    if limit == _HASTY_REFINEMENTS:
+        return fori_loop(limit, lambda _, carry: step(carry), start)[:2]
+    target = rtol * norm(sizes * rhs)
+    return while_loop(unfinished, step, start, 2 if limit == _MAX_REFINEMENTS else KRYLOV_BLOCK)[:2]
 
 
 def _diagonal(terms: list[Summand], shift: Array) -> Array:
     return sum((t.operator._diagonal(t.diagonal) for t in terms), shift)
 
 
-def _cholesky_inverse(matrix: Array) -> LinearMap:
+def _cholesky_inverse(matrix: Array, hasty: bool) -> LinearMap:
     """The inverse of a matrix whose diagonal is raised until rounding lets it be factorised."""
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -187,11 +207,13 @@ def _cholesky_inverse(matrix: Array) -> LinearMap:
         return ~(carry[0][-1, -1] > 0) & (carry[1] < 1)
 
     first = jnp.zeros_like(matrix), jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    factor = while_loop(failed, attempt, first)[0]
+    factor = (attempt(first) if hasty else while_loop(failed, attempt, first))[0]
     return lambda r: cholesky_solve(factor, r.ravel()).reshape(r.shape)
 
 
-def _dense(terms: list[Summand], columns: list[Any], fixed: Any, shift: Array) -> LinearMap:
+def _dense(
+    plan: Plan, terms: list[Summand], columns: list[Any], fixed: Any, shift: Array
+) -> LinearMap:
     """The p × p matrix."""
     pairs = list(zip(terms, columns, strict=True))[fixed is not None :]
     diagonal = [t for t, _ in pairs if t.operator._selects and not t.coupled]
@@ -201,7 +223,7 @@ def _dense(terms: list[Summand], columns: list[Any], fixed: Any, shift: Array) -
             matrix += gram(term, written)
         elif term.coupled or not term.operator._selects:
             matrix += materialise(term.matvec, shift)
-    return _cholesky_inverse(matrix)
+    return _cholesky_inverse(matrix, plan.hasty)
 
 
 def _local_inverse(terms: list[Summand], shift: Array, bandwidth: int) -> LinearMap:
@@ -227,7 +249,7 @@ def _woodbury(plan: Plan, terms: list[Summand], columns: list[Any], shift: Array
     least = epsilon(shift) ** _WOODBURY_POWER * jnp.sum(A * A, 1).reshape(shift.shape)
     inverse = _local_inverse(local, shift + least, plan.bandwidth)
     solved = jax.vmap(lambda a: inverse(a.reshape(shift.shape)).ravel(), 1, 1)(A)
-    inside = _cholesky_inverse(jnp.eye(A.shape[1], dtype=A.dtype) + A.T @ solved)
+    inside = _cholesky_inverse(jnp.eye(A.shape[1], dtype=A.dtype) + A.T @ solved, plan.hasty)
     return lambda r: inverse(r - (A @ inside(r.ravel() @ solved)).reshape(r.shape))
 
 

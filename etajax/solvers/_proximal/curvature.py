@@ -79,11 +79,17 @@ class Forward(NamedTuple):
 
 
 def forward_backward(
-    model: Model, base: Evaluation, gradient: Array, step: Array, excused: Any = None
+    model: Model,
+    base: Evaluation,
+    gradient: Array,
+    step: Array,
+    excused: Any = None,
+    once: bool = False,
 ) -> Forward:
     """prox(x − step·∇f(x)), with the step shortened until the loss's quadratic bound holds.
 
     That is the minimiser of the Lipschitz surrogate. `excused(new, step)` can accept it sooner.
+    With `once`, which spares an accelerator a wait, the caller must drop a step not `accepted`.
     """
     (piece,) = proximal_pieces(model) or ()
 
@@ -100,4 +106,5 @@ def forward_backward(
         return ~last.accepted & (last.trials < _MAX_BACKTRACKS) & jnp.isfinite(base.value)
 
     duals = tuple(jnp.zeros_like(p.operator(base.x)) for p in model.pieces)
-    return while_loop(again, trial, Forward(base, duals, step, jnp.asarray(False), jnp.int32(0)))
+    first = Forward(base, duals, step, jnp.asarray(False), jnp.int32(0))
+    return trial(first) if once else while_loop(again, trial, first)

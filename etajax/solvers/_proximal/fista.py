@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import inner
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import select, static
 from etajax._engine.protocol import Stepped, needs
 from etajax._model.normal_form import Model, Point
@@ -63,7 +64,9 @@ class FISTA(Stepped):
         y = Evaluation.at(model, *ahead)
         # Momentum can carry y out of the loss's domain.
         y = y if model.linear else select(jnp.isfinite(y.value), y, at)
-        new, duals, tried, _, _ = forward_backward(model, y, y.gradient(model), growth * state.step)
+        new, duals, tried, accepted, _ = forward_backward(
+            model, y, y.gradient(model), growth * state.step, once=not on_cpu()
+        )
         step = jnp.where(jnp.any(new.x != y.x), tried, state.step)
         if self.restart:
             t = jnp.where(inner(y.x - new.x, new.x - at.x) > 0, 0, t)
@@ -72,7 +75,8 @@ class FISTA(Stepped):
             values = [e.value + model.penalty(e.x) for e in (new, at)]
             worse = (momentum > 0) & (values[0] > values[1])
             new, t = select(worse, (at, jnp.zeros_like(t)), (new, t))
-        return _State(new, (at.x, at.image), duals, step, t)
+        taken = _State(new, (at.x, at.image), duals, step, t)
+        return taken if on_cpu() else select(accepted, taken, state._replace(step=tried))
 
     def report(self, model: Model, state: _State) -> Point:
         prediction = state.at.image if model.linear else None

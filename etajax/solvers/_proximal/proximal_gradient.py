@@ -7,6 +7,7 @@ from jax import Array
 
 from etajax._core.arrays import divide, inner
 from etajax._core.input import check_choice
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import select, static
 from etajax._engine.protocol import Stepped, needs
 from etajax._model.normal_form import Model, Point
@@ -94,8 +95,8 @@ class ProximalGradient(Stepped):
             margin = 1e-4 * inner(new.x - state.x, new.x - state.x) / step
             return new.value + model.penalty(new.x) < state.recent.max() - margin
 
-        new, duals, used, _, _ = forward_backward(
-            model, state.at, state.gradient, state.step, excused
+        new, duals, used, accepted, _ = forward_backward(
+            model, state.at, state.gradient, state.step, excused, once=not on_cpu()
         )
         gradient, recent = new.gradient(model), state.recent
         dx, dg = new.x - state.x, gradient - state.gradient
@@ -107,7 +108,8 @@ class ProximalGradient(Stepped):
             spectral = divide(inner(*sides[:2]), inner(*sides[2:]))
             step = jnp.where(spectral > 0, jnp.minimum(spectral, 1e6 * used), step)
             recent = jnp.roll(recent, 1).at[0].set(new.value + model.penalty(new.x))
-        return _State(new, gradient, new.x, duals, step, used, recent, ())
+        taken = _State(new, gradient, new.x, duals, step, used, recent, ())
+        return taken if on_cpu() else select(accepted, taken, state._replace(step=used))
 
     def _generalised_step(self, model: Model, state: _State) -> _State:
         x, t, pieces = state.at.x, state.step, proximal_pieces(model) or ()

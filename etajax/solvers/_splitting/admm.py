@@ -8,6 +8,7 @@ from jax import Array
 from etajax._core.arrays import divide, epsilon, inner, materialise, norm
 from etajax._core.control import when
 from etajax._core.operator import Identity
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import internal, select
 from etajax._core.term import Fault, positive
 from etajax._engine.protocol import Solver, needs
@@ -127,6 +128,25 @@ class ADMM(Solver):
         )
 
     def step(self, model: Model, state: _State) -> _State:
+        if on_cpu() or state.factor is None:
+            return self._step(model, self._renewed(model, state))
+        # The test would be a wait, so a new factor is put off until the next block.
+        return select(state.stale, state, self._step(model, state))
+
+    def _renewed(self, model: Model, state: _State) -> _State:
+        def factorise(factor: Array) -> Array:
+            loss, terms = self._system[1]
+            matrix = loss + state.rho * terms
+            # A proximal term keeps a singular matrix definite, and moves no fixed point.
+            proximal = 4 * len(matrix) * epsilon(factor) * jnp.diag(matrix) + state.lipschitz
+            return cholesky(matrix + jnp.diag(jnp.where(proximal > 0, proximal, 1)))
+
+        if state.factor is None:
+            return state
+        factor = when(state.stale, factorise, state.factor)
+        return state._replace(factor=factor, stale=jnp.asarray(False))
+
+    def _step(self, model: Model, state: _State) -> _State:
         splits, shares, rho = _splits(model), self._system[0], state.rho
         z = _each(lambda h, s, w: h.prox(s, 1 / (rho * w)), splits, state.shifted, shares)
         duals = _each(lambda s, z, w: rho * w * (s - z), state.shifted, z, shares)
@@ -135,7 +155,7 @@ class ADMM(Solver):
         gradient = jnp.zeros_like(state.x) if base is None else base.gradient(model)
         for h, target, u, w in zip(splits, z, duals, shares, strict=True):
             gradient += h.operator.adjoint(u + rho * w * (h.operator(state.x) - target))
-        move, factor = self._solve(model, state, gradient)
+        move = self._solve(model, state, gradient)
         x = state.x - move
         images = _each(lambda h: h.operator(x), splits)
         primal, dual = self._distance(images, z, 1, rho), rho * self._distance(z, state.z, 1, rho)
@@ -157,7 +177,6 @@ class ADMM(Solver):
             z=z,
             duals=duals,
             rho=new_rho,
-            factor=factor,
             stale=new_rho != rho,
             anchor=anchor._replace(point=point),
             anchored=select(restart, (z, duals), state.anchored),
@@ -185,19 +204,11 @@ class ADMM(Solver):
         # A small change is not worth a new factorisation.
         return jnp.where(jnp.abs(jnp.log(new / rho)) > 0.2, new, rho)
 
-    def _solve(self, model: Model, state: _State, rhs: Array) -> tuple[Array, Array | None]:
-        """The Newton step of the x-update, and the factor to keep."""
+    def _solve(self, model: Model, state: _State, rhs: Array) -> Array:
+        """The Newton step of the x-update."""
         shares, stored = self._system
         if state.factor is not None:
-
-            def factorise(_: Array) -> Array:
-                matrix = stored[0] + state.rho * stored[1]
-                # A proximal term keeps a singular matrix definite, and moves no fixed point.
-                proximal = 4 * len(matrix) * epsilon(rhs) * jnp.diag(matrix) + state.lipschitz
-                return cholesky(matrix + jnp.diag(jnp.where(proximal > 0, proximal, 1)))
-
-            factor = when(state.stale, factorise, state.factor)
-            return cholesky_solve(factor, rhs.ravel()).reshape(rhs.shape), factor
+            return cholesky_solve(state.factor, rhs.ravel()).reshape(rhs.shape)
 
         def matvec(v: Array) -> Array:
             loss, terms = _products(model, shares, v)
@@ -214,7 +225,7 @@ class ADMM(Solver):
         inverse = preconditioner(model.graph, diagonal, edges)
         return cg(
             matvec, rhs, rtol=_UPDATE_RTOL, max_steps=_MAX_UPDATE_STEPS, precondition=inverse
-        ).x, None
+        ).x
 
     def report(self, model: Model, state: _State) -> Point:
         first, (primal, dual) = 0 if model.bare else 1, state.residuals

@@ -1,0 +1,65 @@
+"""Running a `vmap` a few lanes at a time."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.platforms import on_cpu, written_for
+from etajax._core.pytree import flatten
+
+#: The bytes that the lanes of one chunk may take. A stage within a solve has as many again.
+MEMORY_BUDGET = 2**30 + 2**29
+
+
+def lanes_within_budget(entries: float, like: Array) -> int:
+    """How many lanes fit the budget, if each holds this many numbers like those of `like`."""
+    return max(int(MEMORY_BUDGET // (entries * like.dtype.itemsize)), 1)
+
+
+def chunked_vmap(fun: Any, lanes: int = 1) -> Any:
+    """`fun`, of which `vmap`s run `lanes` at a time in all. It must close over no array."""
+    fun = jax.jit(written_for(on_cpu(), fun))
+    wrapped = jax.custom_batching.custom_vmap(fun)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        tree, flags = jax.tree.structure(args), jax.tree.leaves(batched)
+
+        def one_lane(fun: Any, shared: list[Any], own: list[Any]) -> Any:
+            leaves = (b if flag else a for a, b, flag in zip(shared, own, flags, strict=True))
+            return fun(*tree.unflatten(leaves))
+
+        together = jax.vmap(functools.partial(one_lane, fun), (None, 0))
+        pairs = list(zip(flatten(args)[0], flags, strict=True))
+        shared, own = ([a if flag == side else None for a, flag in pairs] for side in (False, True))
+        if not isinstance(size, int) or size == 0:  # a symbolic batch, or an empty one
+            results = together(shared, own)
+        elif lanes == 1:
+            results = lax.map(functools.partial(one_lane, wrapped, shared), own)
+        elif size <= lanes:
+            results = chunked_vmap(together, lanes // size)(shared, own)
+        else:
+            results = _in_chunks(
+                functools.partial(chunked_vmap(together), shared), own, size, lanes
+            )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def _in_chunks(fun: Any, arrays: Any, size: int, lanes: int) -> Any:
+    """A chunk takes every so many lanes, so that all devices of a sharded batch have a share."""
+    count = -(-size // lanes)
+    width = -(-size // count)
+
+    def split(a: Array) -> Array:
+        a = jnp.pad(a, [(0, count * width - size)] + [(0, 0)] * (a.ndim - 1), mode="edge")
+        return a.reshape(width, count, *a.shape[1:]).swapaxes(0, 1)
+
+    results = lax.map(fun, jax.tree.map(split, arrays))
+    return jax.tree.map(
+        lambda a: a.swapaxes(0, 1).reshape(count * width, *a.shape[2:])[:size], results
+    )

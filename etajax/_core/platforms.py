@@ -1,0 +1,86 @@
+"""Writing one program for CPUs and another for accelerators, and choosing when it is compiled."""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from etajax._core.pytree import flatten
+
+_for_cpu = contextvars.ContextVar("for_cpu", default=True)
+
+
+def on_cpu() -> bool:
+    """Whether the code being traced is the CPU's. An accelerator makes the host wait at every
+    test of a loop and every conditional, and so wants few, large steps."""
+    return _for_cpu.get()
+
+
+def on_one_cpu() -> bool:
+    """Whether to loop over pieces that fit the cache. On sharded data, a loop would gather them."""
+    return on_cpu() and jax.device_count("cpu") == 1
+
+
+def written_for(cpu: bool, fun: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun`, with that answer to `on_cpu` whenever it is traced."""
+
+    def traced(*args: Any) -> Any:
+        token = _for_cpu.set(cpu)
+        try:
+            return fun(*args)
+        finally:
+            _for_cpu.reset(token)
+
+    return traced
+
+
+def by_platform(fun: Callable[..., Any], *args: Any) -> Any:
+    """`fun(*args)`, as written for the platform that it is compiled for.
+
+    `fun` must close over no traced array, and is not differentiated.
+    """
+    cpu, other = jax.jit(written_for(True, fun)), written_for(False, fun)
+    # With no accelerator at hand, only an export needs the other program. It is traced then.
+    if jax.default_backend() == "cpu" and not jax.sharding.get_abstract_mesh().axis_names:
+        other = _when_lowered(other, cpu.eval_shape(*args))
+    return lax.platform_dependent(*args, cpu=cpu, default=other)
+
+
+def _when_lowered(fun: Callable[..., Any], shapes: Any) -> Callable[..., Any]:
+    results, structure = flatten(shapes)
+    avals = tuple(jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in results)
+    wide = jax.enable_x64.value
+
+    def call(*args: Any) -> Any:
+        leaves, tree = flatten(args)
+
+        def flat(*leaves: Array) -> list[Array]:
+            with jax.enable_x64(wide):
+                return jax.tree.leaves(fun(*tree.unflatten(leaves)))
+
+        return structure.unflatten(_untraced.bind(*leaves, fun=flat, avals=avals))
+
+    return call
+
+
+def _batched(args: Any, axes: Any, *, fun: Any, avals: Any) -> Any:
+    size = next(jnp.shape(a)[i] for a, i in zip(args, axes, strict=True) if i is not None)
+    avals = tuple(jax.core.ShapedArray((size, *a.shape), a.dtype, a.weak_type) for a in avals)
+    return _untraced.bind(*args, fun=jax.vmap(fun, tuple(axes)), avals=avals), [0] * len(avals)
+
+
+def _call(*args: Any, fun: Any, avals: Any) -> Any:
+    return fun(*args)
+
+
+_untraced = Primitive("etajax_accelerator_program")
+_untraced.multiple_results = True
+_untraced.def_impl(_call)
+_untraced.def_abstract_eval(lambda *args, fun, avals: avals)
+batching.primitive_batchers[_untraced] = _batched
+mlir.register_lowering(_untraced, mlir.lower_fun(_call))

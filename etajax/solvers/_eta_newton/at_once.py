@@ -1,0 +1,210 @@
+"""`EtaNewton`'s schedule for accelerators: every strength at once, in a few large steps.
+
+A round screens each strength by a fixed number of FISTA's steps, for which the host never waits.
+Each strength then takes its best features as a working set, and the primal-dual η method solves
+them all side by side. Its step count does not depend on the support. One round mostly suffices.
+"""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import epsilon
+from etajax._core.chunks import chunked_vmap, lanes_within_budget
+from etajax._core.control import fori_loop, when, while_loop
+from etajax._core.pytree import select, static
+from etajax._core.term import Can
+from etajax._engine.rounds import Round, Schedule
+from etajax._model.certificate import Certificate, certify
+from etajax._model.normal_form import Model, Point
+from etajax._model.stationarity import Reference
+from etajax._model.units import column_units, may_rescale, solver_units
+from etajax.solvers._eta_newton.working_sets import Stage, scores
+from etajax.solvers._interior_point.solver import depth_of, solved_in_haste
+from etajax.solvers._proximal.fista import FISTA
+
+# FISTA's steps: the least, the most, and those added for each that one of Newton's costs in flops.
+_LEAST_SCREENING, _MOST_SCREENING, _SCREENING_PER_COST = 32, 400, 4
+# The working sets. The usual one has room for the largest support of a Lasso, and no fewer rows
+# than an accelerator takes in the time of a kernel's launch. The largest is for what that misses.
+_SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
+# From a point with a larger error, a first pass stops at this one, and its dual picks the set anew.
+_ROUGH = 2e-2
+# A working set may hold this many entries, and Newton's matrix this many rows.
+_MAX_COLUMNS, _MAX_SYSTEM = 2**25, 4096
+_MAX_SETBACKS = 3  # rounds in a row that fail to halve the error, before the successor takes over
+
+
+class _Lanes(NamedTuple):
+    """The state of each strength of the window."""
+
+    x: Array
+    slope: Array
+    steps: Array
+    done: Array
+
+
+class _Pass(NamedTuple):
+    """The result of solving one strength on one working set."""
+
+    near: Array  # the iterate, whose small entries still tell how near they are to the support
+    x: Array
+    slope: Array
+    error: Array  # roughly; or 0 after the last pass
+    objective: Array
+    steps: Array
+
+
+class _State(NamedTuple):
+    lanes: _Lanes
+    error: Array  # of the first strength
+    setbacks: Array
+    tol: Array
+
+
+class AllAtOnce(Schedule):
+    """What it cannot finish, such as a support too large for it, goes to `successor`."""
+
+    successor: Any
+    width: int = static()
+
+    _finds_face = True
+
+    @classmethod
+    def of(cls, model: Model, strengths: int, successor: Any) -> Self:
+        """With as many strengths as memory allows."""
+        most = lanes_within_budget(Schedule()._entries(model, 1), model.origin)
+        return cls(successor, -(-strengths // -(-strengths // most)))
+
+    def _window(self, model: Model) -> int:
+        return self.width
+
+    def _successor(self) -> Schedule | None:
+        return self.successor
+
+    def _gives_up(self, state: _State) -> Any:
+        return state.setbacks >= _MAX_SETBACKS
+
+    def _first_state(self, model: Model, start: Point) -> _State:
+        zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
+        lane = _Lanes(start.x, model.fit._gradient(model.fit.X(start.x)), zero, jnp.asarray(False))
+        lanes = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.width, *a.shape)), lane)
+        return _State(lanes, inf, zero, inf)
+
+    def _advance(
+        self, model: Model, strengths: Array, state: _State, round_: Round
+    ) -> tuple[_State, Point, Array]:
+        old, first = state.lanes, jnp.arange(self.width) == 0
+        # The loop knows the earlier steps of the first strength only.
+        known = jnp.where(first, old.steps, 0)
+        budgets = round_.budgets - old.steps + known
+        live = round_.live & ~old.done & (budgets > 0)
+        x, seen = jax.vmap(functools.partial(_screened, model, round_.tol))(strengths, old.x)
+        slope = jax.vmap(lambda x: model.fit._gradient(model.fit.X(x)))(x)
+        new = _Lanes(x, slope, old.steps + 1, old.done)
+
+        wanted = live & ((seen.error > round_.tol) | round_.refine)
+        support = jnp.sum((x != 0).reshape(*x.shape[:2], -1).any(2), 1, dtype=x.dtype)
+        crowded, sizes = jnp.any(wanted & (_ROOM * support > _SMALLEST)), _capacities(model)
+        level = crowded.astype(jnp.int32) + state.setbacks
+        for i, size in enumerate(sizes):
+            entries = 4 * size * len(model.fit.y) + 4 * _system(model, size) ** 2
+            solve = functools.partial(_on_working_sets, size, round_.refine)
+            solve = chunked_vmap(solve, lanes_within_budget(entries, x))
+            here = wanted & (jnp.minimum(level, len(sizes) - 1) == i)
+            stage = functools.partial(
+                jax.vmap(solve, (None, None, 0, 0, 0, 0)),
+                *(model, round_.tol, strengths, seen, jnp.where(here, budgets - 1, 0)),
+            )
+            new = when(here.any(), stage, new)
+        new = jax.vmap(select)(live, new, old)
+        points = Point(new.x, slope=new.slope)
+        return state._replace(lanes=new, tol=round_.tol), points, new.steps - known
+
+    def _review(
+        self, model: Model, strengths: Array, state: _State, seen: Certificate, finished: Array
+    ) -> _State:
+        # The strengths that slide into the window start from its last one.
+        places = jnp.arange(self.width, dtype=jnp.int32) + finished
+        kept, places = places < self.width, jnp.minimum(places, self.width - 1)
+        x, slope, steps, _ = jax.tree.map(lambda a: a[places], state.lanes)
+        errors = jnp.where(kept, seen.error[places], jnp.inf)
+        lanes = _Lanes(x, slope, jnp.where(kept, steps, 0), errors <= state.tol)
+        error = jnp.where(kept[0], seen.progress[places[0]], jnp.inf)
+        advanced = (finished > 0) | (error < state.error / 2)
+        return _State(lanes, error, jnp.where(advanced, 0, state.setbacks + 1), state.tol)
+
+
+def _screened(model: Model, tol: Array, t: Array, x: Array) -> tuple[Array, Certificate]:
+    """The point after FISTA's steps, and its certificate."""
+    units = solver_units(model, column_units(model)) if may_rescale(model) else None
+    model, solver = model.scaled(t), FISTA()
+    seen, scale = model.rescaled(units), 1 if units is None else units
+    first = solver.init(seen, Point(x / scale))
+    x = scale * fori_loop(_screening_steps(model), lambda _, s: solver.step(seen, s), first).at.x
+    return x, certify(model, Point(x), Reference.of(model, model.origin), tol, None)
+
+
+def _screening_steps(model: Model) -> int:
+    if not (sizes := _capacities(model)[:2]):
+        return _MOST_SCREENING
+    cost = _system(model, sizes[-1]) * sizes[-1] / (2 * len(model.origin))
+    return min(_LEAST_SCREENING + int(_SCREENING_PER_COST * cost), _MOST_SCREENING)
+
+
+def _capacities(model: Model) -> list[int]:
+    """The sizes of the working sets. Without a ridge or groups, a support has at most n rows."""
+    n, p, term = len(model.fit.y), len(model.origin), model.shrinkage
+    if not model.gatherable:
+        return []
+    group = 1 if term.groups is None else p / len(term.groups.strength)
+    usual = max(max(_ROOM, group) * min(n, p / 2), _LEAST_USUAL)
+    sizes = {min(int(size), p) for size in (_SMALLEST, usual, _LARGER * usual)}
+    sizes = sizes if term.supports(Can.CRITICAL) or term.positive is not None else {p}
+    fits = (k for k in sizes if k * n <= _MAX_COLUMNS and _system(model, k) <= _MAX_SYSTEM)
+    return sorted(k for k in fits if k >= min(_SMALLEST, p))
+
+
+def _system(model: Model, size: int) -> int:
+    """The rows of Newton's matrix on a working set."""
+    return min(size, len(model.fit.y)) * (model.origin.size // len(model.origin))
+
+
+def _on_working_sets(
+    size: int,
+    refine: bool,
+    model: Model,
+    tol: Array,
+    t: Array,
+    seen: Certificate,
+    budget: Array,
+    lane: _Lanes,
+) -> _Lanes:
+    """The solution on the best features, if it improves on the screened point."""
+    model, whole = model.scaled(t), size == len(lane.x)
+    always = model.shrinkage._free(lane.x, jnp.zeros_like(lane.x)).reshape(len(lane.x), -1).any(1)
+
+    def descend(last: _Pass) -> _Pass:
+        rough = (last.error > _ROUGH) & (not whole)
+        small, index = model.take(None), jnp.arange(size)
+        if not whole:
+            # How far a prox step would carry each row from zero, or how far short it would fall.
+            ranking = scores(model, model.diagonal * last.near - model.fit.X.adjoint(last.slope))
+            small, index = Stage(size, True).select(model, always, ranking, copy=True)
+        depth = jnp.where(rough, _ROUGH, depth_of(tol, refine, 1))
+        near, point, steps = solved_in_haste(
+            small, last.near[index], last.error, tol, depth, budget - last.steps
+        )
+        near, x = (jnp.zeros_like(lane.x).at[index].set(a) for a in (near, point.x))
+        error = jnp.where(rough, _ROUGH, 0 * tol)
+        return _Pass(near, x, point.slope, error, small.objective(point.x), last.steps + steps)
+
+    error = jnp.where(budget > 0, jnp.fmax(seen.progress, tol + epsilon(tol)), 0)
+    first = _Pass(lane.x, lane.x, lane.slope, error, seen.objective, jnp.int32(0))
+    last = while_loop(lambda last: last.error > 0, descend, first)
+    better = last.objective <= seen.objective + tol * jnp.abs(seen.objective) / 4
+    x, slope = select(better, (last.x, last.slope), (lane.x, lane.slope))
+    return _Lanes(x, slope, lane.steps + last.steps, lane.done)
