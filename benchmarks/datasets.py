@@ -20,6 +20,8 @@ SHAPES = {
     "splice": (400, 28),
     "saheart": (462, 9),
     "jester5k": (5000, 100),
+    "yeast_multitask": (542, 106),
+    "hc1": (23553, 1),
 }
 BINARY = {"leukemia", "singh", "colon", "spam", "basehock", "splice", "saheart"}
 
@@ -43,6 +45,8 @@ def load(name: str, folder: Path | None) -> Data:
     with np.load(folder / f"{name}.npz") as file:
         if "X" in file:
             return Data(file["X"].astype(float), file["y"].astype(float), "real")
+        if "row" not in file:
+            return Data(np.zeros(0), file["y"].astype(float), "real")
         mask, ratings = np.zeros(file["shape"], bool), np.zeros(file["shape"])
         mask[file["row"], file["col"]] = True
         ratings[file["row"], file["col"]] = file["y"]
@@ -95,6 +99,8 @@ def _stand_in(name: str) -> tuple[np.ndarray, np.ndarray]:
         images = ndimage.zoom(digits.images, (1, 2, 2), order=1).reshape(-1, p)
         rows = np.arange(n) % len(images)
         return images[rows] + rng.standard_normal((n, p)), digits.target[rows].astype(float)
+    if name == "hc1":
+        return np.zeros(0), rng.standard_normal(n // 100 + 1).repeat(100)[:n] + rng.normal(size=n)
     if name == "basehock":
         X = rng.poisson(0.014, (n, p)).astype(float)
         return X, _target(rng, X, 200)

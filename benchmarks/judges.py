@@ -4,13 +4,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr, expit
+from scipy.special import entr, expit, log_softmax, softmax
 
+from benchmarks.objectives import OBJECTIVES, excess
 from benchmarks.task import Task
 
 CERTIFIED = "certified"
 NEAR_OPTIMAL = "near-optimal"
 GRADIENT = "gradient"
+_INTERCEPT_STEPS = 30  # of Newton's method
 
 
 class Bounds(NamedTuple):
@@ -39,6 +41,8 @@ def errors(task: Task, x: np.ndarray, reference: np.ndarray | None) -> dict[str,
         return {GRADIENT: float(abs(x / reference - 1))}
     if task.kind == "denoising":
         return {NEAR_OPTIMAL: float(denoising_objective(task, x) / reference - 1)}
+    if task.kind in OBJECTIVES:
+        return {NEAR_OPTIMAL: excess(task, x, reference)}
     found = bounds(task, x)
     if reference is None:
         return {CERTIFIED: found.gap}
@@ -46,24 +50,39 @@ def errors(task: Task, x: np.ndarray, reference: np.ndarray | None) -> dict[str,
 
 
 def bounds(task: Task, x: np.ndarray) -> Bounds:
-    """The objective at `x`, and the dual objective at its residual, rescaled to be feasible."""
+    """The objective at `x`, and the dual objective at its residual, rescaled to be feasible.
+
+    Everyone gets the intercept that is best for their coefficients.
+    """
     if task.kind == "completion":
         return _completion_bounds(task, x)
-    lams = task.lams if x.ndim == 2 else np.array([task.lam])
-    W, y, n = np.atleast_2d(x), task.y, task.X.shape[0]
-    predictions = (task.X @ W.T).T
-    residual = y * expit(-y * predictions) if task.logistic else y - predictions
-    if task.intercept:  # Squared loss only: centring gives everyone the best intercept.
-        y, residual = y - y.mean(), residual - residual.mean(axis=1, keepdims=True)
-    correlation = dual_norm((task.X.T @ residual.T).T, task.group_size) / n
-    theta = residual * (lams / np.maximum(lams, correlation))[:, None]
-    penalty = lams * _group_norms(W, task.group_size).sum(axis=1)
+    (n, p), several = task.X.shape, task.kind == "regression" and task.y.ndim == 2
+    y = task.y[None] if several else np.atleast_2d(task.y)[..., None]
+    W = x.reshape(-1, p, y.shape[-1])
+    lams = task.lams if len(W) > 1 else np.array([task.lam])
+    z = (task.X @ W.transpose(1, 0, 2).reshape(p, -1)).reshape(n, len(W), -1).transpose(1, 0, 2)
+    if task.logistic and task.intercept:
+        for _ in range(_INTERCEPT_STEPS):
+            miss = expit(-y * z)
+            step = (y * miss).sum(1, keepdims=True) / (miss * (1 - miss)).sum(1, keepdims=True)
+            z = z + np.clip(step, -1, 1)
+    elif task.intercept:
+        y, z = y - y.mean(1, keepdims=True), z - z.mean(1, keepdims=True)
+    residual = y - z
     if task.logistic:
-        loss = np.logaddexp(0, -y * predictions).mean(axis=1)
-        dual = (entr(y * theta) + entr(1 - y * theta)).mean(axis=1)
-        return Bounds(loss + penalty, dual, np.log(2))
-    dual = (theta * (y - theta / 2)).mean(axis=1)
-    return Bounds((residual**2).mean(axis=1) / 2 + penalty, dual, (y**2).mean(axis=-1) / 2)
+        residual = y - softmax(z, -1) if several else y * expit(-y * z)
+    correlations = (task.X.T @ residual.transpose(1, 0, 2).reshape(n, -1)).reshape(p, len(W), -1)
+    size = task.group_size * y.shape[-1]
+    worst = dual_norm(correlations.transpose(1, 0, 2).reshape(len(W), -1), size) / n
+    theta = residual * (lams / np.maximum(lams, worst))[:, None, None]
+    if not task.logistic:
+        loss, dual, zero = residual**2 / 2, theta * (y - theta / 2), (y**2).sum((1, 2)) / (2 * n)
+    elif several:
+        loss, dual, zero = -y * log_softmax(z, -1), entr(y - theta), np.log(y.shape[-1])
+    else:
+        loss, dual, zero = np.logaddexp(0, -y * z), entr(y * theta) + entr(1 - y * theta), np.log(2)
+    penalty = lams * _group_norms(W.reshape(len(W), -1), size).sum(axis=1)
+    return Bounds(loss.sum((1, 2)) / n + penalty, dual.sum((1, 2)) / n, zero)
 
 
 def dual_norm(correlation: np.ndarray, group_size: int) -> np.ndarray:

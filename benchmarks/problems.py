@@ -1,6 +1,7 @@
 """How a data set becomes a task. Each function takes the data set's name and the data folder."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,28 +19,38 @@ def path(
     *,
     logistic: bool = False,
     group_size: int = 1,
-    ratio: float = 1e-2,
     intercept: bool = False,
     dtype: str = "float64",
+    outputs: int = 1,
 ) -> Task:
-    """A geometric path from λmax down to `ratio` times it, on standardised data."""
+    """A geometric path from λmax down to a hundredth of it, on standardised data."""
     X, y, source = datasets.load(name, folder)
+    if outputs > 1 and logistic:
+        X, y = X[:2000], (y[:2000, None] == np.arange(outputs)).astype(float)
+    elif outputs > 1 and y.ndim == 1:  # The most variable columns, from the next 3000.
+        order = np.argsort(-X.var(axis=0))
+        X, y = X[:, order[outputs : outputs + 3000]], X[:, order[:outputs]]
+    elif logistic:
+        y = np.where(y > (0 if y.min() == -1 else np.median(y)), 1.0, -1.0)
+    X = X[:, : X.shape[1] // group_size * group_size]
     # With an intercept the means stay in, or there would be nothing for it to do.
     X = _standardise(X, centre=not intercept)
     y = y if logistic else _standardise(y, centre=not intercept)
     # Round first, so that the judge sees the very problem that the contenders see.
     X, y = np.asfortranarray(X.astype(dtype), float), y.astype(dtype).astype(float)
-    residual = y / 2 if logistic else y - intercept * y.mean()
-    lams = _lambda_max(X, residual, group_size) * np.geomspace(1, ratio, PATH_LENGTH)
+    residual = y - intercept * y.mean(axis=0)
+    if logistic:
+        residual = residual / 2 if outputs == 1 else y - 1 / outputs
+    lams = _lambda_max(X, residual, group_size) * np.geomspace(1, 1e-2, PATH_LENGTH)
     lams = lams.astype(dtype).astype(float)
     return Task("regression", X, y, lams, logistic, group_size, intercept, dtype, source)
 
 
-def sparse_path(name: str, folder: Path | None) -> Task:
+def sparse_path(name: str, folder: Path | None, *, logistic: bool = False) -> Task:
     X, y, source = datasets.load(name, folder)
-    X, y = datasets.scale_columns(sparse.csc_matrix(X)), _standardise(y)
-    lams = _lambda_max(X, y) * np.geomspace(1, 1e-2, PATH_LENGTH)
-    return Task("regression", X, y, lams, source=source)
+    X, y = datasets.scale_columns(sparse.csc_matrix(X)), y if logistic else _standardise(y)
+    lams = _lambda_max(X, y / 2 if logistic else y) * np.geomspace(1, 1e-2, PATH_LENGTH)
+    return Task("regression", X, y, lams, logistic, source=source)
 
 
 def small_fit(name: str, folder: Path | None) -> Task:
@@ -84,10 +95,44 @@ def completion(name: str, folder: Path | None) -> Task:
     return Task("completion", mask, y, np.array([np.linalg.norm(y, 2) / 10]), source=source)
 
 
+def quantile(name: str, folder: Path | None) -> Task:
+    """The logarithm of the last column from the others, all raw."""
+    X, _, source = datasets.load(name, folder)
+    y = np.log(np.abs(X[:, -1]))
+    return Task("quantile", X[:, :-1], y, np.array([1e-3]), intercept=True, source=source)
+
+
+def trend(name: str, folder: Path | None, *, order: int, lam: float) -> Task:
+    _, y, source = datasets.load(name, folder)
+    return Task("trend", None, _standardise(y), np.array([lam]), group_size=order, source=source)
+
+
+def model(name: str, folder: Path | None, *, kind: str, share: float, columns: Any = None) -> Task:
+    """One of `objectives`, at a `share` of the Lasso's λmax."""
+    X, y, source = datasets.load(name, folder)
+    X, y = np.asfortranarray(_standardise(X[:, :columns])), _standardise(y)
+    lam = share * _lambda_max(X, y)
+    if kind == "cox":  # The target sets the hazard, and a third of the times are censored.
+        rng = np.random.default_rng(0)
+        y = np.c_[rng.exponential(np.exp(-y)), rng.random(len(y)) > 1 / 3]
+    return Task(kind, X, y, np.array([lam]), source=source)
+
+
+def programs(name: str, folder: Path | None) -> Task:
+    """1000 feasible, strictly convex quadratic programs."""
+    (p, m), rng = map(int, name.split("x")), np.random.default_rng(0)
+    root, G = rng.standard_normal((1000, p, p)), rng.standard_normal((1000, m, p))
+    Q = root @ root.swapaxes(1, 2) / p + 0.1 * np.eye(p)
+    y = np.hstack([rng.standard_normal((1000, p)), p**0.5 * rng.uniform(0.1, 1, (1000, m))])
+    X, y = (a.astype(np.float32).astype(float) for a in (np.hstack([Q, G]), y))
+    return Task("quadratic", X, y, np.ones(1), dtype="float32", source="generated")
+
+
 def _standardise(values: np.ndarray, centre: bool = True) -> np.ndarray:
     deviation = values.std(axis=0)
     return (values - centre * values.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
 
 
 def _lambda_max(X: np.ndarray, residual: np.ndarray, group_size: int = 1) -> float:
-    return float(dual_norm(X.T @ residual, group_size)) / len(residual)
+    size = group_size * residual[0].size
+    return float(dual_norm((X.T @ residual).ravel(), size)) / len(residual)

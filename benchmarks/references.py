@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.linear_model import lars_path
 
 from benchmarks import judges
+from benchmarks.objectives import OBJECTIVES
 from benchmarks.task import Task
 
 # A reference may use up this share of the error that a test allows.
@@ -25,6 +26,9 @@ def compute(task: Task, threshold: float, answers: Callable[[], Iterable[np.ndar
         return _held_out_gradient(task)
     if task.kind == "denoising":
         return _denoising_bound(task, SLACK * threshold)
+    if task.kind in OBJECTIVES:
+        best = min(answers(), key=lambda x: np.sum(OBJECTIVES[task.kind](task, x)))
+        return Reference(best, 0.0)
     # Weak duality makes the bound valid whoever proposed the point, so no peer is trusted.
     primal, dual, gap = np.inf, 0.0, np.inf
     for x in answers():

@@ -47,16 +47,7 @@ class Ratio:
     value: float | None = None
     bound: bool = False
     same_run: bool = True
-
-    @property
-    def verdict(self) -> str:
-        if self.value is None:
-            return "not measured"
-        if self.target.ratio is None:
-            return ""
-        if self.value >= self.target.ratio:
-            return "met"
-        return "undecided" if self.bound else "missed"
+    seconds: tuple[float, ...] = ()  # the peer's, and etajax's
 
 
 def ratios(case: Case, results: dict[str, Result]) -> Iterator[Ratio]:
@@ -86,7 +77,8 @@ def ratios(case: Case, results: dict[str, Result]) -> Iterator[Ratio]:
             peer = min(passing or rivals, key=timed.__getitem__)
             same_run = results[peer]["run"] == results[subject]["run"]
             value = timed[peer] / timed[subject]
-            yield Ratio(case, target, subject, source, peer, value, not passing, same_run)
+            times = timed[peer], timed[subject]
+            yield Ratio(case, target, subject, source, peer, value, not passing, same_run, times)
 
 
 def _slug(text: str) -> str:

@@ -18,6 +18,7 @@ import numpy as np
 from benchmarks import references, results
 from benchmarks.contenders import CONTENDERS
 from benchmarks.judges import CERTIFIED
+from benchmarks.objectives import OBJECTIVES
 from benchmarks.results import Result
 from benchmarks.workloads import Case
 
@@ -27,6 +28,9 @@ HOPELESS = 1.5
 MIN_PATIENCE, MIN_LIMIT = 1.0, 2.0
 # Who is asked for a reference answer, in order, and at which tolerance.
 REFERENCE_SOLVERS = {
+    "Clarabel": 1e-11,
+    "skglm model": 1e-10,
+    "sortedl1": 1e-9,
     "scikit-learn LARS": 0.0,
     "SPAMS": 0.0,
     "sparse_encode": 0.0,
@@ -88,7 +92,9 @@ class CaseRunner:
     def accurate_answers(self) -> Iterator[np.ndarray]:
         path = self.scratch / "answer.npy"
         for name, tol in REFERENCE_SOLVERS.items():
-            if name in self.case.subjects + self.case.peers:
+            # Where the best objective is the reference, it is a peer's.
+            own = () if self.task.kind in OBJECTIVES else self.case.subjects
+            if name in own + self.case.peers or (name, self.task.kind) == ("Clarabel", "quadratic"):
                 limit = 3 * self.settings.limit
                 outcome = self.work(name, "answer", [tol], limit, answer=str(path), dtype="float64")
                 if "problem" not in outcome:
@@ -112,7 +118,7 @@ class CaseRunner:
         result["tests"] = {test: {"status": problem, **tests.get(test, {})} for test in case.tests}
 
         passes = [outcome for outcome in result["tests"].values() if outcome["status"] == "passed"]
-        if passes and (name in case.subjects or case.first_call):
+        if passes and case.first_call:
             # What etajax compiles can depend on the tolerance, so this takes a new process.
             fresh = self.work(name, "first_call", [passes[-1]["tol"]], limit)
             result |= {key: value for key, value in fresh.items() if key != "tests"}
@@ -157,7 +163,7 @@ class CaseRunner:
             "dtype": self.task.dtype,
             **extra,
         }
-        separate = name == "adelie" and self.settings.adelie_python.exists()
+        separate = CONTENDERS[name].package == "adelie" and self.settings.adelie_python.exists()
         python = self.settings.adelie_python if separate else sys.executable
         process = subprocess.run(
             [python, "-m", "benchmarks.worker", json.dumps(job)],

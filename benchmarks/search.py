@@ -10,7 +10,7 @@ from benchmarks.judges import NEAR_OPTIMAL
 
 # Repeat until this many seconds are spent, within these counts.
 TIMING_BUDGET, MIN_REPEATS, MAX_REPEATS = 0.5, 3, 101
-# A run this slow is timed once: noise is small beside it, and repeats would dominate the suite.
+# A first run this slow is as good as warm, unless it compiles.
 SLOW = 1.0
 
 
@@ -65,6 +65,6 @@ class Ladder:
         while True:
             times = rung.times[1:] if self.compiles else rung.times
             enough = len(times) >= MIN_REPEATS and sum(times) >= TIMING_BUDGET
-            if enough or len(times) >= MAX_REPEATS or (times and min(times) >= SLOW):
+            if enough or len(times) >= MAX_REPEATS:
                 return statistics.median(times), len(times)
             rung.times.append(self.run(rung.tol)[0])

@@ -17,10 +17,11 @@ METHOD = """\
   1e-4 of the optimum, and a gradient within 1e-6 of the closed form, each relative to that value.
 - Each contender runs at the loosest power of ten of its own tolerance that passes. A peer is
   stopped early once it takes 1.5 times as long as another of its family needs to pass.
-- A peer outside JAX runs with one BLAS thread or with all, whichever is faster for it.
+- A peer outside JAX runs with one BLAS thread or with all, whichever is faster for it, and adelie
+  also on two threads of its own. Converting the input to its own format is timed for no one.
 - Warm time is the median of the runs counted in brackets, with the data already on the device.
-- First call is at the stricter test passed, imports excluded. For etajax, and for all of K, it is
-  timed in a new process. For other rows it is the warm time plus the extra time that the first call
+- First call is at the stricter test passed, imports excluded. For K it is timed in a new
+  process. For other rows it is the warm time plus the extra time that the first call
   of the contender's process took, at its loosest tolerance.
 - Peak memory is that of the whole process after its first call, imports and data included."""
 
@@ -34,7 +35,8 @@ def report(kept: Kept, ratios: list[Ratio]) -> str:
     if any(result["source"] == STAND_IN for result in every):
         parts.append(f"**A {STAND_IN} is generated data** of the named set's shape, not that set.")
     if ratios:
-        parts += ["## Ratios", ratio_table(ratios)]
+        measured = sorted((r for r in ratios if r.value), key=lambda ratio: ratio.value)
+        parts += ["## Ratios", ratio_table(ratios), "## The worst", ratio_table(measured[:10])]
     if growth := list(_growth_rows(kept)):
         header = ["Case", "Compared with", "Warm time", "First call", "Peak memory"]
         parts += ["## Growth at ten times the size", _markdown(header, growth)]
@@ -49,14 +51,13 @@ def ratio_table(ratios: list[Ratio]) -> str:
         [
             label(ratio.case, ratio.source, ratio.subject),
             ratio.target.test,
-            _against(ratio),
+            ratio.peer,
             ratio_text(ratio),
-            f"{ratio.target.ratio:.3g}×" if ratio.target.ratio else "",
-            "**missed**" if ratio.verdict == "missed" else ratio.verdict,
+            *([f"{seconds:.3g}" for seconds in ratio.seconds] or ["", ""]),
         ]
         for ratio in ratios
     )
-    return _markdown(["Case", "Test", "Against", "Ratio", "To reach", "Verdict"], rows)
+    return _markdown(["Case", "Test", "Against", "Ratio", "Peer (s)", "etajax (s)"], rows)
 
 
 def label(case: Case, source: str, subject: str = "") -> str:
@@ -65,14 +66,9 @@ def label(case: Case, source: str, subject: str = "") -> str:
     return f"{text}, {subject}" if subject and len(case.subjects) > 1 else text
 
 
-def _against(ratio: Ratio) -> str:
-    family, peer = ratio.target.family, ratio.peer or ratio.target.family
-    return peer if family in peer else f"{family} ({peer})"
-
-
 def ratio_text(ratio: Ratio) -> str:
     if ratio.value is None:
-        return ""
+        return "not measured"
     digits = f"{ratio.value:.3g}" if ratio.value < 100 else f"{ratio.value:.0f}"
     return f"{'≥ ' if ratio.bound else ''}{digits}×{'' if ratio.same_run else ' †'}"
 

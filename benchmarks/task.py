@@ -14,10 +14,13 @@ class Task:
     """The data of a problem. What the fields mean depends on `kind`.
 
     - "regression": mean loss of `X @ w` against `y`, plus λ Σ‖w_g‖, for each λ in `lams`.
+      With several columns in `y`, a group is a row of `w`, and a logistic loss is multinomial.
     - "coding": the same with one λ, and one problem for each row of `y`.
     - "gradient": a Lasso on the even rows, and the slope in λ of its error on the odd rows.
     - "denoising": ½‖x − y‖² + λ TV(x).
     - "completion": ½‖x − y‖² where `X` is true, plus λ‖x‖_*.
+
+    The kinds in `objectives` are defined there.
     """
 
     kind: str

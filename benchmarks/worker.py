@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import judges
 from benchmarks.contenders import CONTENDERS
+from benchmarks.contenders.base import Timed
 from benchmarks.search import SLOW, Ladder, Rung
 from benchmarks.task import Task
 
@@ -49,7 +50,7 @@ class Worker:
         answer = self.solve(tol)
         seconds = time.perf_counter() - start
         signal.setitimer(signal.ITIMER_REAL, 0)
-        return seconds, answer
+        return (answer.seconds, answer.x) if isinstance(answer, Timed) else (seconds, answer)
 
     def answer(self) -> None:
         """Write the answer at the job's tolerance, as a candidate for the reference."""
@@ -65,7 +66,7 @@ class Worker:
 
         def judge(answer: Any) -> dict[str, float]:
             x = dense(answer)
-            if task.kind == "regression" and x.ndim == 2 and len(x) != len(task.lams):
+            if task.kind == "regression" and x.ndim >= 2 and len(x) != len(task.lams):
                 x = np.array(np.nan)  # The solver gave up part of the way down the path.
             return judges.errors(task, x, reference)
 

@@ -1,12 +1,14 @@
-"""The workloads: which contenders meet on which data, and the ratios to reach."""
+"""The workloads: which contenders meet on which data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 from benchmarks import problems
+from benchmarks.contenders import CONTENDERS
 from benchmarks.judges import CERTIFIED, GRADIENT, NEAR_OPTIMAL
 from benchmarks.task import Task
 
@@ -19,7 +21,6 @@ class Target:
 
     family: str
     test: str
-    ratio: float | None = None
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,14 @@ class Case:
 
 
 PATH, SOLVE, VMAP = ("etajax path",), ("etajax solve",), ("etajax vmap",)
-CD = ("adelie", "celer", "skglm")
+ADELIE = ("adelie", "adelie, 2 threads")
+CD = (*ADELIE, "celer", "skglm")
 LASSO = ("scikit-learn LARS", *CD, "scikit-learn CD")
 TALL = ("scikit-learn LARS", "scikit-learn CD", *CD)
 
 
-def _both(family: str, certified: float | None, near: float | None = None) -> tuple[Target, ...]:
-    return Target(family, CERTIFIED, certified), Target(family, NEAR_OPTIMAL, near)
+def _both(family: str) -> tuple[Target, ...]:
+    return Target(family, CERTIFIED), Target(family, NEAR_OPTIMAL)
 
 
 def _path(
@@ -59,8 +61,10 @@ def _path(
     **options: Any,
 ) -> Case:
     grouped, single = "group_size" in options, options.get("dtype") == "float32"
-    title = "Logistic" if "logistic" in options else "Group Lasso" if grouped else "Lasso"
-    title += " path" + (f" to λmax/{1 / options['ratio']:g}" if "ratio" in options else "")
+    names = ("Logistic", "Multinomial") if "logistic" in options else ("Lasso", "Multi-task Lasso")
+    title = names["outputs" in options]
+    title = f"Group {title.lower().replace('lasso', 'Lasso')}" if grouped else title
+    title += " path"
     title += (", intercept" if "intercept" in options else "") + (", float32" if single else "")
     return Case(
         workload,
@@ -68,7 +72,7 @@ def _path(
         title,
         partial(problems.path, **options),
         PATH,
-        CD if grouped or "logistic" in options else peers,
+        peers,
         targets,
         # Rounding the exact answer to float32 can alone leave a gap above 1e-6.
         threshold=1e-4 if single else 1e-6,
@@ -90,17 +94,46 @@ def _scaling() -> list[Case]:
     ]
 
 
-_WIDE = (*_both("CD", 10, 3), Target("LARS", CERTIFIED, 1.5))
-_TALL = (Target(FASTEST, CERTIFIED, 1), Target("CD", NEAR_OPTIMAL, 1))
-_GENERAL = _both(FASTEST, None)
+def _model(
+    workload: str, dataset: str, title: str, build: Any, *peers: str, **options: Any
+) -> Case:
+    """A case that is judged by its objective, with a ratio for each family of peers."""
+    families = dict.fromkeys(CONTENDERS[name].family for name in peers)
+    targets = tuple(Target(family, NEAR_OPTIMAL) for family in families)
+    subjects = options.pop("subjects", SOLVE)
+    return Case(
+        workload, dataset, title, build, subjects, peers, targets, (NEAR_OPTIMAL,), **options
+    )
+
+
+def _sweep() -> list[Case]:
+    """Paths over a grid. Each shape and kind meets the intercepts and dtypes in turn."""
+    shapes = ("colon", "300x300", "3000x60")
+    kinds = {}, {"logistic": True}, {"group_size": 4}, {"logistic": True, "group_size": 4}
+    extras = cycle([{}, {"intercept": True}, {"dtype": "float32"}, {"intercept": True}])
+    near = (Target(FASTEST, NEAR_OPTIMAL),)
+    cases = [
+        _path("sweep", shape, near, ADELIE, **kind, **next(extras))
+        for kind in (*kinds, {"outputs": 5})
+        for shape in shapes
+    ]
+    logistic = partial(problems.sparse_path, logistic=True)
+    cases.append(Case("sweep", "basehock", "Sparse logistic path", logistic, PATH, ADELIE, near))
+    return [replace(case, tests=(NEAR_OPTIMAL,)) for case in cases]
+
+
+_GENERAL = _both(FASTEST)
+_fit = partial(partial, problems.model)
 
 CASES = [
-    *(_path("A", name, _WIDE, memory_limit=1000) for name in ("leukemia", "riboflavin", "singh")),
-    _path("B", "500x5000", (*_both("CD", 3, 1), Target("LARS", CERTIFIED, 1))),
-    *(_path("C", name, _TALL, TALL) for name in ("usps", "spam")),
-    _path("D", "leukemia", _both("CD", 1.5, 1), logistic=True),
-    _path("E", "singh", _both("CD", 10, 1), group_size=5),
-    _path("E", "500x5000", _both("CD", 1, 1), group_size=5),
+    *(
+        _path("A", name, _GENERAL, memory_limit=1000)
+        for name in ("leukemia", "riboflavin", "singh")
+    ),
+    _path("B", "500x5000", _GENERAL),
+    *(_path("C", name, _GENERAL, TALL) for name in ("usps", "spam")),
+    _path("D", "leukemia", _GENERAL, CD, logistic=True),
+    *(_path("E", name, _GENERAL, CD, group_size=5) for name in ("singh", "500x5000")),
     Case(
         "F",
         "usps",
@@ -108,7 +141,7 @@ CASES = [
         problems.coding,
         VMAP,
         ("SPAMS", "sparse_encode", "jaxopt vmap"),
-        (*_both("jaxopt", 30), *_both("SPAMS", 1 / 5)),
+        _GENERAL,
     ),
     Case(
         "G",
@@ -117,28 +150,12 @@ CASES = [
         problems.gradient,
         ("etajax grad",),
         ("etajax forward", "jaxopt grad"),
-        (Target("jaxopt", GRADIENT, 100), Target("etajax forward", GRADIENT, 1 / 1.5)),
+        (Target("jaxopt", GRADIENT), Target("etajax forward", GRADIENT)),
         tests=(GRADIENT,),
     ),
+    _model("H", "camera", "TV denoising", problems.denoising, "scikit-image", threshold=1e-4),
     Case(
-        "H",
-        "camera",
-        "TV denoising",
-        problems.denoising,
-        SOLVE,
-        ("scikit-image",),
-        (Target("scikit-image", NEAR_OPTIMAL, 15),),
-        tests=(NEAR_OPTIMAL,),
-        threshold=1e-4,
-    ),
-    Case(
-        "I",
-        "jester5k",
-        "Matrix completion",
-        problems.completion,
-        SOLVE,
-        ("soft-impute",),
-        _both("soft-impute", 10),
+        "I", "jester5k", "Matrix completion", problems.completion, SOLVE, ("soft-impute",), _GENERAL
     ),
     Case(
         "J",
@@ -146,20 +163,54 @@ CASES = [
         "Sparse Lasso path",
         problems.sparse_path,
         PATH,
-        ("skglm", "adelie", "celer", "scikit-learn CD"),
-        _both("CD", 1),
+        (*ADELIE, "skglm", "celer", "scikit-learn CD"),
+        _GENERAL,
     ),
     Case(
         "K",
         "leukemia",
         "First call",
         problems.path,
-        SOLVE + PATH,
+        (*SOLVE, *PATH, "etajax cross_validate"),
         ("skglm fit",),
-        (Target("CD", CERTIFIED, 1),),
+        (Target("CD", CERTIFIED),),
         tests=(CERTIFIED,),
         first_call=True,
     ),
+    _model("L", "spam", "ℓ1 quantile regression", problems.quantile, "Clarabel", "HiGHS"),
+    _model(
+        "M",
+        "hc1",
+        "Total variation",
+        partial(problems.trend, order=1, lam=2.0),
+        "Clarabel",
+        "condat-tv",
+    ),
+    _model("M", "hc1", "Trend filter", partial(problems.trend, order=2, lam=500.0), "Clarabel"),
+    _model(
+        "N", "colon", "Zero-sum Lasso", _fit(kind="zero_sum", share=0.1, columns=1000), "Clarabel"
+    ),
+    _model("N", "colon", "Fused Lasso", _fit(kind="fused", share=0.1, columns=1000), "Clarabel"),
+    _model(
+        "O",
+        "50x100",
+        "1000 QPs with gradients, float32",
+        problems.programs,
+        "qpax",
+        "Moreau",
+        subjects=("etajax layer",),
+        threshold=1e-4,
+    ),
+    _path("P", "leukemia", _GENERAL, (*ADELIE, "celer"), outputs=20),
+    _path("P", "yeast_multitask", _GENERAL, (*ADELIE, "celer"), outputs=18),
+    _path("Q", "spam", _GENERAL, ADELIE, logistic=True, intercept=True),
+    _path("Q", "usps", _GENERAL, ADELIE, logistic=True, outputs=10),
+    _model("R", "riboflavin", "MCP", _fit(kind="mcp", share=0.05), "skglm model"),
+    _model("S", "500x5000", "ℓ1 Cox", _fit(kind="cox", share=0.2), "adelie", "skglm model"),
+    _model(
+        "S", "riboflavin", "Square-root Lasso", _fit(kind="square_root", share=0.4), "skglm model"
+    ),
+    _model("S", "riboflavin", "SLOPE", _fit(kind="slope", share=0.025), "sortedl1"),
     Case(
         "small",
         "diabetes",
@@ -167,7 +218,7 @@ CASES = [
         problems.small_fit,
         SOLVE,
         ("scikit-learn fit",),
-        _both("CD", 1),
+        _GENERAL,
     ),
     Case(
         "sparse",
@@ -176,18 +227,11 @@ CASES = [
         problems.large_sparse_fit,
         SOLVE,
         ("celer fit", "skglm fit", "scikit-learn fit"),
-        _both("CD", None),
+        _GENERAL,
         memory_limit=4000,
     ),
     *_scaling(),
-    _path("extra", "colon", _GENERAL),
-    _path("extra", "colon", _GENERAL, logistic=True),
-    _path("extra", "bardet", _GENERAL, group_size=5),
-    _path("extra", "splice", _GENERAL, group_size=4),
-    _path("extra", "saheart", _GENERAL, logistic=True),
-    _path("extra", "colon", _GENERAL, ratio=1e-3),
-    _path("extra", "colon", _GENERAL, intercept=True),
-    _path("extra", "colon", _GENERAL, dtype="float32"),
+    *_sweep(),
 ]
 
 WORKLOADS = list(dict.fromkeys(case.workload for case in CASES))

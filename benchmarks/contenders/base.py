@@ -2,12 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from benchmarks.task import Task
 
 # Takes a tolerance and returns the finished answer. This call, and nothing else, is timed.
 Run = Callable[[float], Any]
+
+
+class Timed(NamedTuple):
+    """An answer from a solver that times itself, without the modelling around it."""
+
+    seconds: float
+    x: Any
 
 
 @dataclass(frozen=True)

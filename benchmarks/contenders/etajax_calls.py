@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
+from benchmarks import objectives
 from benchmarks.contenders.base import Contender, Run, decades, start_jax
+from benchmarks.contenders.model_peers import layer
 from benchmarks.task import Task
 
 
@@ -17,9 +20,38 @@ def _problem(task: Task, X: Any, y: Any, lam: Any) -> Any:
         return Problem(loss, penalties.TotalVariation(lam, isotropic=True))
     if task.kind == "completion":
         return Problem(losses.Squared(None, y, weights=X, reduction="sum"), penalties.Nuclear(lam))
+    if task.kind in objectives.OBJECTIVES:
+        return _model(task, X, y, lam)
+    if task.kind == "regression" and y.ndim == 2:
+        kind = losses.Multinomial if task.logistic else losses.Squared
+        return Problem(kind(X, y, intercept=task.intercept), penalties.GroupL2(lam))
     loss = (losses.Logistic if task.logistic else losses.Squared)(X, y, intercept=task.intercept)
     grouped = task.group_size > 1
     return Problem(loss, penalties.GroupL2(lam, task.group_size) if grouped else penalties.L1(lam))
+
+
+def _model(task: Task, X: Any, y: Any, lam: Any) -> Any:
+    from etajax import Problem, constraints, losses, penalties
+
+    if task.kind == "quantile":
+        return Problem(
+            losses.Quantile(X, y, objectives.QUANTILE, intercept=True), penalties.L1(lam)
+        )
+    if task.kind == "trend":
+        trend = penalties.TotalVariation(lam, order=task.group_size)
+        return Problem(losses.Squared(None, y, reduction="sum"), trend)
+    if task.kind == "cox":
+        return Problem(losses.Cox(X, y[:, 0], y[:, 1]), penalties.L1(lam))
+    if task.kind == "square_root":
+        return Problem(losses.SquareRoot(X, y), penalties.L1(lam))
+    loss = losses.Squared(X, y)
+    if task.kind == "zero_sum":
+        return Problem(loss, penalties.L1(lam), constraints.Affine(np.ones((1, X.shape[1])), [0.0]))
+    if task.kind == "fused":
+        return Problem(loss, penalties.L1(lam) + penalties.TotalVariation(lam))
+    if task.kind == "mcp":
+        return Problem(loss, penalties.MCP(lam, objectives.GAMMA))
+    return Problem(loss, penalties.SLOPE(lam, objectives.slope_weights(X.shape[1])))
 
 
 def _start(task: Task) -> tuple[Any, Any, Any, Any]:
@@ -46,7 +78,29 @@ def solve(task: Task) -> Run:
     if sparse.issparse(X):  # Building this problem is what puts its data on the device.
         problem = jax.block_until_ready(_problem(task, X, y, lam))
         return lambda tol: ex.solve(problem, tol=tol).x.block_until_ready()
-    return lambda tol: ex.solve(_problem(task, X, y, lam), tol=tol).x.block_until_ready()
+
+    def run(tol: float) -> Any:
+        solution = ex.solve(_problem(task, X, y, lam), tol=tol)
+        x = np.asarray(solution.x)
+        return np.append(x, solution.intercept) if task.kind == "quantile" else x
+
+    return run
+
+
+def folds(task: Task) -> Run:
+    _, ex, X, y = _start(task)
+    problem = _problem(task, X, y, 1.0)
+    return lambda tol: ex.cross_validate(problem, task.lams, tol=tol).path.x.block_until_ready()
+
+
+def programs(task: Task) -> Run:
+    import etajax as ex
+
+    def solve(Q: Any, c: Any, G: Any, h: Any, tol: float) -> Any:
+        problem = ex.Problem(ex.losses.Quadratic(Q, c), None, ex.constraints.Inequality(G, h))
+        return ex.solve(problem, tol=tol).x
+
+    return layer(task, solve)
 
 
 def batch(task: Task) -> Run:
@@ -85,6 +139,8 @@ CONTENDERS = [
         "etajax path": path,
         "etajax solve": solve,
         "etajax vmap": batch,
+        "etajax cross_validate": folds,
+        "etajax layer": programs,
         "etajax grad": _held_out(differentiate=True),
         "etajax forward": _held_out(differentiate=False),
     }.items()

@@ -1,6 +1,7 @@
 """Peers for regression paths and single fits. Paths come back as one row per strength."""
 
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -19,23 +20,32 @@ def _centred(task: Task) -> tuple[np.ndarray, np.ndarray]:
     """How estimators fit an intercept on dense data; their path functions leave it to us."""
     if not task.intercept:
         return task.X, task.y
-    return task.X - task.X.mean(axis=0), task.y - task.y.mean()
+    return task.X - task.X.mean(axis=0), task.y - task.y.mean(axis=0)
 
 
-def adelie(task: Task) -> Run:
+def adelie(threads: int, task: Task) -> Run:
     import adelie as ad
 
-    starts = np.arange(0, task.X.shape[1], task.group_size)
-    X = ad.matrix.sparse(task.X) if sparse.issparse(task.X) else ad.matrix.dense(task.X)
-    labels = (task.y > 0).astype(task.dtype)
+    starts, outputs = np.arange(0, task.X.shape[1], task.group_size), task.y[0].size
+    kind = ad.matrix.sparse if sparse.issparse(task.X) else ad.matrix.dense
+    X = kind(task.X, n_threads=threads)
+    if task.kind == "cox":
+        glm = partial(ad.glm.cox, 0 * task.y[:, 0], *task.y.T.copy())
+        outputs = 1
+    elif outputs > 1:
+        glm = partial(ad.glm.multinomial if task.logistic else ad.glm.multigaussian, task.y)
+    elif task.logistic:
+        glm = partial(ad.glm.binomial, (task.y > 0).astype(task.dtype))
+    else:
+        glm = partial(ad.glm.gaussian, task.y)
 
     def run(tol: float) -> Any:
-        return ad.grpnet(
+        betas = ad.grpnet(
             X,
-            ad.glm.binomial(labels) if task.logistic else ad.glm.gaussian(task.y),
+            glm(),
             groups=starts,
             penalty=np.ones(len(starts), task.dtype),
-            lmda_path=task.lams,
+            lmda_path=task.lams / outputs,  # its loss is a mean over the outputs too
             tol=tol,
             irls_tol=tol,
             max_iters=100 * MANY,
@@ -44,7 +54,9 @@ def adelie(task: Task) -> Run:
             intercept=task.intercept,
             early_exit=False,
             progress_bar=False,
+            n_threads=threads,
         ).betas
+        return betas.toarray()[0] if task.kind == "cox" else betas
 
     return run
 
@@ -52,6 +64,11 @@ def adelie(task: Task) -> Run:
 def celer(task: Task) -> Run:
     from celer import celer_path
 
+    if task.y.ndim == 2:
+        from celer.homotopy import mtl_path
+
+        settings = {"alphas": task.lams, "max_iter": MANY_OUTER}
+        return lambda tol: mtl_path(*_centred(task), tol=tol, **settings)[1].transpose(2, 1, 0)
     options: dict[str, Any] = {"pb": "lasso", "alphas": task.lams}
     if task.logistic:  # celer sums this loss over the rows.
         options = {"pb": "logreg", "alphas": task.lams * len(task.y), "use_PN": True}
@@ -143,7 +160,8 @@ def _estimator(module: str, max_iter: int) -> Callable[[Task], Run]:
 TOLERANCES = decades(-2, -12)
 CONTENDERS = [
     # adelie's tolerance bounds a squared step, so it needs twice the digits.
-    Contender("adelie", "adelie", "CD", adelie, decades(-5, -22)),
+    Contender("adelie", "adelie", "CD", partial(adelie, 1), decades(-5, -22)),
+    Contender("adelie, 2 threads", "adelie", "CD", partial(adelie, 2), decades(-5, -22)),
     Contender("celer", "celer", "CD", celer, TOLERANCES),
     Contender("skglm", "skglm", "CD", skglm, TOLERANCES, compiles=True),
     Contender("scikit-learn CD", "scikit-learn", "CD", coordinate_descent, TOLERANCES),

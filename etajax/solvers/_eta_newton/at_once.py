@@ -26,8 +26,8 @@ from etajax.solvers._eta_newton.working_sets import Stage, scores
 from etajax.solvers._interior_point.solver import depth_of, solved_in_haste
 from etajax.solvers._proximal.fista import FISTA
 
-# FISTA's steps: the least, the most, and those added for each that one of Newton's costs in flops.
-_LEAST_SCREENING, _MOST_SCREENING, _SCREENING_PER_COST = 32, 400, 4
+# FISTA's steps in a block; the most blocks; and the steps for each that one of Newton's costs.
+_BLOCK, _MAX_BLOCKS, _SCREENING_PER_COST = 32, 12, 4
 # The working sets. The usual one has room for the largest support of a Lasso, and no fewer rows
 # than an accelerator takes in the time of a kernel's launch. The largest is for what that misses.
 _SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
@@ -102,13 +102,15 @@ class AllAtOnce(Schedule):
         known = jnp.where(first, old.steps, 0)
         budgets = round_.budgets - old.steps + known
         live = round_.live & ~old.done & (budgets > 0)
-        x, seen = jax.vmap(functools.partial(_screened, model, round_.tol))(strengths, old.x)
+        sizes = _capacities(model)
+        blocks = jnp.where((old.steps == 0) | (not sizes), _screening_blocks(model), 1)
+        screen = jax.vmap(functools.partial(_screened, model, round_.tol))
+        x, seen = screen(jnp.where(live, blocks, 0), strengths, old.x)
         slope = jax.vmap(lambda x: model.fit._gradient(model.fit.X(x)))(x)
         new = _Lanes(x, slope, old.steps + 1, old.done)
 
         wanted = live & ((seen.error > round_.tol) | round_.refine)
-        support = jnp.sum((x != 0).reshape(*x.shape[:2], -1).any(2), 1, dtype=x.dtype)
-        crowded, sizes = jnp.any(wanted & (_ROOM * support > _SMALLEST)), _capacities(model)
+        crowded = jnp.any(wanted & jax.vmap(_crowds)(x))
         level = crowded.astype(jnp.int32) + state.setbacks
         for i, size in enumerate(sizes):
             entries = 4 * size * len(model.fit.y) + 4 * _system(model, size) ** 2
@@ -138,21 +140,40 @@ class AllAtOnce(Schedule):
         return _State(lanes, error, jnp.where(advanced, 0, state.setbacks + 1), state.tol)
 
 
-def _screened(model: Model, tol: Array, t: Array, x: Array) -> tuple[Array, Certificate]:
-    """The point after FISTA's steps, and its certificate."""
+def _screened(
+    model: Model, tol: Array, blocks: Array, t: Array, x: Array
+) -> tuple[Array, Certificate]:
+    """The point after so many blocks of FISTA's steps, and its certificate.
+
+    It ends sooner if the smallest working set has room for the support.
+    """
     units = solver_units(model, column_units(model)) if may_rescale(model) else None
     model, solver = model.scaled(t), FISTA()
     seen, scale = model.rescaled(units), 1 if units is None else units
-    first = solver.init(seen, Point(x / scale))
-    x = scale * fori_loop(_screening_steps(model), lambda _, s: solver.step(seen, s), first).at.x
+    small = _SMALLEST in _capacities(model)
+
+    def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        return fori_loop(_BLOCK, lambda _, s: solver.step(seen, s), carry[0]), carry[1] + 1
+
+    def unfinished(carry: tuple[Any, Array]) -> Array:
+        return (carry[1] < blocks) & ((carry[1] == 0) | _crowds(carry[0].at.x) | (not small))
+
+    first = solver.init(seen, Point(x / scale)), jnp.int32(0)
+    x = scale * while_loop(unfinished, block, first)[0].at.x
     return x, certify(model, Point(x), Reference.of(model, model.origin), tol, None)
 
 
-def _screening_steps(model: Model) -> int:
+def _crowds(x: Array) -> Array:
+    """Whether the support is too large for the smallest working set."""
+    return (x != 0).reshape(len(x), -1).any(1).sum() > int(_SMALLEST / _ROOM)
+
+
+def _screening_blocks(model: Model) -> int:
+    """One, and more if Newton's steps are dear beside a gradient."""
     if not (sizes := _capacities(model)[:2]):
-        return _MOST_SCREENING
-    cost = _system(model, sizes[-1]) * sizes[-1] / (2 * len(model.origin))
-    return min(_LEAST_SCREENING + int(_SCREENING_PER_COST * cost), _MOST_SCREENING)
+        return _MAX_BLOCKS
+    gradients = _system(model, sizes[-1]) * sizes[-1] / (2 * model.origin.size)
+    return min(1 + round(_SCREENING_PER_COST * gradients / _BLOCK), _MAX_BLOCKS)
 
 
 def _capacities(model: Model) -> list[int]:
@@ -161,7 +182,7 @@ def _capacities(model: Model) -> list[int]:
     if not model.gatherable:
         return []
     group = 1 if term.groups is None else p / len(term.groups.strength)
-    usual = max(max(_ROOM, group) * min(n, p / 2), _LEAST_USUAL)
+    usual = max(max(_ROOM, group) * min(n, p / 2), _LEAST_USUAL * group**0.5)
     sizes = {min(int(size), p) for size in (_SMALLEST, usual, _LARGER * usual)}
     sizes = sizes if term.supports(Can.CRITICAL) or term.positive is not None else {p}
     fits = (k for k in sizes if k * n <= _MAX_COLUMNS and _system(model, k) <= _MAX_SYSTEM)

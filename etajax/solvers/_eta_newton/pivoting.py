@@ -13,6 +13,7 @@ from etajax.solvers._eta_newton.subproblem import Improved, Quadratic
 
 # A column depends on the basis if its pivot is below this many epsilons of its squared length.
 _DEPENDENT = 32
+_PIVOTS_PER_WAIT = 8  # on an accelerator
 
 
 class _Tableau(NamedTuple):
@@ -133,7 +134,7 @@ class Pivoting(NamedTuple):
         s, zero = _Iterate(q.w, sides, gradient, newton, tableau), jnp.int32(0)
         pivot = _choose(s, jnp.asarray(False), zero, H, D, bounds, q.slack)
         pivot = pivot._replace(needed=jnp.any(jnp.abs(residual) > q.slack))
-        s, _, steps = while_loop(unfinished, step, (s, pivot, zero))
+        s, _, steps = while_loop(unfinished, step, (s, pivot, zero), _PIVOTS_PER_WAIT)
         return Improved(s.w, s.gradient - ridge * s.w, memory._replace(tableau=s.tableau), steps)
 
     def _sweep(self, q: Quadratic) -> _Memory:

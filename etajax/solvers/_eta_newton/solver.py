@@ -96,6 +96,8 @@ class EtaNewton(Solver, Schedule):
         return condensed(model)
 
     def _accelerated(self, model: Model, strengths: int) -> Schedule:
+        if strengths == 1 and len(model.origin) <= NARROW and _is_narrow(model):
+            return self  # its few pivots are on a Gram matrix, which a whole batch can share
         # A trimmed program leaves the rare case to a second attempt.
         return AllAtOnce.of(model, strengths, None if self._stages else self)
 
