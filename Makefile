@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-all lint notebooks docs bench
+.PHONY: demo test test-slow test-all lint notebooks docs bench gpu-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -48,3 +48,12 @@ docs: .venv/with-dev
 
 bench: .venv/peers
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# JAX's CUDA plugin takes over 4 GB, so it has an environment of its own. No device is needed.
+.venv-cuda/ready:
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet "jax[cuda13]==0.10.1"
+	touch $@
+
+gpu-check: .venv-cuda/ready
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_check $(ARGS)

@@ -44,6 +44,14 @@ def _free_compiled_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(scope="module")
+def accelerator():
+    """For a whole module, the CPU runs the programs that an accelerator would."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+        yield
+
+
 @pytest.fixture
 def compiles():
     """A list that grows whenever JAX compiles."""

@@ -34,6 +34,9 @@ REFERENCE_SOLVERS = {
     "scikit-learn LARS": 0.0,
     "SPAMS": 0.0,
     "sparse_encode": 0.0,
+    "etajax path": 1e-10,
+    "etajax solve": 1e-10,
+    "etajax vmap": 1e-10,
     "soft-impute": 1e-9,
     "adelie": 1e-20,
     "celer": 1e-10,
@@ -41,9 +44,6 @@ REFERENCE_SOLVERS = {
     "scikit-learn CD": 1e-10,
     "scikit-learn fit": 1e-10,
     "skglm": 1e-11,
-    "etajax path": 1e-10,
-    "etajax solve": 1e-10,
-    "etajax vmap": 1e-10,
 }
 
 

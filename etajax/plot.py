@@ -35,7 +35,7 @@ def path(
 
     Args:
         result: What `etajax.path` returns, or `cross_validate`, whose choices are then marked.
-        feature_names: A name per feature, such as the columns of a data frame.
+        feature_names: A name per feature. By default, the columns' names if X was a data frame.
         top: How many of the largest coefficients to colour and name. The others are grey.
         ax: The axes to draw on; by default, those of a new figure.
     """
@@ -48,6 +48,7 @@ def path(
     lams, x = np.asarray(fits.lams)[order], np.asarray(fits.x)[order]
     x = x.reshape(len(x), x.shape[1] if x.ndim > 1 else 1, -1)
     curves = (x[..., 0] if x.shape[2] == 1 else np.linalg.norm(x, axis=2)).T
+    feature_names = fits._names if feature_names is None else feature_names
     names = list(range(len(curves)) if feature_names is None else feature_names)
     if len(names) != len(curves):
         raise ValueError(f"`feature_names` has {len(names)} names for {len(curves)} features.")
@@ -67,7 +68,10 @@ def path(
     ax.set_ylabel("coefficient" if x.shape[2] == 1 else "norm of coefficients")
     ax.autoscale_view()
     if lines:
-        ax.legend(handles=lines, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        # Inside the axes it covers no neighbour, and on the left the curves are still flat.
+        upper = np.nanmax(curves, initial=0) >= -np.nanmin(curves, initial=0)
+        corner: Any = "upper left" if upper else "lower left"
+        ax.legend(handles=lines, loc=corner, fontsize="x-small", labelspacing=0.2, framealpha=0.7)
     return ax
 
 

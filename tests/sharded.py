@@ -91,6 +91,32 @@ def lanes():
     assert_allclose(xs, [expected(Y[0], lam) for lam in LAMS], atol=1e-7)
 
 
+def explicit_mesh():
+    """`jax.make_mesh` gives explicit axes."""
+    explicit = jax.make_mesh((4,), ("d",))
+
+    def put(array, *spec):
+        return jax.device_put(array, NamedSharding(explicit, PartitionSpec(*spec)))
+
+    answer = expected(Y[0], 0.3)
+    assert_allclose(solve(put(X, "d"), put(Y[0], "d")), answer, atol=1e-7)
+    assert_allclose(jax.jit(solve)(put(X, None, "d"), Y[0]), answer, atol=1e-7)
+    xs = jax.vmap(solve, (None, 0))(X, put(Y, "d"))
+    assert xs.addressable_data(0).shape == (1, P)
+    assert_allclose(np.asarray(xs)[0], answer, atol=1e-7)
+    xs = ex.path(problem(X, Y[0]), put(LAMS, "d"), lanes=4).x
+    assert_allclose(xs[-1], answer, atol=1e-7)
+
+
+def shard_map_closure():
+    def ridge(y):
+        loss = ex.losses.Smooth(lambda x: ((x - y[0]) ** 2).sum() / 2)
+        return ex.solve(ex.Problem(loss, ex.penalties.Ridge(1.0)), start=np.zeros(N)).x[None]
+
+    specs = {"in_specs": PartitionSpec("d"), "out_specs": PartitionSpec("d")}
+    assert_allclose(jax.jit(jax.shard_map(ridge, mesh=mesh(), **specs))(Y), Y / 2, atol=1e-6)
+
+
 def shard_map():
     specs = {"in_specs": (PartitionSpec(), PartitionSpec("d")), "out_specs": PartitionSpec("d")}
     xs = jax.jit(jax.shard_map(lambda X, y: solve(X, y[0])[None], mesh=mesh(), **specs))(X, Y)

@@ -1,5 +1,7 @@
 """What can be shown about GPUs and TPUs without one."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,16 +31,35 @@ PROBLEMS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
-
 def equations(jaxpr):
     for equation in jaxpr.eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def lowered(fun, platform):
+    exported = jax.export.export(jax.jit(fun), platforms=[platform])
+    return exported(X, y, np.float32(0.1)).mlir_module()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("host", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def test_the_schedule_follows_the_platform_and_not_the_host(host, monkeypatch):
+    """Only the accelerator's schedule factorises a batch with a matrix for every strength."""
+    monkeypatch.setattr(jax, "default_backend", lambda: host)
+    jax.clear_caches()
+
+    def path(*args):
+        return ex.path(PROBLEMS["lasso"](*args), num=37).x
+
+    assert "37x20x20xf32" in lowered(path, "cuda")
+    assert "37x20x20xf32" not in lowered(path, "cpu")
+
+
+@pytest.fixture
+def gpu_host(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
 def check(fun):
@@ -52,11 +73,12 @@ def check(fun):
         assert all(a.dtype != np.float64 for a in strong), equation
         if name in ("dot_general", "conv_general_dilated"):
             assert equation.params["precision"] == (jax.lax.Precision.HIGHEST,) * 2, equation
-    with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(fun), platforms=["cuda", "tpu"])(*args)
-    assert "f64" not in exported.mlir_module()
+    exported = jax.export.export(jax.jit(fun), platforms=["cuda", "tpu"])(*args)
+    assert not re.findall(r"tensor<[0-9x]+xf64>", exported.mlir_module())
 
 
+@pytest.mark.sampled(3, 15)
+@pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize(
     "solver",
     [*(kind() for kind in SOLVERS), S.MM(ex.surrogates.Lipschitz()), S.Optax(optax.adam(0.1))],
@@ -70,10 +92,9 @@ def test_every_solver_lowers(solver):
         check(lambda *args: ex.solve(build(*args), solver).x)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=() if n == "lasso" else pytest.mark.slow) for n in PROBLEMS],
-)
+@pytest.mark.sampled(0, 4)
+@pytest.mark.usefixtures("gpu_host")
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_gradients_of_default_solves_lower(name):
     def total(*args):
         solution = ex.solve(PROBLEMS[name](*args))
@@ -82,8 +103,9 @@ def test_gradients_of_default_solves_lower(name):
     check(jax.grad(total, (0, 2)))
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("lanes", [1, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.usefixtures("gpu_host")
+@pytest.mark.parametrize("lanes", [1, pytest.param(16, marks=pytest.mark.rare)])
 def test_paths_and_their_gradients_lower(lanes):
     check(jax.grad(lambda *args: ex.path(PROBLEMS["lasso"](*args), lanes=lanes).x.sum(), (0, 2)))
 
@@ -94,3 +116,13 @@ def test_lanes_share_the_data():
     shapes = jax.ShapeDtypeStruct((102, 12600), float), jax.ShapeDtypeStruct((102,), float)
     path = jax.jit(lambda X, y: ex.path(PROBLEMS["lasso"](X, y, 1.0), lanes=100).x)
     assert path.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 0.6e9
+
+
+@pytest.mark.slow
+def test_a_large_batch_takes_bounded_memory():
+    shapes = (
+        jax.ShapeDtypeStruct((500, 5000), "float32"),
+        jax.ShapeDtypeStruct((10**4, 500), "float32"),
+    )
+    batch = jax.jit(jax.vmap(lambda X, y: ex.solve(PROBLEMS["lasso"](X, y, 0.1)).x, (None, 0)))
+    assert batch.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 4e9

@@ -10,7 +10,18 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    "check", ["rows", "columns", "paths", "batch", "lanes", "shard_map", "shard_map_gradient"]
+    "check",
+    [
+        "rows",
+        "columns",
+        "paths",
+        "batch",
+        "lanes",
+        "shard_map",
+        "shard_map_gradient",
+        "shard_map_closure",
+        "explicit_mesh",
+    ],
 )
 def test_four_devices(check):
     subprocess.run([sys.executable, "-m", "tests.sharded", check], check=True, timeout=200)

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn import linear_model
+from sklearn import exceptions, linear_model
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -190,8 +191,9 @@ def test_warm_start_resumes_and_survives_a_new_shape():
 
 @slow
 def test_too_few_steps_warn():
-    with pytest.warns(ex.ConvergenceWarning):
+    with pytest.warns(ex.ConvergenceWarning) as caught:
         es.SparseLogisticRegression(1e-3, tol=1e-13, max_iter=1).fit(X, TWO)
+    assert caught.pop(exceptions.ConvergenceWarning)
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -251,13 +253,77 @@ def test_missing_scikit_learn_is_named(monkeypatch):
 
 
 # The other estimators recombine the parts of these, and each would compile for a minute or two.
-@slow
+@pytest.mark.sampled(0, 3)
 @pytest.mark.parametrize(
     "name",
-    ["Lasso", "Regressor", "LassoCV", "MultiTaskLasso", "SparseLogisticRegression", "Classifier"],
+    [
+        "Lasso",
+        "Regressor",
+        "LassoCV",
+        "MultiTaskLasso",
+        "SparseLogisticRegression",
+        "Classifier",
+        "QuantileRegressor",
+    ],
 )
 def test_check_estimator(name):
     # Three folds, as scikit-learn's checks of weights use, so that they share a compiled program.
     model = getattr(es, name)(**({"alphas": 4, "cv": 3} if name.endswith("CV") else {}))
     results = check_estimator(model, on_skip=None, on_fail=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
+
+
+def test_scikit_learns_settings_are_accepted():
+    settings = {"precompute": True, "selection": "random", "random_state": 0, "copy_X": False}
+    ours = es.Lasso(0.5, **settings).fit(X, y, check_input=False)
+    expected = linear_model.Lasso(0.5, tol=1e-13).fit(X, y).coef_
+    assert_allclose(ours.sparse_coef_.toarray()[0], expected, atol=1e-5)
+
+
+def test_max_iter_does_not_cap_the_support():
+    design = np.linalg.qr(np.random.default_rng(0).standard_normal((60, 30)))[0]
+    target = design @ np.arange(1.0, 31)
+    ours = es.Lasso(1e-3, max_iter=3, fit_intercept=False).fit(design, target)
+    assert_allclose(ours.coef_, np.arange(1.0, 31) - 0.06)
+
+
+def test_select_from_model_keeps_every_non_zero():
+    selector = SelectFromModel(es.SparseLogisticRegression(1e-4)).fit(X, y > np.median(y))
+    sizes = np.abs(selector.estimator_.coef_[0])
+    assert (selector.get_support() == (sizes > 0)).all() and sizes[sizes > 0].min() < sizes.mean()
+
+
+@pytest.mark.slow
+def test_groups_reach_the_splitter():
+    groups, splitter = np.arange(len(y)) % 7, GroupKFold(3)
+    ours = es.LassoCV(alphas=4, cv=splitter).fit(X, y, groups=groups)
+    peer = linear_model.LassoCV(
+        alphas=4, cv=list(splitter.split(X, y, groups)), tol=1e-13, max_iter=10**6
+    )
+    assert_allclose(ours.mse_path_, peer.fit(X, y).mse_path_, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MultiTaskElasticNet", "QuantileRegressor"])
+def test_further_estimators(name):
+    target = y if name == "QuantileRegressor" else np.c_[y, np.sqrt(np.abs(y))]
+    accurate = {} if name == "QuantileRegressor" else {"tol": 1e-13, "max_iter": 10**6}
+    peer = getattr(linear_model, name)(alpha=0.003, **accurate).fit(X, target)
+    ours = getattr(es, name)(alpha=0.003).fit(X, target)
+    assert_allclose(ours.predict(X), peer.predict(X), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_path_has_scikit_learns_layout():
+    ours = es.ElasticNet.path(X, y, alphas=4)
+    peer = linear_model.ElasticNet.path(X, y, alphas=4, tol=1e-14)
+    for found, expected in zip(ours[:2], peer[:2], strict=True):
+        assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_offset_and_standardising():
+    offset, scaler = 10 * np.sin(np.arange(len(y))), StandardScaler().fit(X)
+    ours = es.Lasso(0.5, standardize=True).fit(X, y, offset=offset)
+    peer = linear_model.Lasso(0.5, tol=1e-13).fit(scaler.transform(X), y - offset)
+    assert_allclose(ours.predict(X, offset), peer.predict(scaler.transform(X)) + offset, atol=1e-4)

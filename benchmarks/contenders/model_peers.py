@@ -1,5 +1,6 @@
 """Peers for the problems in `objectives`: general-purpose solvers, and specialists."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -102,12 +103,17 @@ def moreau(task: Task) -> Run:
     m, p = task.X.shape[1] - task.X.shape[2], task.X.shape[2]
     patterns = [a for k in (p, m) for a in (np.arange(k + 1) * p, np.tile(np.arange(p), k))]
 
-    def solve(Q: Any, c: Any, G: Any, h: Any, tol: float) -> Any:
+    @functools.cache  # a solver must outlive the program that calls it
+    def solver(tol: float) -> Any:
         accuracy = moreau.IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
         settings = moreau.Settings(device="cpu", ipm_settings=accuracy)
-        solver = Solver(p, m, *patterns, moreau.Cones(num_nonneg_cones=m), settings)
-        return solver.solve(*(a.astype(float) for a in (Q.ravel(), G.ravel(), c, h))).x.astype(
-            c.dtype
+        return Solver(p, m, *patterns, moreau.Cones(num_nonneg_cones=m), settings)
+
+    def solve(Q: Any, c: Any, G: Any, h: Any, tol: float) -> Any:
+        return (
+            solver(tol)
+            .solve(*(a.astype(float) for a in (Q.ravel(), G.ravel(), c, h)))
+            .x.astype(c.dtype)
         )
 
     run = layer(task, solve)

@@ -13,6 +13,7 @@ from etajax._api.folds import read_folds
 from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
 from etajax._api.programs import compiled
 from etajax._api.request import DEFAULT_TOL, Request, read_request
+from etajax._api.solve import named
 from etajax._core.arrays import column, divide
 from etajax._core.chunks import lanes_within_budget
 from etajax._core.control import scan
@@ -128,6 +129,8 @@ def cross_validate(
     if not isinstance(result.status, jax.core.Tracer):
         _raise_for_folds(*lax.stop_gradient((result, problem, request, train, test)))
         checked(worst, problem, request, _passed_over(lax.stop_gradient(result)))
+    for solution in (result.solution, result.solution_1se, result.path):
+        named(solution, problem)
     return result
 
 
@@ -163,7 +166,8 @@ def _cross_validate(
     everything = jnp.ones_like(train[:1])
     folds = jnp.concatenate([train, everything]), jnp.concatenate([test, everything])
     y, x = problem.loss.y, problem.loss._variable()
-    if lanes_within_budget(_COPIES * num * (x.size + y.size), y) > len(train):
+    copied = sum(a.size for a in jax.tree.leaves(problem.loss.X)) if problem.loss.standardize else 0
+    if lanes_within_budget(_COPIES * (num * (x.size + y.size) + copied), y) > len(train):
         fits, (losses, status, error) = jax.vmap(visit)(folds)
         fits = jax.tree.map(lambda a: a[-1], fits)
     else:

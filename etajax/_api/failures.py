@@ -1,5 +1,6 @@
 """Errors and warnings for a concrete result. A traced one has only its status."""
 
+import contextvars
 import warnings
 
 import jax
@@ -16,6 +17,9 @@ from etajax._model.problem import Problem
 from etajax._model.recession import has_no_minimiser
 from etajax.losses._base import LinearLoss
 from etajax.penalties._groups import GroupL2
+
+#: What to warn with. The estimators use a subclass.
+warning_class = contextvars.ContextVar("warning_class", default=ConvergenceWarning)
 
 _HOPELESS = {
     Status.INFEASIBLE: "The problem is infeasible: no x meets all the constraints.",
@@ -35,13 +39,13 @@ def checked(solution: Solution, problem: Problem, request: Request, remark: str 
         for ending, message in _HOPELESS.items():
             if (status == ending).any():
                 raise ValueError(message)
-        warnings.warn(_shortfall(fixed, request) + remark, ConvergenceWarning, stacklevel=3)
+        warnings.warn(_shortfall(fixed, request) + remark, warning_class.get(), stacklevel=3)
     if _may_separate(problem, solution) and _separates(*lax.stop_gradient((problem, solution))):
         warnings.warn(
             "This problem has no minimiser: the unpenalised features separate the data, so the "
             "loss falls for ever as their coefficients grow, and `tol` alone has set their size. "
             "Add a penalty, such as a small Ridge.",
-            ConvergenceWarning,
+            warning_class.get(),
             stacklevel=3,
         )
     return solution

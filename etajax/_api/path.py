@@ -9,7 +9,7 @@ from etajax._api.critical import critical_of
 from etajax._api.dispatch import Attempt, program
 from etajax._api.failures import checked
 from etajax._api.request import Request, read_request
-from etajax._api.solve import as_solution, solve_points
+from etajax._api.solve import as_solution, named, solve_points
 from etajax._core.input import as_array, as_count, as_scalar
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution
@@ -56,7 +56,7 @@ def path(
     fits = checked(
         solve_path(problem, request, lams, ratio, total=total, lanes=lanes), problem, request
     )
-    return fits.replace(x=fill(fits.x))
+    return named(fits.replace(x=fill(fits.x)), problem)
 
 
 def read_grid(lams: Any, num: Any, ratio: Any) -> tuple[Array | None, int, Any]:

@@ -11,7 +11,7 @@ from etajax._api.dispatch import Attempt, program
 from etajax._api.failures import checked
 from etajax._api.request import Request, read_request
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
-from etajax._core.platforms import by_platform, on_one_cpu
+from etajax._core.platforms import by_platform, on_cpu, on_one_cpu
 from etajax._core.pytree import cast
 from etajax._engine.derivative import Routes, differentiable, refusing
 from etajax._engine.loop import Options, Outcome, run
@@ -21,6 +21,7 @@ from etajax._engine.solution import Solution, Status
 from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
+from etajax.losses._base import LinearLoss
 from etajax.solvers._choice import face_finder
 
 
@@ -55,7 +56,7 @@ def solve(
     """
     problem, request, fill = read_request(problem, solver, start, tol, max_steps, history, progress)
     solution = checked(_solve(problem, request), problem, request)
-    return solution.replace(x=fill(solution.x))
+    return named(solution.replace(x=fill(solution.x)), problem)
 
 
 @program
@@ -78,7 +79,7 @@ def solve_points(
             functools.partial(_forward, lanes=lanes), model, options, strengths, start, valid
         )
 
-    if options.solver._hides_kinks():
+    if options.solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
         model, strengths = refusing((model, strengths))
     routes = Routes(forward, functools.partial(forward, refine=not options.history), None)
     if not schedule_of(options.solver)._finds_face and (solver := face_finder(model)) is not None:
@@ -92,6 +93,13 @@ def solve_points(
             forward, forward, functools.partial(forward, solver=solver, refine=True, **quiet)
         )
     return differentiable(routes, model, strengths, lax.stop_gradient((options, start, valid)))
+
+
+def named(solution: Solution, problem: Problem) -> Solution:
+    """A new solution, with the names of the problem's columns, if they have any."""
+    if isinstance(problem.loss, LinearLoss) and problem.loss._names is not None:
+        solution._set(_names=problem.loss._names)
+    return solution
 
 
 def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
@@ -117,20 +125,32 @@ def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
     ).replace(_duals=lax.stop_gradient((points.duals, points.slope)))
 
 
-def _forward(
-    model: Model, options: Options, strengths: Array, start: Point, valid: Array, lanes: int
-) -> tuple[Point, Outcome]:
+def _forward(model: Model, options: Options, *rest: Any, lanes: int) -> tuple[Point, Outcome]:
+    if on_cpu() and schedule_of(options.solver)._always_exact:
+        options = options.replace(refine=False)  # so that a derivative reuses the trace
     with jax.default_matmul_precision("highest"):
-        if options.loose and len(strengths) > 1:
-            model = schedule_of(options.solver)._for_path(model)
-        length = -(-len(strengths) // lanes)
-        options = options.prepared(model, length)
-        schedule = options.schedule
-        chunk = lanes_within_budget(schedule._entries(model, length), start.x)
-        if lanes == 1 and on_one_cpu():
-            chunk = min(chunk, schedule._cached_lanes(model, length) or chunk)
-        solve = run if options.progress else chunked_vmap(run, chunk)
-        return _in_lanes(solve, model, options, strengths, start, valid, lanes)
+        return _traced_once(on_cpu(), lanes, model, options, *rest)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _traced_once(
+    cpu: bool,
+    lanes: int,
+    model: Model,
+    options: Options,
+    strengths: Array,
+    start: Point,
+    valid: Array,
+) -> tuple[Point, Outcome]:
+    if options.loose and len(strengths) > 1:
+        model = schedule_of(options.solver)._for_path(model)
+    length = -(-len(strengths) // lanes)
+    options = options.prepared(model, length)
+    chunk = lanes_within_budget(options.schedule._entries(model, length), start.x)
+    if lanes == 1 and on_one_cpu():
+        chunk = min(chunk, options.schedule._cached_lanes(model, length) or chunk)
+    solve = run if options.progress else chunked_vmap(run, chunk)
+    return _in_lanes(solve, model, options, strengths, start, valid, lanes)
 
 
 def _in_lanes(

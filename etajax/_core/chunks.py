@@ -26,14 +26,14 @@ def chunked_vmap(fun: Any, lanes: int = 1) -> Any:
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        tree, flags = jax.tree.structure(args), jax.tree.leaves(batched)
+        (leaves, tree), flags = flatten(args), jax.tree.leaves(batched)
 
         def one_lane(fun: Any, shared: list[Any], own: list[Any]) -> Any:
             leaves = (b if flag else a for a, b, flag in zip(shared, own, flags, strict=True))
             return fun(*tree.unflatten(leaves))
 
         together = jax.vmap(functools.partial(one_lane, fun), (None, 0))
-        pairs = list(zip(flatten(args)[0], flags, strict=True))
+        pairs = list(zip(leaves, flags, strict=True))
         shared, own = ([a if flag == side else None for a, flag in pairs] for side in (False, True))
         if not isinstance(size, int) or size == 0:  # a symbolic batch, or an empty one
             results = together(shared, own)

@@ -1,18 +1,19 @@
 """What penalties and constraints have in common: capabilities, and a normal form."""
 
 import enum
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, norm, soft_threshold
+from etajax._core.arrays import divide, epsilon, norm, soft_threshold
 from etajax._core.barrier import Barrier
 from etajax._core.input import as_array
 from etajax._core.kink import Kink
 from etajax._core.operator import Identity, Operator, compose
-from etajax._core.pytree import Node
+from etajax._core.pytree import Node, cast
+from etajax._core.root import Root
 
 Shape = tuple[int, ...]
 Fault = tuple[Any, str]  # whether the input is bad, and the message if it is
@@ -39,24 +40,6 @@ class Can(enum.StrEnum):
     WORKING_SET = "_take"
 
 
-class Root(NamedTuple):
-    """η = RRᵀ, so that the quadratic bound is ½‖R⁻¹v‖². Unlike 1/η, R is safe at η = 0."""
-
-    times: LinearMap  # R; the identity on the free entries
-    solve: LinearMap  # R⁻¹; 0 on the free entries
-    free: Array  # where η is infinite
-    diagonal: Array | None = None  # η, if it is diagonal
-    shifted: Any = None  # for another η, h ↦ (I + h·RᵀR)⁻¹, which preconditions a ridge system
-
-    @classmethod
-    def of(cls, eta: Array) -> "Root":
-        """The root of a diagonal η."""
-        free = ~jnp.isfinite(eta)
-        root = jnp.sqrt(jnp.where(free, 1, eta))
-        inverse = jnp.where(free, 0, divide(1, root))
-        return cls(lambda q: root * q, lambda v: inverse * v, free, eta)
-
-
 class Term(Node):
     """A function g of the coefficients. Solvers ask it for capabilities, never for its class.
 
@@ -81,13 +64,11 @@ class Term(Node):
         def conjugate(self, u: Array) -> Array: ...
         def eta(self, x: Array, smoothing: Any = 0.0) -> Array: ...
         def lmo(self, gradient: Array) -> Array: ...
+        def equivalent(self) -> "Term": ...
         def residual(self, x: Array, gradient: Array) -> Array: ...
 
         def _away(self, x: Array, gradient: Array) -> tuple[Array, Array]:
             """The worst of the vertices that make up x, and its share."""
-
-        def _barriers(self, like: Array) -> "Barriers":
-            """g as a sum of barriers, each of a linear map of an x like this one."""
 
         def _cone(self, x: Array) -> "Term":
             """g's derivative at x, as a function of the direction, if g's kinks pass through x."""
@@ -110,7 +91,17 @@ class Term(Node):
         """Whether the optional method of that name works."""
         if capability == Can.CRITICAL and type(self)._critical is Term._critical:
             return self.supports(Can.DUAL_NORM)
+        if capability == Can.BARRIER and type(self)._barriers is Term._barriers:
+            return hasattr(self, "equivalent")
         return hasattr(self, capability)
+
+    def _barriers(self, like: Array) -> Barriers:
+        """g as a sum of barriers, each of a linear map of an x like this one."""
+        return tuple(
+            (barrier, compose(within, piece.operator))
+            for piece in cast(self.equivalent()._pieces(like.shape), like.dtype)
+            for barrier, within in piece.term._barriers(piece.operator(like))
+        )
 
     @property
     def _zero(self) -> bool:
@@ -177,6 +168,10 @@ class Term(Node):
         """The same term on an array with one more row, left free, if it has such a form."""
         return None
 
+    def _stretched(self, scale: Array) -> "Term | None":
+        """The constraint on x · scale that this one is on x, if it keeps its form."""
+        return None
+
     def _scaled(self, t: Array) -> Self:
         """t · g."""
         return self
@@ -199,7 +194,9 @@ class Term(Node):
 
     def _root(self, x: Array, smoothing: Array) -> "Root":
         """`eta`, in factored form."""
-        return Root.of(self.eta(x, smoothing))
+        eta = self.eta(x, smoothing)
+        matrix = jnp.ndim(eta) == 2 and eta.shape != x.shape and eta.shape[0] == eta.shape[1] > 1
+        return Root.of_matrix(eta, x) if matrix else Root.of(eta)
 
     def _free(self, x: Array, u: Array) -> Array:
         """The entries of u that must be 0 for g*(u) to be finite, however u is scaled."""

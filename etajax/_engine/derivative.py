@@ -62,7 +62,7 @@ def refusing(inputs: Any) -> Any:
 @refusing.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        "This solution has no derivative: it lies on kinks that only its surrogate knows of. "
+        "This solution has no derivative: it lies on kinks that only a function of yours knows of. "
         "Pass the problem's arrays through `jax.lax.stop_gradient`."
     )
 

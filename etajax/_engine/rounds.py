@@ -33,6 +33,8 @@ class Schedule(Node):
 
     #: Whether a converged point has the true active set, which a derivative needs.
     _finds_face: ClassVar[bool] = False
+    #: Whether it has that set without being asked to `refine`.
+    _always_exact: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 

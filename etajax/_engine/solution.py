@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import enum
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -70,6 +70,9 @@ class Solution(Node):
     info: dict[str, Array] | None = None
     _duals: Any = internal()  # for warm starts
 
+    #: The names of a data frame's columns. They are no part of the pytree.
+    _names: ClassVar[Any] = None
+
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.x, self.status))
         if not all(isinstance(a, jax.Array | np.ndarray) for a in leaves) or any(
@@ -83,6 +86,8 @@ class Solution(Node):
             np.count_nonzero(np.reshape(a, (*status.shape, -1)), -1) for a in leaves[:-1]
         )
         rows = {"x": f"{summary(self.x)}, {_span(nonzeros)} non-zero"}
+        if self._names is not None and np.shape(self.x)[status.ndim :][:1] == (len(self._names),):
+            rows["largest"] = _largest(np.asarray(self.x), self._names, status.ndim)
         if self.lams is not None:
             rows["lams"] = _span(self.lams)
         if np.any(np.asarray(self.intercept) != 0):
@@ -91,6 +96,15 @@ class Solution(Node):
         rows["gap"] = f"{_span(self.gap, 2)} (error {_span(self.error, 2)})"
         lines = [f"  {name:<10} {text}" for name, text in rows.items()]
         return "\n".join([f"Solution: {ended} after {_span(self.steps)} steps", *lines])
+
+
+def _largest(x: np.ndarray, names: Any, axis: int, count: int = 5) -> str:
+    """The features with the largest coefficients, and for each its largest."""
+    rows = np.nan_to_num(np.moveaxis(x, axis, 0).reshape(len(names), -1))
+    peaks = rows[np.arange(len(rows)), np.abs(rows).argmax(1)]
+    ranked = np.argsort(-np.abs(peaks), kind="stable")[: np.count_nonzero(peaks)]
+    shown = [f"{names[j]} {peaks[j]:.3g}" for j in ranked[:count]]
+    return ", ".join(shown + ["..."] * (len(ranked) > count)) or "none"
 
 
 def _span(values: Any, digits: int = 6) -> str:

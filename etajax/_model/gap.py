@@ -47,7 +47,8 @@ class Dual(NamedTuple):
 
 def has_gap(model: Model) -> bool:
     """Whether the terms' capabilities yield a duality gap."""
-    return model.convex and all(map(has_conjugate, model.terms))
+    known = model.loss is None or model.loss._certifiable
+    return known and model.convex and all(map(has_conjugate, model.terms))
 
 
 def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
@@ -56,8 +57,8 @@ def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
     if not model.linear:
         return Dual(gradient, duals, -gradient - model.pull(duals))
     loss = model.fit
-    theta = loss._gradient(z) if point.slope is None else point.slope
-    if loss.intercept and has_gap(model):
+    theta = loss._gradient(z) if point.slope is None or loss._by_gradients else point.slope
+    if loss.intercept and has_gap(model) and not loss._by_gradients:
         theta = loss._balanced(z, theta)
     c = loss.X.adjoint(-theta)
     return Dual(theta, duals, c - model.pull(duals) if duals else c)
@@ -90,7 +91,7 @@ def duality_gap(
         dual, shift, best, _, count = carry
         limit = jnp.where(thorough, jnp.inf, target)
         dual, shift = _repair(model, x, z, dual, shift, promising & (count > 0), limit)
-        after = _bound(model, x, z, dual, _shift_cost(model, shift), exact=True)
+        after = _bound(model, x, z, dual, _shift_cost(model, z, dual, shift), exact=True)
         return dual, shift, jnp.fmin(best, after.gap), after.strays, count + 1
 
     first = dual, jnp.zeros_like(x), gap, found.strays, jnp.int32(0)
@@ -111,7 +112,7 @@ def _allowed(model: Model, duals: tuple[Array, ...]) -> tuple[Array, ...]:
 def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array, exact: bool) -> _Bound:
     """The gap at a dual point, which is `exact` if it owes nothing to the prediction's digits."""
     free, noise = model.term._free(x, dual.c), _rounding(model, x, z, dual, exact)
-    if model.linear and isinstance(model.fit.X, Identity):
+    if model.linear and isinstance(model.fit.X, Identity) and not model.fit._by_gradients:
         # θ takes up what must not stay in c, rounding errors and all.
         absorbs = free & (model.fit.weights > 0)
         absorbed, noise = jnp.where(absorbs, dual.c, 0), jnp.where(absorbs, 0, noise)
@@ -164,11 +165,11 @@ def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
             )
 
         size += spread(dual.theta)
-        if loss.smooth and not exact:
+        if loss.smooth and (loss._by_gradients or not exact):
             # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
             # intercept's share of it is gone, since θ is balanced.
             moved = spread(loss._hessian(z)[0] * z)
-            size += moved.at[-1].set(0) if loss.intercept else moved
+            size += moved.at[-1].set(0) if loss.intercept and not loss._by_gradients else moved
     elif model.loss is not None:
         size += jnp.abs(dual.theta) + model.loss._gradient_sizes(x)
     return epsilon(x) / 2 * size
@@ -196,13 +197,18 @@ def _fenchel_gaps(model: Model, x: Array, z: Any, dual: Dual, scale: Array) -> A
     total = young(model.term, x, dual.c)
     for piece, u in zip(model.pieces, dual.duals, strict=True):
         total += young(piece.term, piece.operator(x), u)
-    if model.linear:
+    if model.linear and model.fit._by_gradients:
+        # The conjugate is convex, and known at the gradient θ and at 0.
+        total += (1 - scale) * model.fit._fenchel_gap(z, jnp.zeros_like(z))
+    elif model.linear:
         total += model.fit._fenchel_gap(z, scale * dual.theta)
     return jnp.maximum(total, 0)
 
 
-def _shift_cost(model: Model, shift: Array) -> Array:
-    """A quadratic loss's Fenchel-Young gap, once θ is its gradient at x + shift."""
+def _shift_cost(model: Model, z: Any, dual: Dual, shift: Array) -> Array:
+    """The Fenchel-Young gap of a loss whose θ is its gradient at x + shift."""
+    if model.linear and model.fit._by_gradients:
+        return jnp.abs(inner(dual.theta - model.fit._gradient(z), model.fit.X(shift)))
     if model.linear or model.loss is None:
         return jnp.zeros((), shift.dtype)
     return inner(shift, model.loss._hessian_times(shift)) / 2
@@ -253,6 +259,8 @@ def _repair(
     ).x
     change = move(step)
     theta = dual.theta + change.theta
+    if model.linear and model.fit._by_gradients:
+        theta = model.fit._gradient(z + model.fit.X(shift + step))
     duals = _allowed(model, tuple(u + du for u, du in zip(dual.duals, change.duals, strict=True)))
     # Afresh, since the recurrences of CG drift.
     c = -(model.fit.X.adjoint(theta) if model.linear else theta) - model.pull(duals)

@@ -15,13 +15,15 @@ from etajax._core.term import Piece, Shape, merge
 from etajax._model.leafwise import Leafwise, is_term
 from etajax._prox.blocks import Blocks
 from etajax._prox.shrinkage import Shrinkage
+from etajax.operators._base import ScaledColumns
 
 
 class Layout(Node):
     """x is a pytree with leaves of `shapes`. Several leaves are laid end to end in a vector.
 
     An intercept is one more row. It is that of the centred data, `shift` having been taken from
-    the columns of X and `offset` from y, and is in units of `height`.
+    the columns of X and `offset` from y, and is in units of `height`. If the columns have been
+    standardised, solvers and penalties see x times their `scale`.
     """
 
     tree: Any = static()
@@ -29,6 +31,7 @@ class Layout(Node):
     shift: Array | None = None
     offset: Array | None = None
     height: Any = None
+    scale: Array | None = None
 
     @property
     def shape(self) -> Shape:
@@ -43,6 +46,7 @@ class Layout(Node):
         """The solvers' array. Without `intercept`, that of the centred data is 0."""
         leaves = jax.tree.leaves(x)
         v = leaves[0] if self._whole else jnp.concatenate([jnp.ravel(a) for a in leaves])
+        v = v if self.scale is None else v * column(self.scale, v.ndim)
         if self.height is None:
             return v
         last = 0 if intercept is None else (intercept - self._uncentring(v)) / self.height
@@ -51,6 +55,7 @@ class Layout(Node):
     def unpack(self, v: Array) -> Any:
         """The user's x."""
         v = v if self.height is None else v[:-1]
+        v = v if self.scale is None else v / column(self.scale, v.ndim)
         if self._whole:
             return self.tree.unflatten([v])
         parts = zip(self._spans(), self.shapes, strict=True)
@@ -83,7 +88,10 @@ class Layout(Node):
         by_span: dict[tuple[int, int], tuple[Piece, ...]] = {}
         for name, terms in (("constraint", constraint), ("penalty", penalty)):
             for term, span in self._placed(terms, name):
-                by_span[span] = by_span.get(span, ()) + term._pieces(self._block(span).out_shape)
+                own = term._pieces(self._block(span).out_shape)
+                if name == "constraint" and self.scale is not None:
+                    own = tuple(map(self._in_users_units, own))
+                by_span[span] = by_span.get(span, ()) + own
         whole = merge(by_span.pop((0, len(self.shapes)), ()))
         blocks: list[Block] = []
         pieces, terms = [], []
@@ -108,6 +116,13 @@ class Layout(Node):
         term = pieces[0].term
         block = Block(0, self.shape[0], (self.shape[0] + 1, *self.shape[1:]), self.shape)
         return (Piece(term._padded(self.shape) or Blocks((term,), (block,))), *rest)
+
+    def _in_users_units(self, piece: Piece) -> Piece:
+        assert self.scale is not None
+        scale = column(self.scale, len(self.shape)) * jnp.ones(self.shape, self.scale.dtype)
+        if piece.direct and (term := piece.term._stretched(scale)) is not None:
+            return Piece(term)
+        return Piece(piece.term, ScaledColumns(piece.operator, 1 / scale))
 
     def lifted(self, penalty: Any, dtype: Any) -> Any:
         """The penalty with its closures lifted, each for the part of x that it applies to."""

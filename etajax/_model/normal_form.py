@@ -16,7 +16,8 @@ from etajax._model.layout import Layout
 from etajax._model.problem import Problem, variable_like
 from etajax._prox.rescaled import Rescaled
 from etajax._prox.shrinkage import Shrinkage
-from etajax.losses._base import LinearLoss, Loss
+from etajax.losses._base import LinearLoss
+from etajax.losses._loss import Loss
 from etajax.operators._base import ByColumns, Dense, ScaledColumns
 
 
@@ -81,9 +82,10 @@ class Model(Node):
         loss, diagonal = problem.loss, None
         if isinstance(loss, LinearLoss):
             x = jnp.zeros(loss._coefficient_shape(), loss.y.dtype)
+            loss, scale = loss._standardised()
             loss, shift, offset = loss._prepared()
             height = loss.X.height if loss.intercept else None
-            layout = Layout(jax.tree.structure(x), (x.shape,), shift, offset, height)
+            layout = Layout(jax.tree.structure(x), (x.shape,), shift, offset, height, scale)
             origin, constant = layout.pack(x), jnp.zeros((), x.dtype)
             if loss.intercept and (best := loss._best_constant()) is not None:
                 constant, origin = best[None], origin.at[-1].set(best / layout.height)

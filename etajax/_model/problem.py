@@ -9,7 +9,7 @@ from etajax._core.pytree import Node
 from etajax._core.term import Fault
 from etajax._model.leafwise import Leafwise, is_tree_of
 from etajax.constraints._base import Constraint
-from etajax.losses._base import Loss
+from etajax.losses._loss import Loss
 from etajax.penalties._base import Penalty
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.operator import Block, compose
-from etajax._core.term import Barriers, Can, Pinned, Root, Term, conjugate, has_conjugate
+from etajax._core.root import Root
+from etajax._core.term import Barriers, Can, Pinned, Term, conjugate, has_conjugate
 
 
 class Blocks(Term):

@@ -290,6 +290,9 @@ class Shrinkage(Term):
             both("blocked", jnp.logical_or),
         )
 
+    def _stretched(self, scale: Array) -> Self:
+        return self  # as a constraint, it holds signs and zeros only
+
     def _padded(self, shape: Shape) -> Self:
         def pad(a: Any) -> Array:
             a = a if jnp.ndim(a) else column(jnp.full(shape[0], a), len(shape))

@@ -98,3 +98,7 @@ class Within(Term):
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         return self.term._penalty(x) + self.set._envelope(x, -old.term.residual(x, -u), old.set)
+
+    def _stretched(self, scale: Array) -> Term | None:
+        stretched = self.set._stretched(scale)
+        return stretched and self.replace(set=stretched)

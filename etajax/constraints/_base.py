@@ -17,7 +17,8 @@ class Constraint(Term):
 
     A subclass is a frozen dataclass and a pytree, with a method `project(x)`. A bounded set adds
     `lmo(gradient)`, the point of the set that minimises ⟨gradient, v⟩, which gives solutions a
-    duality gap and lets `FrankWolfe` run. Constraints intersect with `&`.
+    duality gap and lets `FrankWolfe` run. `equivalent()`, the same set in terms of etajax's own
+    constraints, lets `EtaInteriorPoint` run. Constraints intersect with `&`.
     """
 
     _hard = True

@@ -1,11 +1,11 @@
 """Bounds on each coefficient."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import epsilon
+from etajax._core.arrays import epsilon, finite
 from etajax._core.input import as_array, per_row
 from etajax._core.kink import wall
 from etajax._core.operator import Identity
@@ -91,6 +91,13 @@ class Box(Constraint):
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return (Piece(Within(Shrinkage(), self)),)
+
+    def _stretched(self, scale: Array) -> Self:
+        lower, upper = (
+            jnp.where(jnp.isinf(bound), bound, finite(bound) * scale)
+            for bound in self._bounds(scale)
+        )
+        return self.replace(lower=lower, upper=upper)
 
     def _merged(self, other: Term) -> Term | None:
         return Within(other, self) if isinstance(other, Shrinkage) and not other.groups else None

@@ -2,26 +2,33 @@
 
 from etajax._core.pytree import publish as _publish
 from etajax.losses._counts import Multinomial, Poisson
+from etajax.losses._cox import Cox
+from etajax.losses._custom import Pointwise, PredictionLoss
 from etajax.losses._logistic import Hinge, Logistic
 from etajax.losses._quadratic import Quadratic
 from etajax.losses._residual import Absolute, Huber, Lp, Quantile
 from etajax.losses._robust import Cauchy, GemanMcClure, Tukey, Welsch
 from etajax.losses._smooth import Smooth
+from etajax.losses._square_root import SquareRoot
 from etajax.losses._squared import Squared
 
 __all__ = [
     "Absolute",
     "Cauchy",
+    "Cox",
     "GemanMcClure",
     "Hinge",
     "Huber",
     "Logistic",
     "Lp",
     "Multinomial",
+    "Pointwise",
     "Poisson",
+    "PredictionLoss",
     "Quadratic",
     "Quantile",
     "Smooth",
+    "SquareRoot",
     "Squared",
     "Tukey",
     "Welsch",

@@ -11,59 +11,21 @@ from jax import Array, lax
 from etajax._core.arrays import column, divide, finite
 from etajax._core.barrier import Barrier
 from etajax._core.input import as_array, per_row, read, working_dtype
-from etajax._core.pytree import Node, cast, static
+from etajax._core.operator import Identity, Operator
+from etajax._core.pytree import cast, static
 from etajax._core.term import Fault, Shape
+from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
-from etajax.operators._design import WithIntercept, as_operator, map_dtypes, read_map
-
-
-class Loss(Node):
-    """The base of all losses."""
-
-    #: Whether the loss is convex, has a continuous gradient, and has a constant Hessian.
-    convex: ClassVar[bool] = True
-    smooth: ClassVar[bool] = True
-    _quadratic: ClassVar[bool] = False
-    #: A bound on the second derivative in the prediction, if there is one.
-    _max_curvature: ClassVar[float | None] = None
-    #: Whether it has a `_prox` in the prediction.
-    _has_prox: ClassVar[bool] = False
-    #: Whether its conjugate is known away from its gradients, so that a gap can be repaired.
-    _has_conjugate: ClassVar[bool] = False
-    #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
-    _approximate: ClassVar[bool] = False
-
-    if TYPE_CHECKING:
-
-        def value(self, x: Any) -> Array: ...
-
-        # For a loss of x itself that `_has_conjugate`, and so is quadratic.
-        def _hessian_times(self, v: Array) -> Array: ...
-        def _hessian_diagonal(self, x: Array) -> Array: ...
-
-    def _faults(self) -> list[Fault]:
-        """Checks on values, which may be traced."""
-        return []
-
-    def _gradient_sizes(self, x: Array) -> Any:
-        """The size of the numbers that cancel in each entry of the gradient, if that is known."""
-        return 0.0
-
-    def _variable(self) -> jax.ShapeDtypeStruct | None:
-        """The shape and dtype of x, if the loss fixes them."""
-        return None
-
-    def _lifted(self, like: Any, fill: Callable[[Any], Any]) -> Self:
-        """The loss with its closures lifted. `fill` gives x the leaves that are not variables."""
-        return self
+from etajax.operators._design import WithIntercept, as_operator, map_dtypes, read_map, standardised
+from etajax.operators._sparse import Sparse
 
 
 class LinearLoss(Loss):
-    """Σ wᵢ ℓ(zᵢ, yᵢ) at the prediction z = Xx + intercept.
+    """Σ wᵢ ℓ(zᵢ, yᵢ) at the prediction z = Xx + intercept + offset.
 
     A subclass gives ℓ entry by entry: `_value`, `_slope`, `_curvature` and, if it is convex,
     `_conjugate` and `_slopes`. Solvers see the loss as `_prepared` returns it, through the
-    weighted methods below.
+    weighted methods below. Their z lacks the offset, which `_at` adds.
     """
 
     X: Any
@@ -71,7 +33,11 @@ class LinearLoss(Loss):
     weights: Any = dataclasses.field(default=None, kw_only=True)
     intercept: bool = static(default=False, kw_only=True)
     reduction: str = static(default="mean", kw_only=True)
+    offset: Any = dataclasses.field(default=None, kw_only=True)
+    standardize: bool = static(default=False, kw_only=True)
 
+    #: X's column names. They are no part of the pytree, so that new names do not recompile.
+    _names: ClassVar[Any] = None
     _has_conjugate = True
     #: Whether ℓ depends on z − y alone, so that the intercept can absorb a shift of y.
     _translation: ClassVar[bool] = False
@@ -97,14 +63,20 @@ class LinearLoss(Loss):
     def __post_init__(self) -> None:
         if self.reduction not in ("mean", "sum"):
             raise ValueError(f"`reduction` must be 'mean' or 'sum', not {self.reduction!r}.")
-        if self.intercept not in (True, False):
-            raise TypeError(f"`intercept` must be True or False, not {self.intercept!r}.")
+        for name in ("intercept", "standardize"):
+            if (flag := getattr(self, name)) not in (True, False):
+                raise TypeError(f"`{name}` must be True or False, not {flag!r}.")
+            self._set(**{name: bool(flag)})
+        if hasattr(self.X, "to_numpy") and hasattr(self.X, "columns"):
+            self._set(_names=tuple(map(str, self.X.columns)))
         X, y = read_map(self.X, "X"), read(self.y, "y")
         dtype = working_dtype(y.dtype, *map_dtypes(X))
         self._set(X=as_operator(X, "X", dtype), y=as_array(y, "y", dtype))
-        self._set(intercept=bool(self.intercept))
-        if self.weights is not None:
-            self._set(weights=as_array(self.weights, "weights", dtype))
+        for name in ("weights", "offset"):
+            if getattr(self, name) is not None:
+                self._set(**{name: as_array(getattr(self, name), name, dtype)})
+        if self.standardize and not isinstance(self.X, Dense | Sparse):
+            raise TypeError("`standardize` needs an `X` that is an array or a sparse matrix.")
         self._coefficient_shape()
 
     def _coefficient_shape(self) -> Shape:
@@ -124,6 +96,8 @@ class LinearLoss(Loss):
             raise ValueError("`intercept` needs an `X` that maps vectors to vectors.")
         if self.weights is not None:
             per_row(self.weights, shape, "weights", "`y`")
+        if self.offset is not None and self.offset.ndim:
+            per_row(self.offset, shape, "offset", "`y`")
         return X.in_shape + shape[len(X.out_shape) :]
 
     def _variable(self) -> jax.ShapeDtypeStruct:
@@ -171,14 +145,31 @@ class LinearLoss(Loss):
             X = Dense(finite(X.matrix)) if isinstance(X, Dense) else X
         if self.reduction == "mean":
             weights = weights / (weights.mean() * len(y))
-        return loss.replace(X=X, y=y, weights=weights)._encoded()
+        loss = loss.replace(X=X, y=y, weights=weights)
+        if (offset := loss.offset) is not None:
+            offset = per_row(offset, y.shape, "offset", "`y`") if offset.ndim else offset
+            loss = loss.replace(offset=finite(offset))
+            if self._translation:
+                loss = loss.replace(y=y - loss.offset, offset=None)
+        return loss._encoded()
+
+    def _at(self, z: Array) -> Array:
+        return z if self.offset is None else z + self.offset
+
+    def _standardised(self) -> tuple[Self, Array | None]:
+        """`_weighted`, on columns of unit deviation if asked, and the deviations that they had."""
+        loss = self._weighted()
+        if not self.standardize:
+            return loss, None
+        X, deviations = standardised(loss.X, loss.weights)
+        return loss.replace(X=X), deviations
 
     def _prepared(self) -> tuple[Self, Array | None, Array | None]:
-        """The loss that solvers see, and the shifts taken from X's columns and from y.
+        """From a weighted loss, the one that solvers see, and the shifts of X's columns and y.
 
         An intercept becomes the last row of the variable.
         """
-        loss = self._weighted()
+        loss = self
         if not self.intercept:
             return loss, None, None
         X, shift = WithIntercept.centring(loss.X, loss.weights)
@@ -202,6 +193,9 @@ class LinearLoss(Loss):
         seen = self._observed()
         hint = " Give missing entries weight 0."
         faults = [(jnp.any(seen & ~jnp.isfinite(self.y)), "`y` holds NaN or inf." + hint)]
+        if self.offset is not None:
+            unknown = column(~jnp.isfinite(self.offset), seen.ndim)
+            faults.append((jnp.any(seen & unknown), "`offset` holds NaN or inf."))
         if self.weights is None:
             return faults
         if isinstance(self.X, Dense):
@@ -262,6 +256,10 @@ class LinearLoss(Loss):
         """The loss as a barrier of the prediction, if it is piecewise linear or quadratic."""
         return None
 
+    def _rows(self) -> Operator:
+        """The map from the prediction to what that barrier sees."""
+        return Identity()
+
     def _local_prox(self, z: Array, v: Array, step: Any) -> Array:
         """The prox at v of a convex function with ℓ's subgradients at z."""
         return self._prox(v, step)
@@ -288,7 +286,7 @@ class LinearLoss(Loss):
 
     def _young(self, z: Array, u: Array) -> Array:
         """ℓ(z) + ℓ*(u) − uz."""
-        return self._value(z) + self._conjugate(u) - u * z
+        return self._value(z) + self._conjugate(u) - u * self._at(z)
 
     def _rounding(self, z: Array, theta: Array, reach: Array) -> Array:
         """The most that `_fenchel_gap` can grow if each entry of z is off by `reach`."""

@@ -26,24 +26,24 @@ class Poisson(LinearLoss):
     _has_prox = _has_asymptote = True
 
     def _value(self, z: Array) -> Array:
-        return jnp.exp(z) - self.y * z
+        return jnp.exp(self._at(z)) - self.y * self._at(z)
 
     def _slope(self, z: Array) -> Array:
-        return jnp.exp(z) - self.y
+        return self._curvature(z) - self.y
 
     def _curvature(self, z: Array) -> Array:
-        return jnp.exp(z)
+        return jnp.exp(self._at(z))
 
     def _prox(self, z: Array, step: Any) -> Array:
         # The condition v + step·exp(v) = target is convex, and this start lies above its root.
-        target = z + step * self.y
+        target = self._at(z) + step * self.y
         first = jnp.minimum(target, jnp.log1p(divide(jnp.maximum(target, 0), step, jnp.inf)))
 
         def newton(_: int, v: Array) -> Array:
             rate = jnp.where(step > 0, step * jnp.exp(v), 0)
             return v - (v + rate - target) / (1 + rate)
 
-        return fori_loop(_PROX_STEPS, newton, first)
+        return fori_loop(_PROX_STEPS, newton, first) - self._at(jnp.zeros_like(z))
 
     def _slopes(self) -> tuple[Any, Any]:
         return -self.y, jnp.inf
@@ -53,13 +53,14 @@ class Poisson(LinearLoss):
 
     def _young(self, z: Array, u: Array) -> Array:
         # The divergence of the rate u + y from exp(z). Its parts are far larger than it is.
+        z = self._at(z)
         rate, mean = u + self.y, jnp.exp(z)
         excess = divide(u - (mean - self.y), mean, 1.0)
         near = mean * (xlog1py(1 + excess, excess) - excess)
         return jnp.where(jnp.abs(excess) < 0.5, near, xlogy(rate, rate) - rate * (z + 1) + mean)
 
     def _best_constant(self) -> Array:
-        return jnp.log(self._mean(self.y))
+        return jnp.log(self._mean(self.y) / self._mean(self._curvature(jnp.zeros_like(self.y))))
 
     def _faults(self) -> list[Fault]:
         seen = self._observed()
@@ -109,20 +110,20 @@ class Multinomial(LinearLoss):
         )
 
     def _value(self, z: Array) -> Array:
-        return -self.y * jax.nn.log_softmax(z)
+        return -self.y * jax.nn.log_softmax(self._at(z))
 
     def _slope(self, z: Array) -> Array:
         # The largest entry is minus the sum of the rest, which keeps its digits near certainty.
-        slope = jax.nn.softmax(z) - self.y
-        top = jnp.arange(z.shape[1])[None] == jnp.argmax(z, 1, keepdims=True)
+        slope = jax.nn.softmax(self._at(z)) - self.y
+        top = jnp.arange(z.shape[1])[None] == jnp.argmax(self._at(z), 1, keepdims=True)
         return jnp.where(top, -jnp.sum(jnp.where(top, 0, slope), 1, keepdims=True), slope)
 
     def _curvature(self, z: Array) -> Array:
-        p = jax.nn.softmax(z)
+        p = jax.nn.softmax(self._at(z))
         return p * (1 - p)
 
     def _hessian(self, z: Array) -> tuple[Array, Callable[[Array], Array]]:
-        p = jax.nn.softmax(z)
+        p = jax.nn.softmax(self._at(z))
 
         def times(v: Array) -> Array:
             return self.weights * p * (v - jnp.sum(p * v, 1, keepdims=True))
@@ -135,7 +136,7 @@ class Multinomial(LinearLoss):
         return self._gradient(z), *self._hessian(z)
 
     def _balanced(self, z: Array, theta: Array) -> Array:
-        p = jax.nn.softmax(z)
+        p = jax.nn.softmax(self._at(z))
         total = jnp.diag(jnp.sum(self.weights * p, 0)) - (self.weights * p).T @ p
         # The Hessian is singular along the constant, to which the right-hand side is orthogonal.
         shift = jnp.linalg.solve(total + jnp.mean(jnp.diag(total)), theta.sum(0))
@@ -151,7 +152,9 @@ class Multinomial(LinearLoss):
         own = jnp.min(jnp.where(self.y > 0, move, jnp.inf), 1, keepdims=True)
         return jnp.where((self.y > 0) & (move == own), -epsilon(move) * jnp.abs(own), move - own)
 
-    def _best_constant(self) -> Array:
+    def _best_constant(self) -> Array | None:
+        if self.offset is not None:
+            return None
         logs = jnp.log(self._mean(self.y))
         return logs - logs.mean()
 

@@ -41,7 +41,12 @@ class Hinge(_Binary, Absolute):
 
     def _slopes(self) -> tuple[Any, Any]:
         # As a loss of z − y, it is flat on the far side of the label.
-        return jnp.minimum(-self.y, 0), jnp.maximum(-self.y, 0)
+        labels = jnp.sign(self._at(self.y))
+        return jnp.minimum(-labels, 0), jnp.maximum(-labels, 0)
+
+    def _encoded(self) -> Self:
+        loss = super()._encoded()
+        return loss if self.offset is None else loss.replace(y=loss.y - self.offset)
 
 
 class Logistic(_Binary):
@@ -71,7 +76,7 @@ class Logistic(_Binary):
     def _bound(self, z: Array, smoothing: Any) -> tuple[Array, Array]:
         if self.curvature == "newton":
             return super()._bound(z, smoothing)
-        z_bound = z if self.curvature == "bound" else jnp.zeros_like(z)
+        z_bound = self._at(z) if self.curvature == "bound" else jnp.zeros_like(z)
         return self._slope(z), divide(jnp.tanh(z_bound / 2), 2 * z_bound, 0.25)
 
     def _prox(self, z: Array, step: Any) -> Array:
@@ -79,7 +84,7 @@ class Logistic(_Binary):
         def newton(_: int, v: Array) -> Array:
             return v - (v - z + step * self._slope(v)) / (1 + step * self._curvature(v))
 
-        return fori_loop(_PROX_STEPS, newton, jnp.zeros_like(z))
+        return fori_loop(_PROX_STEPS, newton, -self._at(jnp.zeros_like(z)))
 
     def _faults(self) -> list[Fault]:
         positive, negative = (self._observed() & side for side in (self.y > 0, self.y <= 0))
@@ -88,13 +93,13 @@ class Logistic(_Binary):
         return [*super()._faults(), (single, message)]
 
     def _value(self, z: Array) -> Array:
-        return jax.nn.softplus(-self.y * z)
+        return jax.nn.softplus(-self.y * self._at(z))
 
     def _slope(self, z: Array) -> Array:
-        return -self.y * jax.nn.sigmoid(-self.y * z)
+        return -self.y * jax.nn.sigmoid(-self.y * self._at(z))
 
     def _curvature(self, z: Array) -> Array:
-        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+        return jax.nn.sigmoid(self._at(z)) * jax.nn.sigmoid(-self._at(z))
 
     def _far_rise(self, move: Array) -> Array:
         return -self.y * move
@@ -106,5 +111,7 @@ class Logistic(_Binary):
         miss = jnp.abs(u)
         return xlogy(miss, miss) + xlog1py(1 - miss, -miss)
 
-    def _best_constant(self) -> Array:
+    def _best_constant(self) -> Array | None:
+        if self.offset is not None:
+            return None
         return jnp.log(self._mean((1 + self.y) / 2) / self._mean((1 - self.y) / 2))

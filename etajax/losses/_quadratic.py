@@ -12,7 +12,7 @@ from etajax._core.operator import Operator
 from etajax._core.pytree import cast
 from etajax._core.term import Fault, all_finite
 from etajax._linalg.cholesky import cholesky
-from etajax.losses._base import Loss
+from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
 from etajax.operators._design import as_operator, map_dtypes, read_map
 

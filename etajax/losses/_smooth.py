@@ -8,7 +8,7 @@ from jax import Array
 
 from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.pytree import static
-from etajax.losses._base import Loss
+from etajax.losses._loss import Loss
 
 
 class Smooth(Loss, HoldsFunctions):

@@ -10,7 +10,7 @@ from etajax.losses._base import LinearLoss
 
 
 class Squared(LinearLoss):
-    """½(z − y)² at the prediction z = Xx + intercept.
+    """½(z − y)² at the prediction z = Xx + intercept + offset.
 
     With `L1(lam)` this is scikit-learn's Lasso with `alpha=lam`. All losses of a prediction take
     these arguments.
@@ -21,6 +21,9 @@ class Squared(LinearLoss):
         weights: One per row or per entry of y. An entry of weight 0 is unobserved, and may be NaN.
         intercept: Whether to fit an intercept. It is never penalised or constrained.
         reduction: "mean" for the weighted mean over rows, or "sum".
+        offset: A known part of the prediction: a scalar, one per row or one per entry of y.
+        standardize: Whether the penalty sees x times each column's weighted standard deviation.
+            x is still returned, and constrained, in X's units.
     """
 
     _quadratic = _has_prox = True

@@ -18,10 +18,12 @@ from etajax._linalg.spectral import spectral_norm
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
 from etajax._model.stationarity import Reference
-from etajax.losses._base import Loss
+from etajax.losses._loss import Loss
 from etajax.models._sketch import check_rank, leading
 
-_BLOCK, _MAX_BLOCKS = 10, 1000  # dual steps between two gaps, and the most such blocks
+# Dual steps between two gaps, and the most such blocks. The next step goes on from the same dual.
+_BLOCK, _MAX_BLOCKS = 10, 10
+_MAX_STEPS = 3000
 _ACCURACY = 0.5  # the subproblem's gap, as a share of the decrease that it has found
 _CLIP = 3.0  # the start ignores what lies beyond this many typical entries
 
@@ -44,6 +46,9 @@ def robust_factorisation(
     is a stationary point: `error` bounds the decrease that a majorising surrogate could still give,
     relative to ΣW times the median |M|. It works under `jit` and `vmap`, and has no derivative.
 
+    A rank that the clean data does not need is spent on outliers, and the factors may then grow for
+    ever. A small `Ridge` as the penalty stops that.
+
     Args:
         M: An m × n matrix. Without `weights`, NaN marks a missing entry.
         rank: The number of columns of U and V.
@@ -52,7 +57,7 @@ def robust_factorisation(
         constraint: Likewise. It must share a prox with the penalty.
         start: A pair (U, V), or an earlier `Solution`. The default is a truncated SVD of M with its
             largest entries clipped.
-        tol, max_steps, history: As for `solve`.
+        tol, max_steps, history: As for `solve`, with 3000 steps by default.
 
     Returns:
         A `Solution` whose x is (U, V).
@@ -74,7 +79,14 @@ def robust_factorisation(
         if (shapes := [factor.shape for factor in start]) != wanted:
             raise ValueError(f"`start` must hold factors of shapes {wanted}, not {shapes}.")
     solver = solvers.MM(surrogates.Relaxed(_Linearised()))
-    return solve(problem, solver, start=start, tol=tol, max_steps=max_steps, history=history)
+    return solve(
+        problem,
+        solver,
+        start=start,
+        tol=tol,
+        max_steps=_MAX_STEPS if max_steps is None else max_steps,
+        history=history,
+    )
 
 
 class _Misfit(Loss):

@@ -16,7 +16,8 @@ from etajax._core.input import as_array, as_count
 from etajax._core.term import Fault
 from etajax._engine.solution import Solution
 from etajax._model.problem import Problem, check_problem
-from etajax.losses._base import LinearLoss, Loss
+from etajax.losses._base import LinearLoss
+from etajax.losses._loss import Loss
 from etajax.models._sketch import check_rank, leading
 from etajax.operators._functions import with_lifted_operators
 

@@ -1,4 +1,4 @@
-"""Design matrices: reading one, and giving it an intercept."""
+"""Design matrices: reading one, standardising it, and giving it an intercept."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide
+from etajax._core.arrays import column, divide, epsilon
 from etajax._core.closures import is_array
 from etajax._core.input import as_array, read
 from etajax._core.operator import Identity, Operator
@@ -43,6 +43,25 @@ def as_operator(X: Any, name: str, dtype: Any = None) -> Operator:
         hint = f" For one feature, pass `{name}[:, None]`." if X.ndim == 1 else ""
         raise ValueError(f"`{name}` must be 2-D, but has shape {X.shape}.{hint}")
     return Dense(as_array(X, name, dtype))
+
+
+def standardised(X: Any, weights: Array) -> tuple[Operator, Array]:
+    """X over the weighted deviation of each column, and those. A constant column has 1."""
+    rows = weights.reshape(len(weights), -1).sum(1)
+    share = divide(rows, rows.sum())
+    mean, eps = X.adjoint(share), epsilon(share)
+    if isinstance(X, Dense):
+        centred = Dense(X.matrix - mean[None])
+        variance, noise = (
+            centred._diagonal(share) - centred.adjoint(share) ** 2,
+            (8 * eps * mean) ** 2,
+        )
+    else:
+        variance, noise = X._diagonal(share) - mean**2, 64 * eps * mean**2
+    deviation = jnp.sqrt(jnp.where(variance > noise, variance, 1))
+    return Dense(X.matrix / deviation[None]) if isinstance(X, Dense) else X._over(
+        deviation
+    ), deviation
 
 
 class WithIntercept(Operator):

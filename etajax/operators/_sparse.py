@@ -138,6 +138,14 @@ class Sparse(Operator):
     def _diagonal(self, weights: Array) -> Array:
         return self.columns.replace(values=self.columns.values**2).times(weights)
 
+    def _over(self, sizes: Array) -> "Sparse":
+        """The matrix with each column divided by its size."""
+        columns, rows = self.columns, self.rows
+        return self.replace(
+            columns=columns.replace(values=columns.values / sizes[columns.owners][:, None]),
+            rows=rows and rows.replace(values=rows.values / sizes[rows.places]),
+        )
+
     @property
     def _stored(self) -> int:
         return self.columns.values.size

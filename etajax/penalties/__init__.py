@@ -3,10 +3,11 @@
 from etajax._core.pytree import publish as _publish
 from etajax.penalties._base import Penalty, Sum
 from etajax.penalties._composed import Composed, GraphTV, TotalVariation
-from etajax.penalties._concave import MCP, SCAD, LogSum, Lp
+from etajax.penalties._concave import MCP, SCAD, Concave, LogSum, Lp
 from etajax.penalties._custom import Custom, Subquadratic
 from etajax.penalties._groups import Grouping, GroupL2
 from etajax.penalties._norms import LInf, SquaredL1
+from etajax.penalties._sorted import SLOPE
 from etajax.penalties._sparse import L1, ElasticNet, Ridge
 from etajax.penalties._spectral import Nuclear, Schatten
 
@@ -14,7 +15,9 @@ __all__ = [
     "L1",
     "MCP",
     "SCAD",
+    "SLOPE",
     "Composed",
+    "Concave",
     "Custom",
     "ElasticNet",
     "GraphTV",

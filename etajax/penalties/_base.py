@@ -20,7 +20,9 @@ class Penalty(Term):
     - `prox(x, step)`: the minimiser of step · g(v) + ½‖v − x‖².
     - `dual_norm(u)` for a norm, scaled so that g*(u) = 0 where it is at most 1, or else
       `conjugate(u)`. Either gives solutions a duality gap.
-    - `eta(x, smoothing)`: the η of the quadratic ½⟨v, v / η⟩ that bounds g above at x.
+    - `eta(x, smoothing)`: the η of the quadratic ½⟨v, v / η⟩ that bounds g above at x. It is
+      shaped as x, or is a square matrix that acts on all entries of x or on its rows.
+    - `equivalent()`: the same penalty as a sum of etajax's own, for `EtaInteriorPoint`.
 
     A penalty that is not convex sets `convex = False`.
     """

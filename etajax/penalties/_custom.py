@@ -5,14 +5,17 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from etajax._core.arrays import divide
+from etajax._core.arrays import divide, inner, ratio
 from etajax._core.closures import HoldsFunctions, lift
+from etajax._core.control import fori_loop
 from etajax._core.input import as_array, as_scalar
 from etajax._core.pytree import static
-from etajax._core.term import Term
+from etajax._core.term import Can, Term
 from etajax.penalties._base import Penalty
+
+_DUAL_STEPS = 200  # ℓ1 and disjoint groups need two; near a tie, other norms gain slowly
 
 
 class Custom(Penalty, HoldsFunctions):
@@ -69,7 +72,8 @@ class Subquadratic(Penalty, HoldsFunctions):
     """λ · fun(|x|, *args), for any function that is increasing and concave in the squares x².
 
     Such a function is a minimum of quadratics, and autodiff gives its η = |x| / (λ ∇fun). `fun`
-    returns a scalar, or an array that is then summed. Solutions have a stationarity residual.
+    returns a scalar, or an array that is then summed. Solutions have a stationarity residual. With
+    `norm=True`, a promise that `fun` is a norm, they have a duality gap, and paths a `lambda_max`.
 
     >>> import jax.numpy as jnp
     >>> from etajax import penalties
@@ -80,13 +84,38 @@ class Subquadratic(Penalty, HoldsFunctions):
     lam: Any
     fun: Callable[..., Array] = static()
     args: tuple[Any, ...]
+    norm: bool = static(default=False)
 
-    convex = False
-
-    def __init__(self, lam: Any, fun: Callable[..., Array], *args: Any) -> None:
+    def __init__(self, lam: Any, fun: Callable[..., Array], *args: Any, norm: bool = False) -> None:
         if not callable(fun):
             raise TypeError(f"`fun` must be a function, not {type(fun).__name__}.")
-        self._set(lam=as_scalar(lam, "lam"), fun=fun, args=args)
+        self._set(lam=as_scalar(lam, "lam"), fun=fun, args=args, norm=bool(norm))
+
+    @property
+    def convex(self) -> bool:
+        return self.norm
+
+    def supports(self, capability: str) -> bool:
+        return self.norm if capability == Can.DUAL_NORM else super().supports(capability)
+
+    def dual_norm(self, u: Array) -> Array:
+        """A bound above the dual norm, which the iteration x ← η(x)·|u| makes tight.
+
+        Any gradient of a norm has dual norm 1, so the largest ratio of |u| to one is a bound.
+        """
+        fixed, sizes = lax.stop_gradient((self, jnp.abs(u)))
+
+        def tighten(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, bound = carry
+            ratios = ratio(sizes, jax.grad(fixed.value)(x))
+            grown = x * ratios
+            x = jnp.fmax(grown / grown.max(), jnp.finfo(u.dtype).tiny ** 0.4)
+            return x, jnp.fmin(bound, ratios.max())
+
+        first = jnp.ones_like(u), jnp.full((), jnp.inf, u.dtype)
+        x, bound = fori_loop(_DUAL_STEPS, tighten, first)
+        attained = divide(inner(x, jnp.abs(u)), self.value(x))  # which has the derivative
+        return bound + (attained - lax.stop_gradient(attained))
 
     def value(self, x: Any) -> Array:
         """The penalty at x."""

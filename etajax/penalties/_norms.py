@@ -9,7 +9,8 @@ from etajax._core.arrays import divide, epsilon, inner, ratio, soft_threshold
 from etajax._core.barrier import Axes
 from etajax._core.input import as_array
 from etajax._core.operator import Identity
-from etajax._core.term import Barriers, Root
+from etajax._core.root import Root
+from etajax._core.term import Barriers
 from etajax._prox.polytope import Budget, Peak
 from etajax._prox.simplex import l1_ball_threshold, simplex_support
 from etajax.penalties._base import Simple

@@ -8,7 +8,8 @@ from jax import Array, lax
 from etajax._core.arrays import LinearMap, inner, matmul, ratio
 from etajax._core.input import as_matrix
 from etajax._core.pytree import static
-from etajax._core.term import Can, Root, Term
+from etajax._core.root import Root
+from etajax._core.term import Can, Term
 from etajax._linalg import spectral
 from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
 from etajax.penalties._base import Simple

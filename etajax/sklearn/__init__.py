@@ -20,8 +20,11 @@ from etajax.sklearn._regressors import (
     GroupLassoCV,
     Lasso,
     LassoCV,
+    MultiTaskElasticNet,
+    MultiTaskElasticNetCV,
     MultiTaskLasso,
     MultiTaskLassoCV,
+    QuantileRegressor,
     Regressor,
 )
 
@@ -33,8 +36,11 @@ __all__ = [
     "GroupLassoCV",
     "Lasso",
     "LassoCV",
+    "MultiTaskElasticNet",
+    "MultiTaskElasticNetCV",
     "MultiTaskLasso",
     "MultiTaskLassoCV",
+    "QuantileRegressor",
     "Regressor",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",

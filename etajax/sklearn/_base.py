@@ -4,23 +4,28 @@ An estimator joins a task (`BaseRegressor` or `BaseClassifier`), which reads y a
 way of setting alpha (`Fixed` or `CrossValidated`), and names its penalty.
 """
 
+import contextlib
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+import scipy.sparse
+from sklearn import exceptions
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, check_array
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from etajax import constraints, penalties
 from etajax._api.cross_validation import cross_validate, near_miss
+from etajax._api.failures import warning_class
 from etajax._api.path import path
 from etajax._core.input import as_count
-from etajax._engine.solution import Solution
+from etajax._engine.solution import ConvergenceWarning, Solution
 from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
@@ -46,32 +51,56 @@ class Estimator(BaseEstimator):
     fit_intercept: bool = True
     max_iter: int | None = None
     tol: float | None = None
+    standardize: bool = False
+    # scikit-learn's settings for coordinate descent, which have no effect here.
+    precompute: Any = False
+    copy_X: bool = True
+    selection: str = "cyclic"
+    random_state: Any = None
+    n_jobs: int | None = None
+    verbose: Any = 0
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X, which may be sparse, and y. float32 X is solved in float32."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the parameters that have been added since.
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        super().__setstate__({field.name: field.default for field in fields} | state)
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a sparse matrix."""
+        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, **splitting: Any) -> Self:
         if self.fit_intercept not in (True, False):
             raise TypeError(f"`fit_intercept` must be True or False, not {self.fit_intercept!r}.")
         if self.max_iter is not None:
             as_count(self.max_iter, "max_iter")
         X, y = self._validate(X, y)
         targets, weights = self._encode(y, _read_weights(sample_weight, len(y)))
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), warning_as_sklearn():
             candidates, constraint = self._penalties(), self._constraint()
             columns = ignores_zero_columns(candidates[0], constraint)
             design, targets, weights = pad(X, targets.astype(X.dtype), weights, columns)
-            loss = self._loss()(design, targets, weights=weights, intercept=self.fit_intercept)
+            # A loss of the user's is given only the arguments that are in use.
+            extra: dict[str, Any] = {"standardize": self.standardize} if self.standardize else {}
+            if offset is not None:
+                extra["offset"] = _read_offset(offset, len(y))[np.arange(len(targets)) % len(y)]
+            loss = self._loss()(
+                design, targets, weights=weights, intercept=self.fit_intercept, **extra
+            )
             if not isinstance(loss, LinearLoss):
                 raise TypeError(f"`loss` must build a loss of a prediction, not {loss!r}.")
             problems = [Problem(loss, penalty, constraint) for penalty in candidates]
-            solution = jax.tree.map(np.array, self._solve(problems, X, y))
+            solution = jax.tree.map(np.array, self._solve(problems, X, y, **splitting))
         self._keep(solution.x[: X.shape[1]].T.copy(), solution.intercept[()], loss)
         self.n_iter_ = int(solution.steps)
-        self.dual_gap_ = float(solution.gap)
+        self.dual_gap_ = np.float64(solution.gap)
         return self
 
-    def _linear(self, X: Any) -> np.ndarray:
+    def _linear(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **DESIGN) @ self.coef_.T + self.intercept_
+        z = validate_data(self, X, reset=False, **DESIGN) @ self.coef_.T + self.intercept_
+        return z if offset is None else (z.T + _read_offset(offset, len(z)).T).T
 
     def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         return validate_data(self, X, y, **DESIGN)
@@ -85,7 +114,9 @@ class Estimator(BaseEstimator):
 
     def _options(self) -> dict[str, Any]:
         solver = getattr(self, "solver", None)
-        return {"solver": solver, "tol": self.tol, "max_steps": self.max_iter}
+        # One of scikit-learn's iterations visits every feature, and a step here may add only one.
+        steps = self.max_iter and self.max_iter * (self.n_features_in_ if solver is None else 1)
+        return {"solver": solver, "tol": self.tol, "max_steps": steps}
 
     def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
         self.coef_, self.intercept_ = coef, intercept
@@ -103,6 +134,22 @@ class Fixed(Estimator):
     alpha: float = 1.0
     _: dataclasses.KW_ONLY
     warm_start: bool = False
+
+    __metadata_request__fit: ClassVar = {"check_input": UNUSED}
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        check_input: bool = True,
+        offset: Any = None,
+    ) -> Self:
+        """Fit to X, which may be sparse, and y. float32 X is solved in float32.
+
+        `offset` is a known part of the linear prediction. The input is always checked.
+        """
+        return self._fit(X, y, sample_weight, offset)
 
     def _solve(self, problems: list[Problem], X: Any, y: np.ndarray) -> Solution:
         if not isinstance(self.alpha, numbers.Real) or not 0 <= self.alpha < np.inf:
@@ -134,8 +181,17 @@ class CrossValidated(Estimator):
     eps: float = 1e-3
     cv: Any = None
 
-    def _solve(self, problems: list[Problem], X: Any, y: np.ndarray) -> Solution:
-        folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
+    __metadata_request__fit: ClassVar = {"groups": True}
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+    ) -> Self:
+        """Fit to X, which may be sparse, and y. `groups` goes to the splitter `cv`."""
+        return self._fit(X, y, sample_weight, offset, groups=groups)
+
+    def _solve(self, problems: list[Problem], X: Any, y: np.ndarray, groups: Any) -> Solution:
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        folds = list(splitter.split(X, y, **({} if groups is None else {"groups": groups})))
         # Resolved against the real rows, so that no index can name a row of padding.
         rows = np.arange(len(y))
         try:
@@ -177,13 +233,29 @@ class CrossValidated(Estimator):
         return {"lams": np.sort(alphas)[::-1]}
 
 
-def elastic_nets(l1_ratio: Any) -> list[Penalty]:
-    """The penalty for each ratio. ℓ1 alone is quicker to solve, if it is all that is asked for."""
+class _ConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """One that filters for either library catch."""
+
+
+@contextlib.contextmanager
+def warning_as_sklearn() -> Iterator[None]:
+    """Within this, a solve that falls short warns with scikit-learn's class too."""
+    token = warning_class.set(_ConvergenceWarning)
+    try:
+        yield
+    finally:
+        warning_class.reset(token)
+
+
+def elastic_nets(l1_ratio: Any, rows: bool = False) -> list[Penalty]:
+    """The penalty for each ratio, of entries or else of `rows`. One with no ridge is quicker."""
     ratios = np.ravel(l1_ratio)
     if not ratios.size or ratios.dtype.kind not in "iuf" or not all((ratios >= 0) & (ratios <= 1)):
         raise ValueError(f"`l1_ratio` must lie between 0 and 1, not {l1_ratio!r}.")
     if ratios.tolist() == [1]:
-        return [penalties.L1()]
+        return [penalties.GroupL2() if rows else penalties.L1()]
+    if rows:
+        return [penalties.GroupL2(ratio) + penalties.Ridge(1 - ratio) for ratio in ratios]
     return [penalties.ElasticNet(1.0, ratio) for ratio in ratios]
 
 
@@ -195,6 +267,14 @@ def read_loss(loss: Any) -> Callable[..., Any]:
             f"`functools.partial` of one, not {loss!r}."
         )
     return loss
+
+
+def _read_offset(offset: Any, rows: int) -> np.ndarray:
+    offset = np.full(rows, offset) if np.ndim(offset) == 0 else offset
+    offset = check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset")
+    if len(offset) != rows:
+        raise ValueError(f"`offset` has shape {offset.shape}, but X has {rows} rows.")
+    return offset
 
 
 def _read_weights(sample_weight: Any, rows: int) -> np.ndarray:

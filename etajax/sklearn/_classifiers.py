@@ -35,30 +35,30 @@ class BaseClassifier(ClassifierMixin, Estimator):
     _: KW_ONLY
     class_weight: Any = None
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The score of each class or, if there are two, that of the second."""
-        scores = self._linear(X)
+        scores = self._linear(X, offset)
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The class with the highest score."""
-        best = self._scores(X).argmax(1)
+        best = self._scores(X, offset).argmax(1)
         return self.classes_[best]
 
     @available_if(_has_probabilities)
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`."""
-        scores = self._scores(X)
+        scores = self._scores(X, offset)
         multinomial = len(self.classes_) > 2 and self._one_against_rest() is None
         return log_softmax(scores if multinomial else log_expit(scores), axis=1)
 
     @available_if(_has_probabilities)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The probability of each of `classes_`."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, offset))
 
-    def _scores(self, X: Any) -> np.ndarray:
-        scores = self._linear(X)
+    def _scores(self, X: Any, offset: Any = None) -> np.ndarray:
+        scores = self._linear(X, offset)
         return np.hstack([-scores, scores]) if len(self.classes_) == 2 else scores
 
     def _one_against_rest(self) -> Callable[..., Any] | None:
@@ -93,8 +93,19 @@ class BaseClassifier(ClassifierMixin, Estimator):
         super()._keep(np.atleast_2d(coef), np.atleast_1d(intercept), loss)
 
 
+class _SparseLogistic(BaseClassifier):
+    @property
+    def penalty(self) -> str:
+        """The penalty, by the name that `SelectFromModel` looks for."""
+        ratio: Any = getattr(self, "l1_ratio_", self.l1_ratio)
+        return "l1" if np.all(np.equal(ratio, 1)) else "elasticnet"
+
+    def _penalties(self) -> list[Penalty]:
+        return elastic_nets(self.l1_ratio)
+
+
 @parameters
-class SparseLogisticRegression(BaseClassifier, Fixed):
+class SparseLogisticRegression(_SparseLogistic, Fixed):
     """Minimises the mean logistic or multinomial loss plus alpha times an elastic net.
 
     This is scikit-learn's `LogisticRegression` with C = 1 / (alpha · Σ sample_weight).
@@ -115,12 +126,9 @@ class SparseLogisticRegression(BaseClassifier, Fixed):
     _: KW_ONLY
     l1_ratio: float = 1.0
 
-    def _penalties(self) -> list[Penalty]:
-        return elastic_nets(self.l1_ratio)
-
 
 @parameters
-class SparseLogisticRegressionCV(BaseClassifier, CrossValidated):
+class SparseLogisticRegressionCV(_SparseLogistic, CrossValidated):
     """`SparseLogisticRegression`, tuned as in `ElasticNetCV` by the held-out log loss.
 
     A number of folds is stratified.
@@ -128,9 +136,6 @@ class SparseLogisticRegressionCV(BaseClassifier, CrossValidated):
 
     _: KW_ONLY
     l1_ratio: Any = 1.0
-
-    def _penalties(self) -> list[Penalty]:
-        return elastic_nets(self.l1_ratio)
 
 
 @parameters

@@ -1,5 +1,6 @@
 """Estimators of a number, or of several."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any
@@ -22,14 +23,15 @@ from etajax.sklearn._base import (
     parameters,
     read_loss,
 )
+from etajax.sklearn._paths import enet_path, lasso_path
 
 
 class BaseRegressor(RegressorMixin, Estimator):
     """Least squares, for a y of one column or several."""
 
-    def predict(self, X: Any) -> np.ndarray:
-        """X · coef_ᵀ + intercept_."""
-        return self._linear(X)
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """X · coef_ᵀ + intercept_ + offset."""
+        return self._linear(X, offset)
 
     def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **DESIGN)
@@ -51,6 +53,14 @@ class _RegressorCV(BaseRegressor, CrossValidated):
         return 2 * self.loss_path_ / np.size(self.intercept_)
 
 
+class _NetPath:
+    path = staticmethod(enet_path)
+
+
+class _LassoPath:
+    path = staticmethod(lasso_path)
+
+
 class _MultiTask(BaseRegressor):
     def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         X, y = super()._validate(X, y)
@@ -59,7 +69,7 @@ class _MultiTask(BaseRegressor):
         return X, y
 
     def _penalties(self) -> list[Penalty]:
-        return [penalties.GroupL2()]
+        return elastic_nets(getattr(self, "l1_ratio", 1), rows=True)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -68,16 +78,18 @@ class _MultiTask(BaseRegressor):
 
 
 @parameters
-class Lasso(BaseRegressor, Fixed):
+class Lasso(_NetPath, BaseRegressor, Fixed):
     """Minimises ‖y − Xw − b‖²/2n + alpha · ‖w‖₁.
 
     Args:
         alpha: The strength of the penalty.
         fit_intercept: Whether to fit b, which is never penalised.
-        max_iter: The `max_steps` of `etajax.solve`.
+        max_iter: The most steps of the solver, for each feature.
         tol: The relative duality gap to reach: by default 1e-8, or 1e-4 for float32 X.
         warm_start: Whether to start from the last fit's coefficients.
         positive: Whether to keep w non-negative.
+        standardize: Whether the penalty sees w times each column's standard deviation.
+        precompute, copy_X, selection, random_state, n_jobs, verbose: Have no effect.
 
     Attributes:
         coef_: w, with a row per column of y if y is a matrix.
@@ -94,7 +106,7 @@ class Lasso(BaseRegressor, Fixed):
 
 
 @parameters
-class LassoCV(_RegressorCV):
+class LassoCV(_LassoPath, _RegressorCV):
     """`Lasso`, with alpha chosen by cross-validation.
 
     Args:
@@ -117,7 +129,7 @@ class LassoCV(_RegressorCV):
 
 
 @parameters
-class ElasticNet(BaseRegressor, Fixed):
+class ElasticNet(_NetPath, BaseRegressor, Fixed):
     """`Lasso`, with the penalty l1_ratio · ‖w‖₁ + (1 − l1_ratio) · ‖w‖²/2."""
 
     _: KW_ONLY
@@ -129,7 +141,7 @@ class ElasticNet(BaseRegressor, Fixed):
 
 
 @parameters
-class ElasticNetCV(_RegressorCV):
+class ElasticNetCV(_NetPath, _RegressorCV):
     """`ElasticNet`, with alpha chosen as in `LassoCV`.
 
     Given several values of `l1_ratio`, it also chooses `l1_ratio_`, and `alphas_`, `loss_path_`
@@ -177,13 +189,56 @@ class GroupLassoCV(_RegressorCV):
 
 
 @parameters
-class MultiTaskLasso(_MultiTask, Fixed):
+class MultiTaskLasso(_NetPath, _MultiTask, Fixed):
     """`Lasso` for a matrix y, penalising the ℓ2 norm of each feature's coefficients."""
 
 
 @parameters
-class MultiTaskLassoCV(_MultiTask, _RegressorCV):
+class MultiTaskLassoCV(_LassoPath, _MultiTask, _RegressorCV):
     """`MultiTaskLasso`, with alpha chosen as in `LassoCV`."""
+
+
+@parameters
+class MultiTaskElasticNet(_NetPath, _MultiTask, Fixed):
+    """`MultiTaskLasso`, with the share 1 − l1_ratio of the penalty given to ‖W‖²/2."""
+
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+
+
+@parameters
+class MultiTaskElasticNetCV(_NetPath, _MultiTask, _RegressorCV):
+    """`MultiTaskElasticNet`, tuned as in `ElasticNetCV`."""
+
+    _: KW_ONLY
+    l1_ratio: Any = 0.5
+
+
+@parameters
+class QuantileRegressor(BaseRegressor, Fixed):
+    """Minimises the mean pinball loss at `quantile`, plus alpha · ‖w‖₁.
+
+    `solver` and `solver_options` have no effect. The other arguments are those of `Lasso`.
+    """
+
+    _: KW_ONLY
+    quantile: float = 0.5
+    solver: Any = "highs"
+    solver_options: Any = None
+
+    def _loss(self) -> Callable[..., Any]:
+        return functools.partial(losses.Quantile, quantile=self.quantile)
+
+    def _penalties(self) -> list[Penalty]:
+        return [penalties.L1()]
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"solver": None}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # the default alpha zeroes a standardised model
+        return tags
 
 
 @parameters
@@ -208,9 +263,9 @@ class Regressor(BaseRegressor, Fixed):
     constraint: Any = None
     solver: Any = None
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """X · coef_ᵀ + intercept_, or its exponential if the link is "log"."""
-        linear = self._linear(X)
+        linear = self._linear(X, offset)
         return np.exp(linear) if self.link_ == "log" else linear
 
     def _loss(self) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import epsilon
+from etajax._core.arrays import column, epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.pytree import select, static
@@ -210,14 +210,18 @@ def _on_working_sets(
 
     def descend(last: _Pass) -> _Pass:
         rough = (last.error > _ROUGH) & (not whole)
-        small, index = model.take(None), jnp.arange(size)
+        small, index, error = model.take(None), jnp.arange(size), last.error
         if not whole:
             # How far a prox step would carry each row from zero, or how far short it would fall.
-            ranking = scores(model, model.diagonal * last.near - model.fit.X.adjoint(last.slope))
+            correlation = -model.fit.X.adjoint(last.slope)
+            ranking = scores(model, model.diagonal * last.near + correlation)
+            # A start that is too warm for the features that join it leads to short steps.
+            joining = jnp.where(column(always, last.x.ndim), 0, correlation)
+            error = jnp.fmax(error, 1 - 1 / model.shrinkage.dual_norm(joining))
             small, index = Stage(size, True).select(model, always, ranking, copy=True)
         depth = jnp.where(rough, _ROUGH, depth_of(tol, refine, 1))
         near, point, steps = solved_in_haste(
-            small, last.near[index], last.error, tol, depth, budget - last.steps
+            small, last.near[index], error, tol, depth, budget - last.steps
         )
         near, x = (jnp.zeros_like(lane.x).at[index].set(a) for a in (near, point.x))
         error = jnp.where(rough, _ROUGH, 0 * tol)

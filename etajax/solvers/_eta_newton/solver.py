@@ -70,7 +70,7 @@ class EtaNewton(Solver, Schedule):
 
     _block = 1
     _patience = 4
-    _finds_face = True
+    _finds_face = _always_exact = True
 
     def lacks(self, model: Model) -> str | None:
         return needs(

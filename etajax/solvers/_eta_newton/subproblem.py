@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -54,6 +55,8 @@ class Quadratic(NamedTuple):
 
     def matrix(self) -> Array:
         """H."""
+        if self.model.fit._coupled:
+            return jax.vmap(self.weigh)(self.model.columns.T) @ self.model.columns
         return self.model.gram(self.weights) if self.gram is None else self.gram
 
 
@@ -225,7 +228,8 @@ class Window(NamedTuple):
             )
 
         left = violation(term, term.residual(s.w, s.gradient), slack)
-        s = s._replace(stale=s.stale | (not _has_one_hessian(self.model)), violation=left)
+        # The loss's curvature serves until a step disappoints. A ridge's changes with the strength.
+        s = s._replace(stale=s.stale | (term.ridge is not None), violation=left)
         return while_loop(unfinished, step, s._replace(idle=zero, models=zero, steps=zero))
 
 

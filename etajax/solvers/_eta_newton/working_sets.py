@@ -91,6 +91,7 @@ def cascade(model: Model) -> list[Stage]:
         )
     else:
         size = 1 if term.groups is None else p / len(term.groups.strength)
+        size *= model.origin.size // p
         largest = max(size, _SUPPORT_PER_ROW) * n if n <= _MAX_WORKING_SET else _MAX_WORKING_SET
     stored: Any = model.fit.X._stored
     room = (

@@ -44,7 +44,7 @@ def on_face(model: Model, at: Iterate, scales: Scales, allowance: Array) -> Poin
     )
     for part, d in zip(parts, at.duals, strict=True):
         if part.owner == LOSS:
-            slope = d.u
+            slope = part.within.adjoint(d.u)
         elif part.owner != TERM:
             duals[part.owner] += part.within.adjoint(d.u)
     return Point(x, tuple(duals), slope)

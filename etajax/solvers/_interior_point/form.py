@@ -58,7 +58,8 @@ def parts_of(model: Model) -> list[Part]:
         for barrier, within in piece.term._barriers(piece.operator(x)):
             parts.append(Part(barrier, compose(within, piece.operator), owner, within))
     if model.linear and (kinks := model.fit._barrier()) is not None:
-        parts.append(Part(kinks, model.fit.X, LOSS, Identity()))
+        rows = model.fit._rows()
+        parts.append(Part(kinks, compose(rows, model.fit.X), LOSS, rows))
     return parts
 
 

@@ -10,7 +10,8 @@ from etajax._core.arrays import divide, finite, inner
 from etajax._core.control import when
 from etajax._core.input import as_count
 from etajax._core.pytree import static
-from etajax._core.term import Can, Root
+from etajax._core.root import Root
+from etajax._core.term import Can
 from etajax._engine.protocol import Solver, needs
 from etajax._model.normal_form import Model, Point
 from etajax._prox.shrinkage import Shrinkage

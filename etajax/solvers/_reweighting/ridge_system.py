@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import LinearMap, divide, epsilon, materialise
-from etajax._core.term import Root
+from etajax._core.root import Root
 from etajax._linalg.cholesky import cholesky, cholesky_solve
 from etajax._linalg.krylov import cg
 from etajax._linalg.laplacian import preconditioner

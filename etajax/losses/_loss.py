@@ -1,0 +1,62 @@
+"""What all losses share."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+from jax import Array
+
+from etajax._core.pytree import Node
+from etajax._core.term import Fault
+
+
+class Loss(Node):
+    """The base of all losses."""
+
+    #: Whether the loss is convex, has a continuous gradient, and has a constant Hessian.
+    convex: ClassVar[bool] = True
+    smooth: ClassVar[bool] = True
+    _quadratic: ClassVar[bool] = False
+    #: A bound on the second derivative in the prediction, if there is one.
+    _max_curvature: ClassVar[float | None] = None
+    #: Whether it has a `_prox` in the prediction.
+    _has_prox: ClassVar[bool] = False
+    #: Whether its conjugate is known away from its gradients, so that a gap can be repaired.
+    _has_conjugate: ClassVar[bool] = False
+    #: Whether a gap must do with gradients at other points, and with the loss's infimum.
+    _by_gradients: ClassVar[bool] = False
+    #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
+    _approximate: ClassVar[bool] = False
+
+    if TYPE_CHECKING:
+
+        def value(self, x: Any) -> Array: ...
+
+        # For a loss of x itself that `_has_conjugate`, and so is quadratic.
+        def _hessian_times(self, v: Array) -> Array: ...
+        def _hessian_diagonal(self, x: Array) -> Array: ...
+
+    @property
+    def _certifiable(self) -> bool:
+        """Whether enough is known of a convex loss for a duality gap."""
+        return True
+
+    def _hides_kinks(self) -> bool:
+        """Whether it has kinks that the derivative rule cannot see."""
+        return False
+
+    def _faults(self) -> list[Fault]:
+        """Checks on values, which may be traced."""
+        return []
+
+    def _gradient_sizes(self, x: Array) -> Any:
+        """The size of the numbers that cancel in each entry of the gradient, if that is known."""
+        return 0.0
+
+    def _variable(self) -> jax.ShapeDtypeStruct | None:
+        """The shape and dtype of x, if the loss fixes them."""
+        return None
+
+    def _lifted(self, like: Any, fill: Callable[[Any], Any]) -> Self:
+        """The loss with its closures lifted. `fill` gives x the leaves that are not variables."""
+        return self

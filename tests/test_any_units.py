@@ -1,0 +1,64 @@
+"""Seeded properties of the pairings, with columns and targets in any units."""
+
+import itertools
+import zlib
+
+import jax
+import numpy as np
+import pytest
+
+import etajax as ex
+
+from .checks import assert_allclose
+from .pairings import LOSSES, TERMS, excess, settings, state
+
+# Terms that treat the columns one by one keep their meaning in any units of them.
+SEPARABLE = ("l1", "ridge", "box")
+SCALABLE = ("squared", "absolute", "quantile")
+PAIRINGS = list(itertools.product(LOSSES, TERMS, [np.float32, np.float64]))
+
+
+def table(loss, term, dtype):
+    rng = np.random.default_rng(zlib.crc32(f"{loss} {term}".encode()))
+    X = rng.standard_normal((60, 7)) + 0.5 * rng.standard_normal((60, 1)) + 1
+    y = LOSSES[loss][1](X @ rng.standard_normal(7) + rng.standard_normal(60))
+    columns = 10 ** (
+        rng.permutation(np.linspace(-4, 4, 7)) if term in SEPARABLE else rng.uniform(-1, 1, 7)
+    )
+    for power in (-1, 0, 1):
+        shared = 1 if term in SEPARABLE else 1e3**-power
+        target = 1e8**power if loss in SCALABLE else 1
+        yield (X * columns * shared).astype(dtype), (y * target).astype(dtype)
+
+
+@pytest.mark.sampled(2, 16)
+@pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
+def test_the_gap_is_a_bound_and_converged_means_it(loss, term, dtype):
+    solve, default = jax.jit(ex.solve), 1e-4 if dtype is np.float32 else 1e-8
+    for X, y in table(loss, term, dtype):
+        strengths = settings(loss, X, y, 0.1)
+        above, height = excess(loss, term, X, y, *strengths)
+        for tol in (0.1, default):
+            solution = solve(state(loss, term, X, y, *strengths), tol=tol)
+            assert solution.converged
+            assert above(solution) <= float(solution.gap) + 1e-8 * height
+            assert abs(above(solution)) <= (2 * tol + 1e-8) * height
+
+
+@pytest.mark.sampled(0, 8)
+@pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
+def test_the_gradient_of_the_optimum(loss, term, dtype):
+    """The objective is rebuilt from x, so that the derivative of x enters."""
+
+    def objective(t, X, y, lam, radius):
+        problem = state(loss, term, X, y, t * lam, radius / t)
+        solution = ex.solve(problem)
+        penalty = 0 if problem.penalty is None else problem.penalty.value(solution.x)
+        return problem.loss.value(solution.x, solution.intercept) + penalty
+
+    gradient = jax.jit(jax.grad(objective))
+    for X, y in table(loss, term, dtype):
+        lam, radius = settings(loss, X, y, 0.1)
+        ends = [excess(loss, term, X, y, t * lam, radius / t)[1] for t in (1.001, 0.999)]
+        found = gradient(dtype(1), X, y, dtype(lam), dtype(radius))
+        assert_allclose(found, (ends[0] - ends[1]) / 2e-3, rtol=0.01, atol=1e-3 * ends[0])
