@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._api.critical import critical_strength
+from etajax._api.dispatch import Attempt, program
 from etajax._api.failures import cause, checked
 from etajax._api.folds import read_folds
-from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
-from etajax._api.programs import compiled
+from etajax._api.path import attempt_path, geometric_grid, read_grid, read_lanes
 from etajax._api.request import DEFAULT_TOL, Request, read_request
 from etajax._api.solve import named
 from etajax._core.arrays import column, divide
@@ -23,7 +23,7 @@ from etajax._engine.solution import Solution, Status
 from etajax._model.problem import Problem, check_problem
 from etajax.losses._base import LinearLoss
 
-# Folds run side by side if there is room for this many copies of all their paths and predictions.
+# An accelerator runs the folds side by side, given room for this many copies of their results.
 _COPIES = 8
 
 
@@ -134,7 +134,7 @@ def cross_validate(
     return result
 
 
-@compiled
+@program
 def _cross_validate(
     problem: Problem,
     request: Request,
@@ -145,37 +145,44 @@ def _cross_validate(
     *,
     num: int,
     lanes: int,
-) -> tuple[CrossValidation, Solution]:
+) -> Attempt:
     """The result, and the path with the worst status and error that any fold had."""
     options = request.options
     if lams is None:
         lams = geometric_grid(critical_strength(problem, request), ratio, num)
 
-    def fit(counts: Array) -> Solution:
-        fold = problem.replace(loss=_on_rows(problem.loss, counts))
-        return solve_path(fold, request, lams, ratio, total=num, lanes=lanes)
-
-    def visit(fold: tuple[Array, Array]) -> tuple[Solution, tuple[Array, ...]]:
-        fits, held_out = fit(fold[0]), _on_rows(problem.loss, fold[1])
+    @jax.jit
+    def visit(counts: tuple[Array, Array]) -> tuple[Attempt, tuple[Array, ...]]:
+        training, held_out = (_on_rows(problem.loss, rows) for rows in counts)
+        fold = problem.replace(loss=training)
+        attempt = attempt_path(fold, request, lams, ratio, total=num, lanes=lanes)
+        fits, usable = attempt.result, held_out.weights.sum() > 0
         losses = jax.vmap(held_out.value)(fits.x, fits.intercept)
-        usable = held_out.weights.sum() > 0
         status = jnp.where(usable, fits.status, Status.INVALID.value)
-        return fits, (jnp.where(usable, losses, jnp.nan), status, fits.error)
+        return attempt, (jnp.where(usable, losses, jnp.nan), status, fits.error)
 
-    # All the data goes last, as one more fold, so that the solver compiles once.
-    everything = jnp.ones_like(train[:1])
+    def in_turn(folds: tuple[Array, Array]) -> Any:
+        blank = zeros_like_result(visit, (train[0], test[0]))[0]
+        return scan(lambda _, counts: visit(counts), blank, folds)
+
+    def side_by_side(folds: tuple[Array, Array]) -> Any:
+        attempts, figures = jax.vmap(visit)(folds)
+        return jax.tree.map(lambda a: a[-1], attempts), figures
+
+    # All the data goes last, as one more fold: the solver compiles once, and only the path that
+    # is wanted stays in memory.
+    everything, loss = jnp.ones_like(train[:1]), problem.loss
     folds = jnp.concatenate([train, everything]), jnp.concatenate([test, everything])
-    y, x = problem.loss.y, problem.loss._variable()
-    copied = sum(a.size for a in jax.tree.leaves(problem.loss.X)) if problem.loss.standardize else 0
-    if lanes_within_budget(_COPIES * (num * (x.size + y.size) + copied), y) > len(train):
-        fits, (losses, status, error) = jax.vmap(visit)(folds)
-        fits = jax.tree.map(lambda a: a[-1], fits)
-    else:
-        blank = zeros_like_result(fit, train[0])
-        fits, (losses, status, error) = scan(lambda _, fold: visit(fold), blank, folds)
+    copied = sum(a.size for a in jax.tree.leaves(loss.X)) if loss.standardize else 0
+    entries = _COPIES * (num * (loss._variable().size + loss.y.size) + copied)
+    roomy = lanes_within_budget(entries, loss.y) > len(train)
+    last, (losses, status, error) = lax.platform_dependent(
+        folds, cpu=in_turn, default=side_by_side if roomy else in_turn
+    )
     # The statuses rise with the gravity of the failure.
-    worst = fits.replace(status=status.max(0), error=error.max(0))
-    return _summarise(fits, losses[:-1], status[:-1], worst, options.tol), worst
+    worst = last.result.replace(status=status.max(0), error=error.max(0))
+    result = _summarise(last.result, losses[:-1], status[:-1], worst, options.tol)
+    return Attempt((result, worst), status, last.trimmed)
 
 
 def near_miss(tol: Any, dtype: Any) -> Any:

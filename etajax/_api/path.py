@@ -54,7 +54,7 @@ def path(
     lams, total, ratio = read_grid(lams, num, ratio)
     lanes = read_lanes(lanes, total)
     fits = checked(
-        solve_path(problem, request, lams, ratio, total=total, lanes=lanes), problem, request
+        _solve_path(problem, request, lams, ratio, total=total, lanes=lanes), problem, request
     )
     return named(fits.replace(x=fill(fits.x)), problem)
 
@@ -81,8 +81,7 @@ def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
     return top * jnp.asarray(ratio, top.dtype) ** jnp.linspace(0, 1, total, dtype=top.dtype)
 
 
-@program
-def solve_path(
+def attempt_path(
     problem: Problem, request: Request, lams: Array | None, ratio: Any, *, total: int, lanes: int
 ) -> Attempt:
     """`path`, once its arguments are read."""
@@ -92,4 +91,8 @@ def solve_path(
         lams = geometric_grid(critical_of(model, valid), ratio, total)
     lams = lams.astype(dtype)
     results = solve_points(model, options, start, valid, lams, lanes)
-    return Attempt(as_solution(model, *results).replace(lams=lams), options.trimmed)
+    fits = as_solution(model, *results).replace(lams=lams)
+    return Attempt(fits, fits.status, options.trimmed)
+
+
+_solve_path = program(attempt_path)

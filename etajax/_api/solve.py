@@ -64,7 +64,8 @@ def _solve(problem: Problem, request: Request) -> Attempt:
     model, options, start = request.lower(problem)
     valid = is_valid(request.faults(problem, model))
     results = solve_points(model, options, start, valid, jnp.ones(1, start.x.dtype))
-    return Attempt(jax.tree.map(lambda a: a[0], as_solution(model, *results)), options.trimmed)
+    solution = jax.tree.map(lambda a: a[0], as_solution(model, *results))
+    return Attempt(solution, solution.status, options.trimmed)
 
 
 def solve_points(

@@ -12,6 +12,7 @@ LinearMap = Callable[[Array], Array]
 
 # Beyond this many entries, the products of an inner product no longer fit a CPU's cache.
 _LARGE = 2**15
+_SMALL = 2**10  # entries, up to which separate reductions measure faster than one pass
 
 
 def epsilon(like: Any) -> float:
@@ -30,6 +31,24 @@ def inner(a: Array, b: Array) -> Array:
         # On CPU a sum first writes out all the products.
         return lax.dot_general(a, b, ((tuple(range(a.ndim)),) * 2, ((), ())), lax.Precision.HIGHEST)
     return jnp.sum(a * b)
+
+
+def in_one_pass(sums: tuple[Array, ...], maxima: tuple[Array, ...] = ()) -> tuple[Array, ...]:
+    """The sums and then the maxima of arrays of one shape. It has no derivative.
+
+    On CPU, a plain reduction writes out its input and takes three kernels; this takes one for all.
+    It adds in sequence, so long float32 sums keep only a few digits.
+    """
+
+    def combine(these: Any, those: Any) -> Any:
+        kinds = (lax.add,) * len(sums) + (lax.max,) * len(maxima)
+        return tuple(kind(a, b) for kind, a, b in zip(kinds, these, those, strict=True))
+
+    arrays = tuple(jnp.broadcast_arrays(*lax.stop_gradient((*sums, *maxima))))
+    if arrays[0].size <= _SMALL:
+        return tuple(a.sum() if i < len(sums) else a.max() for i, a in enumerate(arrays))
+    first = tuple(np.array(0 if i < len(sums) else -np.inf, a.dtype) for i, a in enumerate(arrays))
+    return lax.reduce(arrays, first, combine, tuple(range(arrays[0].ndim)))
 
 
 def divide(a: Any, b: Any, otherwise: Any = 0.0) -> Array:

@@ -65,7 +65,7 @@ def certify(
 def _height(model: Model, x: Array, z: Any, gradient: Any, reference: Reference) -> Array:
     """The size of the loss, in a form that no added constant changes."""
     if model.linear:
-        return model.fit._fenchel_gap(z, jnp.zeros_like(z))  # the loss above its infimum
+        return model.fit._height(z)
     if model.loss is None:
         return jnp.zeros((), x.dtype)
     # Its fall from the origin, were it a quadratic; but a far steeper origin must excuse nothing.

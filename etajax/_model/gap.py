@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, inner, norm
+from etajax._core.arrays import LinearMap, divide, epsilon, in_one_pass, inner, norm, ratio
 from etajax._core.control import varying, when, while_loop
 from etajax._core.operator import Identity
 from etajax._core.term import Can, Term, has_conjugate
@@ -77,7 +77,7 @@ def duality_gap(
         return found.gap, found.estimate
     gap = found.gap
     if model.linear or model.loss is None:
-        gap = jnp.fmin(gap, _fenchel_gaps(model, x, z, dual, jnp.zeros((), x.dtype)))
+        gap = jnp.fmin(gap, _fenchel_gaps(model, x, z, dual, None))
     if thorough is None:
         return gap, found.estimate
     promising = found.estimate <= target
@@ -118,35 +118,46 @@ def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array, exact: bool
         absorbed, noise = jnp.where(absorbs, dual.c, 0), jnp.where(absorbs, 0, noise)
         dual = Dual(dual.theta + absorbed, dual.duals, dual.c - absorbed)
     left = jnp.where(free, jnp.abs(dual.c), 0)
-    stray = jnp.where(left > _ROUNDING_MULTIPLE * noise, left, 0)
-    scalable = model.linear or model.loss is None
-    noise *= 1 if scalable else _ROUNDING_MULTIPLE
+    excess, scalable = ratio(left, noise), model.linear or model.loss is None
+    # float64 may add the rows in sequence, and loses √n times more if they are sorted by sign.
+    rows = len(model.fit.y) if model.linear and x.dtype == "float64" else 0
+    allowed = max(_ROUNDING_MULTIPLE, rows**0.5)
+    stray = jnp.where(excess > allowed, left, 0)
+    margin = 1 if scalable else _ROUNDING_MULTIPLE
+    noise *= margin
     # Rounding must not decide the scale: a column 1e4 times larger than the others has that much
     # more of it. The gap pays for the change.
     c = jnp.where(free, 0, model.term._softened(dual.c, noise))
-    worst = jnp.clip(jnp.max(divide(left, noise)), 1, _ROUNDING_MULTIPLE)
-    hidden = noise * jnp.abs(x)
+    hidden, curvature = noise * jnp.abs(x), model.diagonal if model.linear else jnp.zeros_like(x)
     # What a repair leaves in the free entries is independent rounding errors, which add in squares.
-    unpaid = (norm if exact else jnp.sum)(jnp.where(free, hidden, 0))
-    doubt = worst * unpaid + jnp.sum(jnp.where(free, 0, hidden)) - inner(dual.c - c, x)
+    unpaid, paid, at_risk, energy, worst, gain = in_one_pass(
+        (
+            jnp.where(free, hidden ** (2 if exact else 1), 0),
+            jnp.where(free, 0, hidden) - (dual.c - c) * x,
+            hidden,
+            curvature * x * x,
+        ),
+        # The gain is that of a step in the one worst entry.
+        (excess, stray**2 * divide(0.5, curvature, float(model.linear))),
+    )
+    doubt = jnp.clip(worst / margin, 1, allowed) * (jnp.sqrt(unpaid) if exact else unpaid) + paid
     gap, scale = _scaled_gap(model, x, z, dual._replace(c=c), scalable)
     gap += extra
-    # What a step in the one worst entry would gain; it is positive if any entry strays.
-    gain = jnp.max(stray**2 * divide(0.5, model.diagonal, 1.0)) if model.linear else 0
     # A repair would win back what the softening and the rounding of c have cost.
-    estimate = jnp.maximum(gap - 2 * inner(noise, jnp.abs(x)), 0) + gain
+    estimate = jnp.maximum(gap - 2 * at_risk, 0) + gain
     if model.linear:
-        gap += model.fit._rounding(z, dual.theta, epsilon(x) * _parts_of_prediction(model, x, z))
+        sizes = _parts_of_prediction(model, x, z, energy)
+        gap += model.fit._rounding(z, dual.theta, epsilon(x) * sizes)
     # The conjugate of a loss of x itself is known at its gradients only, not at their multiples.
-    strays = jnp.any(stray > 0) | (not scalable and scale < 1 - 8 * epsilon(x))
+    strays = (worst > allowed) | (not scalable and scale < 1 - 8 * epsilon(x))
     return _Bound(jnp.where(strays, jnp.inf, gap + jnp.maximum(doubt, 0)), estimate, strays)
 
 
-def _parts_of_prediction(model: Model, x: Array, z: Array) -> Array:
+def _parts_of_prediction(model: Model, x: Array, z: Array, energy: Array) -> Array:
     """The size of the numbers that each entry of z is a sum of. They may cancel."""
     if isinstance(model.fit.X, Identity):
         return jnp.abs(z)
-    mean = divide(jnp.sum(model.diagonal * x * x), jnp.sum(model.fit.weights * jnp.ones_like(z)))
+    mean = divide(energy, jnp.sum(model.fit.weights * jnp.ones_like(z)))
     return jnp.abs(z) + jnp.sqrt(mean) / 2 + model.layout.slack(x) / 2
 
 
@@ -189,17 +200,20 @@ def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> t
     return functools.reduce(jnp.fmin, [_fenchel_gaps(model, x, z, dual, s) for s in scales]), scale
 
 
-def _fenchel_gaps(model: Model, x: Array, z: Any, dual: Dual, scale: Array) -> Array:
+def _fenchel_gaps(model: Model, x: Array, z: Any, dual: Dual, scale: Any) -> Array:
+    """At that multiple of the dual point; None stands for 0."""
+    trivial, scale = scale is None, 0 if scale is None else scale
+
     def young(term: Term, x: Array, u: Array) -> Array:
         conjugate = term.conjugate(scale * u) if term.supports(Can.CONJUGATE) else 0
-        return term._penalty(x) + conjugate - scale * inner(u, x)
+        return term._penalty(x) + conjugate - (0 if trivial else scale * inner(u, x))
 
     total = young(model.term, x, dual.c)
     for piece, u in zip(model.pieces, dual.duals, strict=True):
         total += young(piece.term, piece.operator(x), u)
-    if model.linear and model.fit._by_gradients:
+    if model.linear and (trivial or model.fit._by_gradients):
         # The conjugate is convex, and known at the gradient θ and at 0.
-        total += (1 - scale) * model.fit._fenchel_gap(z, jnp.zeros_like(z))
+        total += (1 - scale) * model.fit._height(z)
     elif model.linear:
         total += model.fit._fenchel_gap(z, scale * dual.theta)
     return jnp.maximum(total, 0)

@@ -90,7 +90,7 @@ class Model(Node):
             if loss.intercept and (best := loss._best_constant()) is not None:
                 constant, origin = best[None], origin.at[-1].set(best / layout.height)
             z = jnp.zeros_like(loss.y) + constant
-            size = loss._fenchel_gap(z, jnp.zeros_like(z)) if loss.convex else loss._total(z)
+            size = loss._height(z) if loss.convex else loss._total(z)
             weights = jnp.broadcast_to(loss.weights, loss._weight_shape())
             if problem.loss.weights is None:
                 diagonal = column(loss.X._squares(weights) * weights.ravel()[0], x.ndim)

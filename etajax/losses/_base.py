@@ -304,6 +304,10 @@ class LinearLoss(Loss):
         u = u if (slopes := self._slopes()) is None else jnp.clip(u, *slopes)
         return jnp.sum(self._weigh(self._young(z, u)))
 
+    def _height(self, z: Array) -> Array:
+        """The loss above its infimum, which is that gap at θ = 0."""
+        return self._fenchel_gap(z, jnp.zeros_like(z))
+
     def _best_constant(self) -> Array | None:
         """The best prediction that is the same for all rows, if it has a closed form."""
         return None

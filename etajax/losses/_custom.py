@@ -204,6 +204,5 @@ class PredictionLoss(LinearLoss):
     ) -> tuple[Array, Array, Callable[[Array], Array]]:
         return self._gradient(z), *self._hessian(z)
 
-    def _fenchel_gap(self, z: Array, theta: Array) -> Array:
-        """That at θ = 0, which is the only one asked of a loss that is `_by_gradients`."""
+    def _height(self, z: Array) -> Array:
         return jnp.abs(self._total(z) - (self.infimum() if self._certifiable else 0))

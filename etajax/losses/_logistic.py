@@ -111,6 +111,9 @@ class Logistic(_Binary):
         miss = jnp.abs(u)
         return xlogy(miss, miss) + xlog1py(1 - miss, -miss)
 
+    def _height(self, z: Array) -> Array:
+        return self._total(z)
+
     def _best_constant(self) -> Array | None:
         if self.offset is not None:
             return None

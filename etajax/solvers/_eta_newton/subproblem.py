@@ -143,7 +143,10 @@ class Window(NamedTuple):
             (before, secant), (t, budget) = carry, task
             term, s = model.shrinkage._scaled(t), before
             pull = term.pull(w)
-            slack = _ACCURACY * round_.tol * jnp.where(pull > 0, pull, typical) + noise
+            # What is left in an unpenalised entry comes back in the others' dual.
+            free = typical * jnp.minimum(jnp.max(divide(pull, typical)), 1)
+            size = jnp.where(pull > 0, pull, jnp.where(free > 0, free, typical))
+            slack = _ACCURACY * round_.tol * size + noise
             if len(strengths) > 1 and not self.direct:
                 reach = divide(t - secant.strength, secant.stride)
                 reach = jnp.where((reach < 2) & (budget > 0), reach, 0)

@@ -243,7 +243,7 @@ def _height(model: Model, x: Array, scales: Scales) -> Array:
     """About what the certificate measures a gap against."""
     if model.linear:
         z = model.fit.X(x)
-        loss = model.fit._fenchel_gap(z, jnp.zeros_like(z))
+        loss = model.fit._height(z)
     else:
         gradient = model.gradient(x)
         loss = jnp.abs(inner(gradient, x)) + jnp.abs(inner(gradient - model.gradient(0 * x), x)) / 2
