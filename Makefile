@@ -42,6 +42,7 @@ docs: .venv/with-dev
 
 .venv/peers: benchmarks/requirements.txt benchmarks/requirements-adelie.txt .venv/with-test
 	$(BIN)/python -m pip install --quiet -r benchmarks/requirements.txt
+	if command -v nvidia-smi > /dev/null; then $(BIN)/python -m pip install --quiet "jax[cuda13]"; fi
 	$(PYTHON) -m venv .venv-adelie
 	.venv-adelie/bin/python -m pip install --quiet -r benchmarks/requirements-adelie.txt
 	touch $@

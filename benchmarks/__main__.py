@@ -13,7 +13,11 @@ from benchmarks.workloads import CASES, DEFAULT_WORKLOADS, WORKLOADS
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("workloads", nargs="*", help=f"any of {' '.join(WORKLOADS)} (default: A to S)")
+    add(
+        "workloads",
+        nargs="*",
+        help=f"any of {' '.join(WORKLOADS)} (default: A to S; float32 too on a GPU)",
+    )
     add("--data", type=Path, help="folder of .npz files (default: stand-ins of like shape)")
     add("--out", type=Path, default=Path("build/bench"), help="default: %(default)s")
     add("--only", nargs="+", metavar="CONTENDER", help="measure these contenders or packages")

@@ -41,7 +41,7 @@ def errors(task: Task, x: np.ndarray, reference: np.ndarray | None) -> dict[str,
         return {GRADIENT: float(abs(x / reference - 1))}
     if task.kind == "denoising":
         return {NEAR_OPTIMAL: float(denoising_objective(task, x) / reference - 1)}
-    if task.kind in OBJECTIVES:
+    if task.kind in OBJECTIVES and reference is not None:
         return {NEAR_OPTIMAL: excess(task, x, reference)}
     found = bounds(task, x)
     if reference is None:
@@ -56,6 +56,11 @@ def bounds(task: Task, x: np.ndarray) -> Bounds:
     """
     if task.kind == "completion":
         return _completion_bounds(task, x)
+    if task.kind == "trend":  # of the first order
+        pull = np.diff(
+            np.clip(np.cumsum(task.y - x)[:-1], -task.lam, task.lam), prepend=0, append=0
+        )
+        return Bounds(OBJECTIVES["trend"](task, x), pull @ (task.y - pull / 2), task.y @ task.y / 2)
     (n, p), several = task.X.shape, task.kind == "regression" and task.y.ndim == 2
     y = task.y[None] if several else np.atleast_2d(task.y)[..., None]
     W = x.reshape(-1, p, y.shape[-1])

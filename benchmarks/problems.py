@@ -107,6 +107,13 @@ def trend(name: str, folder: Path | None, *, order: int, lam: float) -> Task:
     return Task("trend", None, _standardise(y), np.array([lam]), group_size=order, source=source)
 
 
+def chain(name: str, folder: Path | None) -> Task:
+    """Total variation on a noisy signal that jumps every hundred points."""
+    rng, n = np.random.default_rng(0), int(name)
+    y = rng.standard_normal(n // 100).repeat(100) + rng.standard_normal(n)
+    return Task("trend", None, y, np.array([2.0]), source="generated")
+
+
 def model(name: str, folder: Path | None, *, kind: str, share: float, columns: Any = None) -> Task:
     """One of `objectives`, at a `share` of the Lasso's λmax."""
     X, y, source = datasets.load(name, folder)

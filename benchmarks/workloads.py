@@ -1,5 +1,6 @@
 """The workloads: which contenders meet on which data."""
 
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -85,7 +86,11 @@ def _scaling() -> list[Case]:
     path = partial(case, build=problems.path, subjects=PATH)
     base, few = path("200x1000", "Lasso path"), partial(problems.coding, batch=200)
     batch = case("usps", "200 Lassos", few, VMAP)
+    chains = [case("10000", "Total variation", problems.chain, SOLVE)]
+    for size in ("100000", "1000000"):
+        chains.append(replace(chains[0], dataset=size, baseline=chains[-1]))
     return [
+        *chains,
         base,
         path("2000x1000", "Lasso path, 10× the rows", baseline=base),
         path("200x10000", "Lasso path, 10× the columns", baseline=base),
@@ -232,7 +237,12 @@ CASES = [
     ),
     *_scaling(),
     *_sweep(),
+    *(_path("float32", name, _GENERAL, dtype="float32") for name in ("leukemia", "500x5000")),
+    _path("float32", "leukemia", _GENERAL, CD, logistic=True, dtype="float32"),
+    _path("float32", "singh", _GENERAL, CD, group_size=5, dtype="float32"),
 ]
 
 WORKLOADS = list(dict.fromkeys(case.workload for case in CASES))
 DEFAULT_WORKLOADS = [name for name in WORKLOADS if len(name) == 1]
+if shutil.which("nvidia-smi"):
+    DEFAULT_WORKLOADS.append("float32")

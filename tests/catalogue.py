@@ -236,8 +236,8 @@ CASES = {
         lambda t: Problem(L.Quadratic(X.T @ X / n, -truth), P.L1(0.2 * t)), V,
         lambda x, _: cp.sum_squares(X @ x) / (2 * n) - truth @ x + 0.2 * l1(x)),
     "linear program": Case(
-        lambda t: Problem(L.Quadratic(None, truth), None, C.Inequality(X, t) & C.Box(-1, 1)), V,
-        lambda x, _: (truth @ x, [X @ x <= 1, cp.abs(x) <= 1])),
+        lambda t: Problem(L.Quadratic(None, A[0]), None, C.Inequality(X, t) & C.Box(-1, 1)), V,
+        lambda x, _: (A[0] @ x, [X @ x <= 1, cp.abs(x) <= 1])),
     "inequality": Case(
         lambda t: Problem(lsi, P.L1(0.1), C.Inequality(A, t * b - 1)), V,
         lambda x, c: (squared(x, c) + 0.1 * l1(x), [A @ x <= b - 1])),

@@ -12,7 +12,6 @@ import etajax as ex
 from etajax import losses as L
 from etajax import operators as ops
 from etajax import penalties as P
-from etajax._api.path import default_lanes
 
 from .checks import assert_allclose
 
@@ -43,7 +42,7 @@ def relative_gaps(X, y, xs, lams, size=1):
     ("shape", "size", "lanes"),
     [
         pytest.param((40, 600), 1, 1, marks=pytest.mark.quick),
-        ((40, 600), 1, default_lanes("gpu", 40)),
+        ((40, 600), 1, 16),
         ((40, 600), 5, 1),
         ((2000, 60), 1, 40),
         pytest.param((200, 1500), 1, 3, marks=pytest.mark.slow),

@@ -95,6 +95,7 @@ def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
         (piece,), (u,) = model.pieces, point.duals
         return piece.term._critical(jnp.zeros_like(u), u)
     # Along an entry that nothing penalises, c is rounding error, and would buy a direction cheaply.
+    c = jnp.where(model.term._free(x, c), model.pull(point.duals), c)
     kept = column(jnp.arange(len(x)) < model.layout.shape[0], x.ndim)
     c = jnp.where(kept & (jnp.abs(c) > epsilon(x) ** 0.75 * jnp.abs(c).max()), c, 0)
     size = lax.stop_gradient(norm(c))

@@ -38,8 +38,8 @@ def path(
         lams: The values of t. By default, `num` of them fall geometrically from `lambda_max` to
             `ratio` times it.
         lanes: The path is cut into this many contiguous pieces, which run under `vmap`, each
-            warm-started along its length. The default is 1. On an accelerator, `EtaNewton`
-            and `EtaInteriorPoint` batch the strengths of a piece in any case.
+            warm-started along its length. The default is 1 on a CPU. On an accelerator it is
+            whatever suits the solver, and `EtaNewton` batches the strengths within a piece.
 
     The other arguments are those of `solve`, and apply to each strength.
 
@@ -72,8 +72,8 @@ def read_grid(lams: Any, num: Any, ratio: Any) -> tuple[Array | None, int, Any]:
 
 
 def read_lanes(lanes: Any, total: int) -> int:
-    """The number of pieces of a path of `total` strengths."""
-    return 1 if lanes is None else min(as_count(lanes, "lanes"), total)
+    """The number of pieces of a path of `total` strengths; 0 leaves it to the platform."""
+    return 0 if lanes is None else min(as_count(lanes, "lanes"), total)
 
 
 def geometric_grid(top: Array, ratio: Any, total: int) -> Array:

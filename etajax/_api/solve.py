@@ -145,6 +145,7 @@ def _traced_once(
 ) -> tuple[Point, Outcome]:
     if options.loose and len(strengths) > 1:
         model = schedule_of(options.solver)._for_path(model)
+    lanes = lanes or (1 if cpu else schedule_of(options.solver)._lanes(len(strengths)))
     length = -(-len(strengths) // lanes)
     options = options.prepared(model, length)
     chunk = lanes_within_budget(options.schedule._entries(model, length), start.x)

@@ -58,7 +58,7 @@ def divide(a: Any, b: Any, otherwise: Any = 0.0) -> Array:
 
 def ratio(a: Any, b: Any) -> Array:
     """a / b for non-negative numbers, with 0 / 0 = 0."""
-    return divide(a, b, jnp.where(a == 0, 0, jnp.inf))
+    return jnp.where((b == 0) & (a != 0), jnp.inf, divide(a, b))
 
 
 def sqrt(a: Array) -> Array:

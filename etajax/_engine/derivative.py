@@ -23,7 +23,7 @@ from etajax._core.arrays import LinearMap, column, inner, probe
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when
 from etajax._core.platforms import by_platform, on_one_cpu
-from etajax._core.pytree import flatten
+from etajax._core.pytree import flatten, select
 from etajax._core.term import Can
 from etajax._engine.condition import Condition
 from etajax._engine.loop import Outcome
@@ -79,6 +79,9 @@ def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
     if routes.exact is not None:
         at, found = _solutions(Routes(routes.exact, routes.exact, None), *primals)
         known = found.status == Status.CONVERGED.value
+        # That point is the more accurate, and whatever the user computes from x depends on it.
+        both = known & (outcome.status == Status.CONVERGED.value)
+        points = jax.vmap(select)(both, at, points)
         at = at.replace(x=at.x * column(jnp.where(known, 1.0, jnp.nan), at.x.ndim))
     moves = _along_path(_move, primals[:2], tangents[:2], at)
     zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)

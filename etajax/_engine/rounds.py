@@ -14,6 +14,7 @@ from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
 from etajax._model.units import column_units, differ, may_rescale, measured_units, solver_units
 
+_LANES = 16  # keep an accelerator busy, and are still long enough for warm starts to pay
 _VECTORS = 24  # that a solver and a certificate hold, of the size of x and of y
 
 
@@ -58,6 +59,10 @@ class Schedule(Node):
     def _accelerated(self, model: Model, strengths: int) -> "Schedule":
         """The schedule that takes this one's place on an accelerator."""
         return self
+
+    def _lanes(self, strengths: int) -> int:
+        """Into how many pieces an accelerator cuts a path by default."""
+        return min(_LANES, strengths)
 
     def _window(self, model: Model) -> int:
         """How many strengths a round works on."""

@@ -23,7 +23,8 @@ from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference
 from etajax._model.units import column_units, may_rescale, solver_units
 from etajax.solvers._eta_newton.working_sets import Stage, scores
-from etajax.solvers._interior_point.solver import depth_of, solved_in_haste
+from etajax.solvers._interior_point.descent import depth_of
+from etajax.solvers._interior_point.solver import solved_in_haste
 from etajax.solvers._proximal.fista import FISTA
 
 # FISTA's steps in a block; the most blocks; and the steps for each that one of Newton's costs.

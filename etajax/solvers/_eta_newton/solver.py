@@ -101,6 +101,9 @@ class EtaNewton(Solver, Schedule):
         # A trimmed program leaves the rare case to a second attempt.
         return AllAtOnce.of(model, strengths, None if self._stages else self)
 
+    def _lanes(self, strengths: int) -> int:
+        return 1
+
     def _cached_lanes(self, model: Model, strengths: int) -> int | None:
         design = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
         if strengths > 1 or design._matrix is None or design._matrix.size > _CACHED_ENTRIES:

@@ -207,7 +207,10 @@ class Window(NamedTuple):
 
         def step(s: _Step) -> _Step:
             q = self.quadratic(term, s, slack)
-            v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, budget - s.steps)
+            # Where the quadratic is only a model of the loss, all its pivots make one Newton step.
+            own = self.model.fit._quadratic
+            allowed = budget - s.steps if own else jnp.int32(2**30)
+            v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, allowed)
             gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
             damping, length = s.damping, jnp.ones_like(gain)
             if not self.model.fit._quadratic:
@@ -227,7 +230,7 @@ class Window(NamedTuple):
                 violation=left,
                 idle=s.idle + idle.astype(jnp.int32),
                 models=s.models + 1,
-                steps=s.steps + jnp.maximum(steps, 1),
+                steps=s.steps + (jnp.maximum(steps, 1) if own else 1),
             )
 
         left = violation(term, term.residual(s.w, s.gradient), slack)

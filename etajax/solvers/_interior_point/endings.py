@@ -4,14 +4,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, norm
+from etajax._core.barrier import Duals
 from etajax._core.kink import Kink
 from etajax._engine.solution import Status
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.form import LOSS, TERM, Scales, has_kinks, parts_of
+from etajax.solvers._interior_point.form import LOSS, TERM, Part, Scales, has_kinks, parts_of
 from etajax.solvers._interior_point.newton import Iterate
 
 # A proof rules out every solution up to eps to this power times the size expected of one.
 _PROOF_POWER = -0.4
+
+
+def sharpened(model: Model, at: Iterate) -> Iterate:
+    """The iterate with whichever of each pair tends to 0 nearly there."""
+    tiny = epsilon(at.x) ** 0.5
+
+    def each(part: Part, d: Duals, vanishing: tuple[Array, ...]) -> Duals:
+        slacks = tuple(jnp.where(v, tiny * s, s) for s, v in zip(d.slacks, vanishing, strict=True))
+        pairs = zip(d.slacks, d.rooms, vanishing, strict=True)
+        rooms = tuple(jnp.where(v | (s == 0), a, tiny * a) for s, a, v in pairs)
+        return part.barrier.settled(d._replace(slacks=slacks, rooms=rooms))
+
+    return at._replace(duals=tuple(map(each, parts_of(model), at.duals, at.vanishing)))
+
+
+def keeps_sides(at: Iterate, step: Iterate) -> Array:
+    """Whether a whole step leaves positive all that were to stay so."""
+    fine = jnp.asarray(True)
+    for d, e, vanishing in zip(at.duals, step.duals, at.vanishing, strict=True):
+        for s, ds, v in zip(d.slacks, e.slacks, vanishing, strict=True):
+            fine &= jnp.all(v | (s + ds >= 0))
+    return fine
 
 
 def on_face(model: Model, at: Iterate, scales: Scales, allowance: Array) -> Point:

@@ -33,6 +33,7 @@ _CENTRING = 0.1  # μ stays above this share of what the loss's nonlinearity has
 # Gondzio's correctors aim at a step this much longer, with products within this factor of μ.
 _AMBITION, _SPREAD = 0.3, 10.0
 _MAX_TRUST_HALVINGS = 40  # an exponential can overshoot by more than the range of a float
+_BOTH_VANISH = 0.1  # see `_vanishing`; more would take small coefficients for zeros
 _HASTY_HALVINGS = 8  # which are all tried at once
 
 Pairs = tuple[tuple[Array, ...], ...]  # an array for each pair of each barrier
@@ -235,8 +236,12 @@ def _each_pair(fun: Callable[..., Array], at: Iterate, step: Iterate) -> Pairs:
 
 
 def _vanishing(at: Iterate, step: Iterate) -> Pairs:
-    """Whether the predictor takes s to 0 faster than a. This needs no units."""
-    return jax.tree.map(lambda a: a < 0, _each_pair(lambda s, a, ds, da: ds / s - da / a, at, step))
+    """Whether the predictor takes s to 0. This needs no units.
+
+    Δs/s − Δa/a tends to −1 if s alone vanishes, to 0 if both do, and to 1 if a alone does.
+    """
+    leads = _each_pair(lambda s, a, ds, da: ds / s - da / a - _BOTH_VANISH, at, step)
+    return jax.tree.map(lambda lead: lead < 0, leads)
 
 
 def _trusted(

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, materialise
-from etajax._core.control import while_loop
+from etajax._core.arrays import materialise
 from etajax._core.operator import Identity
 from etajax._core.pytree import internal, select, zeros_like_result
 from etajax._core.term import Can
@@ -15,14 +14,12 @@ from etajax._engine.protocol import Solver, needs
 from etajax._engine.rounds import Round, Schedule
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.endings import on_face, verdict
+from etajax.solvers._interior_point.descent import depth_of, descend, height_of, shown
 from etajax.solvers._interior_point.form import Scales, Summand, has_kinks, parts_of
 from etajax.solvers._interior_point.newton import (
     Iterate,
     Setup,
     centred,
-    complementarity,
-    newton_step,
     pairs,
     terms_at,
 )
@@ -31,13 +28,7 @@ from etajax.solvers._interior_point.systems import Plan, gram, plan, written_out
 # It is the default while a step takes at most this many flops; and for an image, whose first-order
 # steps cost next to nothing, up to this many pixels.
 _MAX_FLOPS, _MAX_PIXELS = 2e10, 256
-# Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
-# few, and they tell the face.
-_DEPTH = 1e-2
-_SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
-_MAX_ROUND = 40  # steps between two certificates, whatever μ does
 _MAX_SETBACKS = 3  # rounds in a row that fail to lower the error
-_ROUNDING = 32  # epsilons, by which two objectives may differ by chance
 _WARM = 0.1  # a start with a larger error is no better than none
 _LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's μ
 
@@ -113,13 +104,16 @@ class EtaInteriorPoint(Solver, Schedule):
     def _prepared(self, model: Model) -> Self:
         return self.prepare(model)
 
+    def _lanes(self, strengths: int) -> int:
+        return strengths  # a warm start saves few steps
+
     def _entries(self, model: Model, strengths: int) -> float:
         return 4 * super()._entries(model, strengths) + 3 * _plan(model).entries
 
     def _first_state(self, model: Model, start: Point) -> _State:
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
         at = zeros_like_result(self._start, model, start.x, inf)
-        return _State(at, zero, zero, zero, _shown(model, start), _shown(model, start), inf)
+        return _State(at, zero, zero, zero, shown(model, start), shown(model, start), inf)
 
     def _start(self, model: Model, x: Array, error: Array) -> Iterate:
         """The first iterate, whose μ is the smaller the better x is."""
@@ -131,8 +125,10 @@ class EtaInteriorPoint(Solver, Schedule):
         self, model: Model, strengths: Array, state: _State, round_: Round
     ) -> tuple[_State, Point, Array]:
         plan, model = _plan(model), model.scaled(strengths[0])
-        start = _shown(model, round_.start)
-        blank = self._first_state(model, start)
+        start = shown(model, round_.start)
+        # A start that overflows the loss, as a projection can, is not shown.
+        overflows = ~jnp.isfinite(model.value(start.x)) & (not round_.refine)
+        blank = self._first_state(model, start)._replace(rounds=overflows.astype(jnp.int32))
         state = select(round_.fresh, blank, state._replace(rounds=state.rounds + 1))
         # The first round only shows the start, which may be good enough. A derivative needs more.
         first = 0 if round_.refine else 1
@@ -140,7 +136,7 @@ class EtaInteriorPoint(Solver, Schedule):
         working = round_.live & (state.rounds >= first) & (state.setbacks < _MAX_SETBACKS)
         depth = depth_of(round_.tol, round_.refine, state.rounds + 1 - first)
         budget = jnp.where(working, round_.budgets[0], 0)
-        at, point, ended, steps = _descend(model, plan, self._setup, at, round_.tol, depth, budget)
+        at, point, ended, steps = descend(model, plan, self._setup, at, round_.tol, depth, budget)
         point = select(steps > 0, point, state.best)
         state = state._replace(at=at, shown=point, verdict=ended)
         point = point.replace(x=jnp.where(ended > 0, jnp.nan, point.x), _verdict=ended)
@@ -168,9 +164,9 @@ def solved_in_haste(
     solver, plan = EtaInteriorPoint().prepare(model), _plan(model)
     plan, scales = plan._replace(hasty=True, recentrings=0), solver._setup.scales
     at = _warm(
-        model, scales, x, jnp.minimum(2 * error, 1) * _height(model, x, scales) / scales.energy
+        model, scales, x, jnp.minimum(2 * error, 1) * height_of(model, x, scales) / scales.energy
     )
-    at, point, _, steps = _descend(model, plan, solver._setup, at, tol, depth, budget)
+    at, point, _, steps = descend(model, plan, solver._setup, at, tol, depth, budget)
     return at.x, point, steps
 
 
@@ -179,75 +175,6 @@ def _warm(model: Model, scales: Scales, x: Array, warmth: Array) -> Iterate:
     count = pairs(centred(model, x, scales.energy, scales.rows))
     sizes = [jnp.sqrt(warmth) * size for size in scales.rows]
     return centred(model, x, warmth * scales.energy / count, sizes)
-
-
-def depth_of(tol: Array, refine: bool, rounds: Any) -> Array:
-    """The Σ s·a to reach, relative to the objective."""
-    eps = epsilon(tol)
-    tol = jnp.minimum(tol, eps**0.75) if refine else tol
-    return jnp.maximum(tol * _DEPTH ** jnp.asarray(rounds, tol.dtype), eps**1.5)
-
-
-class _Descent(NamedTuple):
-    at: Iterate
-    height: Array
-    deep: Array
-    verdict: Array
-    short: Array  # steps in a row
-    steps: Array
-
-
-def _descend(
-    model: Model, plan: Plan, setup: Setup, at: Iterate, tol: Array, depth: Array, budget: Array
-) -> tuple[Iterate, Point, Array, Array]:
-    """Step down to `depth`. Returns the iterate, the point on its face, a verdict and the steps."""
-    scales, eps = setup.scales, epsilon(at.x)
-
-    def unfinished(s: _Descent) -> Array:
-        going = (s.verdict == 0) & (s.short < _MAX_SHORT_STEPS) & ~s.deep
-        return going & (s.steps < jnp.minimum(budget, _MAX_ROUND))
-
-    def step(s: _Descent) -> _Descent:
-        new, direction, length, before = newton_step(model, plan, setup, s.at)
-        gap, height = complementarity(new), _height(model, new.x, scales)
-        sound = jnp.isfinite(gap + height)
-        # Past the tolerance, a step that rounding has spoilt ends the round.
-        spoilt = (before < tol * s.height) & (before > 0) & (s.steps > 0)
-        spoilt &= (gap > before) | (height - s.height > before + _ROUNDING * eps * height)
-        short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
-        deep, ended = gap <= depth * height, s.verdict
-        if not plan.hasty:
-            # With no pairs there is no μ, and the steps themselves must die out.
-            moved = divide(scales.growth(direction.x), scales.growth(new.x))
-            deep &= (gap > 0) | (moved**2 <= jnp.maximum(depth, eps))
-            ended = verdict(model, s.at, direction, scales)
-        at, height = select(sound & ~spoilt, (new, height), (s.at, s.height))
-        return _Descent(at, height, deep | spoilt, ended, short, s.steps + 1)
-
-    zero = jnp.int32(0)
-    first = _Descent(at, _height(model, at.x, scales), jnp.asarray(False), zero, zero, zero)
-    last = while_loop(unfinished, step, first)
-    point = _shown(model, on_face(model, last.at, scales, tol * last.height / 4))
-    return last.at, point, last.verdict, last.steps
-
-
-def _shown(model: Model, point: Point) -> Point:
-    """The point with the fields that all of this solver's have."""
-    slope = point.slope
-    if model.linear and slope is None:
-        slope = model.fit._gradient(model.fit.X(point.x))
-    return Point(point.x, point.duals, slope)
-
-
-def _height(model: Model, x: Array, scales: Scales) -> Array:
-    """About what the certificate measures a gap against."""
-    if model.linear:
-        z = model.fit.X(x)
-        loss = model.fit._height(z)
-    else:
-        gradient = model.gradient(x)
-        loss = jnp.abs(inner(gradient, x)) + jnp.abs(inner(gradient - model.gradient(0 * x), x)) / 2
-    return jnp.nan_to_num(loss) + model.penalty(x) + epsilon(x) * scales.energy
 
 
 def _terms(model: Model) -> list[Summand]:

@@ -1,0 +1,103 @@
+"""One round of the primal-dual η method: down the central path, and then onto the face."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import divide, epsilon, inner
+from etajax._core.control import while_loop
+from etajax._core.pytree import select
+from etajax._model.normal_form import Model, Point
+from etajax.solvers._interior_point.endings import keeps_sides, on_face, sharpened, verdict
+from etajax.solvers._interior_point.form import Scales
+from etajax.solvers._interior_point.newton import Iterate, Setup, complementarity, newton_step
+from etajax.solvers._interior_point.systems import Plan
+
+# Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
+# few, and they tell the face.
+_DEPTH = 1e-2
+_SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
+_NEAR = 1e-3  # the share of x by which the solve on the face may move it
+_MAX_ROUND = 40  # steps between two certificates, whatever μ does
+
+
+def depth_of(tol: Array, refine: bool, rounds: Any) -> Array:
+    """The Σ s·a to reach, relative to the objective."""
+    eps = epsilon(tol)
+    tol = jnp.minimum(tol, eps**0.75) if refine else tol
+    return jnp.maximum(tol * _DEPTH ** jnp.asarray(rounds, tol.dtype), eps**1.5)
+
+
+class _Descent(NamedTuple):
+    at: Iterate
+    height: Array
+    deep: Array
+    solved: Array  # whether the solve on the face has been made
+    x: Array  # its result, or else that of `at`
+    verdict: Array
+    short: Array  # steps in a row
+    steps: Array
+
+
+def descend(
+    model: Model, plan: Plan, setup: Setup, at: Iterate, tol: Array, depth: Array, budget: Array
+) -> tuple[Iterate, Point, Array, Array]:
+    """Step down to `depth`. Returns the iterate, the point on its face, a verdict and the steps."""
+    scales, eps = setup.scales, epsilon(at.x)
+    # A last step, with η at 0 or infinity, solves on the face. float32 has no room for such an η.
+    polishes = at.x.dtype == "float64" and not plan.hasty
+
+    def unfinished(s: _Descent) -> Array:
+        going = (s.verdict == 0) & (s.short < _MAX_SHORT_STEPS) & ~s.solved
+        return going & (s.steps < jnp.minimum(budget, _MAX_ROUND))
+
+    def step(s: _Descent) -> _Descent:
+        base = select(s.deep, sharpened(model, s.at), s.at) if polishes else s.at
+        new, direction, length, before = newton_step(model, plan, setup, base)
+        x = jnp.where(s.deep, base.x + direction.x, new.x)
+        gap, height = complementarity(new), height_of(model, x, scales)
+        sound = jnp.isfinite(gap + height)
+        # Well past the tolerance, a step that rounding has spoilt ends the round.
+        spoilt = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
+        spoilt &= (gap > 2 * before) | (height - s.height > tol * height)
+        short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
+        deep, ended = (gap <= depth * height) | spoilt, s.verdict
+        if not plan.hasty:
+            # With no pairs there is no μ, and the steps themselves must die out.
+            moved = divide(scales.growth(direction.x), scales.growth(new.x))
+            deep &= (gap > 0) | (moved**2 <= jnp.maximum(depth, eps))
+            ended = verdict(model, s.at, direction, scales)
+        at, kept = select(sound & ~spoilt, (new, height), (s.at, s.height))
+        taken = _Descent(at, kept, deep, deep & (not polishes), at.x, ended, short, s.steps + 1)
+        if not polishes:
+            return taken
+        better = (moved < _NEAR) & keeps_sides(base, direction)
+        better &= model.objective(x) <= model.objective(s.x) + depth * s.height
+        last = s._replace(solved=s.deep, x=jnp.where(better, x, s.x), steps=s.steps + 1)
+        return select(s.deep, last, taken)
+
+    zero, no = jnp.int32(0), jnp.asarray(False)
+    first = _Descent(at, height_of(model, at.x, scales), no, no, at.x, zero, zero, zero)
+    last = while_loop(unfinished, step, first)
+    point = on_face(model, last.at._replace(x=last.x), scales, tol * last.height / 4)
+    return last.at, shown(model, point), last.verdict, last.steps
+
+
+def shown(model: Model, point: Point) -> Point:
+    """The point with the fields that all of this solver's have."""
+    slope = point.slope
+    if model.linear and slope is None:
+        slope = model.fit._gradient(model.fit.X(point.x))
+    return Point(point.x, point.duals, slope)
+
+
+def height_of(model: Model, x: Array, scales: Scales) -> Array:
+    """About what the certificate measures a gap against."""
+    if model.linear:
+        z = model.fit.X(x)
+        loss = model.fit._height(z)
+    else:
+        gradient = model.gradient(x)
+        loss = jnp.abs(inner(gradient, x)) + jnp.abs(inner(gradient - model.gradient(0 * x), x)) / 2
+    return jnp.nan_to_num(loss) + model.penalty(x) + epsilon(x) * scales.energy
