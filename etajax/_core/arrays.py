@@ -61,6 +61,11 @@ def ratio(a: Any, b: Any) -> Array:
     return jnp.where((b == 0) & (a != 0), jnp.inf, divide(a, b))
 
 
+def infinite_where(condition: Array, like: Array, otherwise: float = 0.0) -> Array:
+    """inf or `otherwise`. A choice between two Python numbers would be float64 under x64."""
+    return jnp.where(condition, np.array(np.inf, like.dtype), otherwise)
+
+
 def sqrt(a: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     return jnp.where(a <= 0, 0, jnp.sqrt(jnp.where(a <= 0, 1, a)))

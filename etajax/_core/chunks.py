@@ -11,7 +11,7 @@ from etajax._core.platforms import on_cpu, written_for
 from etajax._core.pytree import flatten
 
 #: The bytes that the lanes of one chunk may take. A stage within a solve has as many again.
-MEMORY_BUDGET = 2**30 + 2**29
+MEMORY_BUDGET = 2**30
 
 
 def lanes_within_budget(entries: float, like: Array) -> int:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, norm, soft_threshold
+from etajax._core.arrays import divide, epsilon, infinite_where, norm, soft_threshold
 from etajax._core.barrier import Barrier
 from etajax._core.input import as_array
 from etajax._core.kink import Kink
@@ -267,7 +267,7 @@ def conjugate(term: Term, u: Array) -> Array:
     """g*(u), for a norm too."""
     if term.supports(Can.CONJUGATE):
         return term.conjugate(u)
-    return jnp.where(term.dual_norm(u) <= 1 + 8 * epsilon(u), 0, jnp.inf).astype(u.dtype)
+    return infinite_where(~(term.dual_norm(u) <= 1 + 8 * epsilon(u)), u)
 
 
 class Pinned(Term):
@@ -287,7 +287,7 @@ class Pinned(Term):
         return True
 
     def _barriers(self, like: Array) -> Barriers:
-        slope = jnp.where(self.mask, jnp.inf, 0.0).astype(like.dtype)
+        slope = infinite_where(self.mask, like)
         return ((Kink(-slope, slope, self.level), Identity()),)
 
     def _cone(self, x: Array) -> Term:

@@ -82,7 +82,9 @@ def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
         # That point is the more accurate, and whatever the user computes from x depends on it.
         both = known & (outcome.status == Status.CONVERGED.value)
         points = jax.vmap(select)(both, at, points)
-        at = at.replace(x=at.x * column(jnp.where(known, 1.0, jnp.nan), at.x.ndim))
+        at = at.replace(
+            x=at.x * column(jnp.where(known, jnp.ones_like(found.gap), jnp.nan), at.x.ndim)
+        )
     moves = _along_path(_move, primals[:2], tangents[:2], at)
     zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
     return (points, outcome), (moves, zeros)

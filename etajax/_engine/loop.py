@@ -1,6 +1,5 @@
 """The one loop. It serves every solver, and a single solve is a path of one strength."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
+from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when, while_loop
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import Node, select, static
@@ -96,7 +96,28 @@ class _Loop(NamedTuple):
     rows: Array  # where each strength's result is stored
     starts: Point | None  # one for each strength, in place of the last solution
     reference: Reference
-    width: int  # of the window
+
+    @property
+    def width(self) -> int:
+        """That of the window."""
+        return 1 if self.options.history else min(self.schedule._window(self.model), len(self.rows))
+
+    def follow(self, first: _Carry) -> _Carry:
+        """Run rounds until the last strength has ended, or the schedule gives up."""
+
+        def unfinished(carry: _Carry) -> Array:
+            gives_up = jnp.asarray(self.schedule._gives_up(carry.state))
+            return (carry.position < len(self.rows)) & ~gives_up
+
+        # This ends: every round takes a step, lowers the error, or counts towards a stall.
+        return while_loop(unfinished, self.run_round, first)._replace(state=None)
+
+    def resume(self, carry: _Carry) -> _Carry:
+        """`follow`, from where another schedule has given up."""
+        here = self.model.scaled(self.strengths[carry.position])
+        watch = _Watch.blank(carry.start.x.dtype)._replace(steps=carry.watch.steps)
+        state = self.schedule._first_state(here, carry.start)
+        return self.follow(carry._replace(state=state, watch=watch))
 
     def run_round(self, carry: _Carry) -> _Carry:
         """Advance on a window of strengths, certify them all, and slide past those that ended."""
@@ -176,22 +197,7 @@ def run(
     starts = _relaxed_starts(model, options, strengths, start, valid)
     reference = Reference.of(model, start.x)
 
-    def follow(schedule: Schedule, first: _Carry) -> _Carry:
-        width = 1 if options.history else min(schedule._window(model), total)
-        loop = _Loop(model, options, schedule, strengths, rows, starts, reference, width)
-        # This ends: every round takes a step, lowers the error, or counts towards a stall.
-        return while_loop(
-            lambda c: (c.position < total) & ~jnp.asarray(schedule._gives_up(c.state)),
-            loop.run_round,
-            first,
-        )._replace(state=None)
-
-    def resume(successor: Schedule, carry: _Carry) -> _Carry:
-        successor, here = successor._prepared(model), model.scaled(strengths[carry.position])
-        watch = _Watch.blank(dtype)._replace(steps=carry.watch.steps)
-        state = successor._first_state(here, carry.start)
-        return follow(successor, carry._replace(state=state, watch=watch))
-
+    loop = _Loop(model, options, schedule, strengths, rows, starts, reference)
     state = schedule._first_state(model.scaled(strengths[0]), start)
     nan = jnp.full(total, jnp.nan, dtype)
     record = jnp.full((total, options.history), jnp.nan, dtype)
@@ -211,9 +217,15 @@ def run(
             jax.tree.map(lambda a: jnp.zeros(total, a.dtype), schedule._blank_info(model, state)),
         ),
     )
-    final = follow(schedule, first)
+    final = loop.follow(first)
     if (successor := schedule._successor()) is not None:
-        final = when(final.position < total, functools.partial(resume, successor), final)
+        lanes = lanes_within_budget(successor._entries(model, total), start.x)
+
+        def resume(carry: _Carry) -> _Carry:
+            rest = loop._replace(schedule=successor._prepared(model))
+            return chunked_vmap(_Loop.resume, lanes)(rest, carry)
+
+        final = when(final.position < total, resume, final)
     status = jnp.where(final.position < total, Status.STALLED.value, final.outcome.status)
     outcome = final.outcome._replace(status=status)
     if options.nan_free:
@@ -263,7 +275,9 @@ def _store(carry: _Carry, rows: Array, points: Point, latest: Outcome) -> tuple[
 
 def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
     """A solve within a solver's step. The outer loop judges the result."""
-    options = Options(solver, tol, jnp.int32(max_steps), 0, False).prepared(model)
+    options = Options(
+        solver, jnp.asarray(tol, start.x.dtype), jnp.int32(max_steps), 0, False
+    ).prepared(model)
     one, row = jnp.ones(1, start.x.dtype), jnp.zeros(1, jnp.int32)
     points, _ = run(model, options, one, row, start, jnp.asarray(True))
     return _row(points, 0)

@@ -299,6 +299,8 @@ def _room(term: Term, image: Array, u: Array, weight: Array) -> LinearMap:
     along = jax.linearize(lambda w: term.conjugate_prox(w, weight), varying(u + weight * image))[1]
     # Off the face, a norm's dual costs a little scaling, but a constraint's may not exist.
     leak = jnp.where(
-        term._forbidden(jnp.ones_like(u)) | term._forbidden(-jnp.ones_like(u)), 0.0, _OFF_FACE
+        term._forbidden(jnp.ones_like(u)) | term._forbidden(-jnp.ones_like(u)),
+        jnp.zeros_like(u),
+        _OFF_FACE,
     )
     return lambda v: weight * (along(varying(v)) + leak * v)

@@ -103,7 +103,8 @@ class Model(Node):
             layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
             origin = jnp.zeros_like(layout.pack(x))
             size = jnp.asarray(0 if loss is None else loss.value(x), origin.dtype)
-        first, *pieces = cast(layout.lower(problem.penalty, problem.constraint), origin.dtype)
+        terms = cast((problem.penalty, problem.constraint), origin.dtype)
+        first, *pieces = cast(layout.lower(*terms), origin.dtype)
         norms = tuple(lax.stop_gradient(p.operator).norm().astype(origin.dtype) for p in pieces)
         size, constrained = lax.stop_gradient(jnp.abs(size)), problem.constraint is not None
         flags = constrained, not isinstance(loss, LinearLoss) or problem.loss.weights is None

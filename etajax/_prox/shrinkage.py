@@ -6,7 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, inner, ratio, soft_threshold
+from etajax._core.arrays import (
+    column,
+    divide,
+    epsilon,
+    infinite_where,
+    inner,
+    ratio,
+    soft_threshold,
+)
 from etajax._core.barrier import Barrier
 from etajax._core.control import while_loop
 from etajax._core.kink import Kink, ridge_barrier
@@ -157,7 +165,7 @@ class Shrinkage(Term):
 
     def conjugate(self, u: Array) -> Array:
         excess = self._shrink(u, 1.0)
-        outside = jnp.where(jnp.abs(excess) > 8 * epsilon(u) * jnp.abs(u), jnp.inf, 0)
+        outside = infinite_where(jnp.abs(excess) > 8 * epsilon(u) * jnp.abs(u), u)
         return jnp.sum(divide(excess**2, 2 * self.ridge, outside))
 
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:

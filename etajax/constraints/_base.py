@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, norm
+from etajax._core.arrays import divide, epsilon, infinite_where, inner, norm
 from etajax._core.input import as_array
 from etajax._core.pytree import cast, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, conjugate, merge
@@ -40,7 +40,7 @@ class Constraint(Term):
         """0 inside the set, to within rounding, and inf outside."""
         x = as_array(x, "x")
         inside = self._violation(x) <= 100 * epsilon(x) * norm(x)
-        return jnp.where(inside, 0, jnp.inf).astype(x.dtype)
+        return infinite_where(~inside, x)
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """The projection, whatever the step."""

@@ -35,6 +35,9 @@ class Concave(Compound):
 
     if TYPE_CHECKING:
 
+        @property
+        def lam(self) -> Any: ...
+
         def phi(self, m: Array) -> Array: ...
 
     def slope(self, m: Array) -> Array:
@@ -59,7 +62,7 @@ class Concave(Compound):
         profile = self.replace(groups=None)
         if self.groups is None:
             return (Piece(Radial(profile, None)),)
-        groups, operator = self.groups.lower(shape, None)
+        groups, operator = self.groups.lower(shape, None, self.lam)
         return (Piece(Radial(profile, groups), operator),)
 
     def _shrink(self, v: Array, step: Any) -> Array:

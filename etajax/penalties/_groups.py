@@ -69,7 +69,7 @@ class Grouping(Node):
             overlapping=len(np.unique(index)) < len(index),
         )
 
-    def lower(self, shape: Shape, weights: Array | None) -> tuple[Groups, Operator]:
+    def lower(self, shape: Shape, weights: Array | None, lam: Any) -> tuple[Groups, Operator]:
         """Disjoint groups, with their weights as strengths, of the rows of an operator's output."""
         rows, labels, count = shape[0], self.labels, self.count or shape[0]
         if self.size is not None:
@@ -82,7 +82,7 @@ class Grouping(Node):
             raise ValueError(f"`groups` has {len(labels)} labels, but there are {rows} features.")
         if weights is not None and weights.shape != (count,):
             raise ValueError(f"`weights` has shape {weights.shape}, but there are {count} groups.")
-        weights = jnp.full(count, 1.0) if weights is None else weights
+        weights = jnp.ones(count, jnp.result_type(lam)) if weights is None else weights
         if self.index is None:
             return Groups(weights, labels), Identity()
         if self.overlapping:
@@ -122,7 +122,7 @@ class GroupL2(Weighted):
         self._set(groups=Grouping.read(self.groups, self.weights))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
-        groups, operator = self.groups.lower(shape, self.weights)
+        groups, operator = self.groups.lower(shape, self.weights, self.lam)
         strength, infinite = self._strengths(groups.strength)
         complete = self.weights is None and self.groups.index is None
         blocked = None if complete else groups.spread(infinite, len(shape))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, inner
+from etajax._core.arrays import LinearMap, divide, epsilon, infinite_where, inner
 from etajax._core.control import scan, when, while_loop
 from etajax._engine.rounds import Round
 from etajax._model.normal_form import Model
@@ -85,7 +85,7 @@ class Method(Protocol):
 
 def violation(term: Shrinkage, residual: Array, slack: Array) -> Array:
     """The worst residual of the optimality conditions, in units of the slack."""
-    squares = divide(residual, slack, jnp.where(residual != 0, jnp.inf, 0)) ** 2
+    squares = divide(residual, slack, infinite_where(residual != 0, slack)) ** 2
     # The gap of a group alone depends on its residual's length, not on the worst entry.
     return jnp.sqrt(jnp.max(term._level(squares) if term.l1 is None else squares))
 

@@ -57,6 +57,9 @@ def on_face(model: Model, at: Iterate, scales: Scales, allowance: Array) -> Poin
         x = jnp.where(model.objective(flat) <= model.objective(x) + allowance, flat, x)
     # A solution at the tip of a cone has no size for its errors to be relative to.
     x = jnp.where(scales.growth(x) < epsilon(x) ** 1.25, 0, x)
+    # Where rounding has spoilt the last direction, it may name entries that are far from a kink.
+    costly = model.objective(jnp.where(pinned, levels, x)) > model.objective(x) + 4 * allowance
+    pinned &= ~costly | (jnp.abs(x - levels) <= epsilon(x) ** 0.6 * scales.growth(x) * scales.x)
     x = jnp.where(pinned, levels, x)
     # Entries on a wall start the projection from beyond it, lest it lift them by a rounding error.
     x = model.start_at(x + jnp.where(pinned, jnp.sign(outward), 0) * jnp.max(jnp.abs(x))).x

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide
+from etajax._core.arrays import divide, infinite_where
 from etajax._core.pytree import select
 
 # Restart when the residual has fallen this far; or this far, and then risen; or when the run has
@@ -53,5 +53,7 @@ class Anchor(NamedTuple):
 
 def rebalanced(weight: Array, dual_move: Array, primal_move: Array) -> Array:
     """The primal weight, moved halfway to the ratio at which both parts travel alike."""
-    change = jnp.sqrt(divide(dual_move, weight * primal_move, jnp.where(dual_move > 0, jnp.inf, 1)))
+    change = jnp.sqrt(
+        divide(dual_move, weight * primal_move, infinite_where(dual_move > 0, dual_move, 1.0))
+    )
     return weight * jnp.clip(change, 0.25, 4)
