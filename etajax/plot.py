@@ -21,6 +21,7 @@ from etajax._engine.solution import Solution
 
 __all__ = ["convergence", "cross_validation", "path"]
 
+_LEGEND_COLUMNS, _LEGEND_ROW = 3, 0.07  # a row is this share of the curves' height
 _QUANTITIES = {"error": "relative error", "gap": "duality gap", "objective": "objective"}
 
 
@@ -68,10 +69,10 @@ def path(
     ax.set_ylabel("coefficient" if x.shape[2] == 1 else "norm of coefficients")
     ax.autoscale_view()
     if lines:
-        # Inside the axes it covers no neighbour, and on the left the curves are still flat.
-        upper = np.nanmax(curves, initial=0) >= -np.nanmin(curves, initial=0)
-        corner: Any = "upper left" if upper else "lower left"
-        ax.legend(handles=lines, loc=corner, fontsize="x-small", labelspacing=0.2, framealpha=0.7)
+        # Inside the axes it covers no neighbour, and in a margin of its own no curve.
+        (bottom, ceiling), rows = ax.get_ylim(), -(-len(lines) // _LEGEND_COLUMNS)
+        ax.set_ylim(bottom, ceiling + _LEGEND_ROW * rows * (ceiling - bottom))
+        ax.legend(handles=lines, loc="upper center", ncols=_LEGEND_COLUMNS, fontsize="x-small")
     return ax
 
 

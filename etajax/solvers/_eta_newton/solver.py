@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._core.chunks import chunked_vmap
+from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when
 from etajax._core.platforms import on_one_cpu
 from etajax._core.pytree import internal
@@ -124,7 +124,8 @@ class EtaNewton(Solver, Schedule):
 
     def _window(self, model: Model) -> int:
         # Where every feature fits, no strength is solved in vain, and wide products are cheaper.
-        return 25 if cascade(model)[-1].dense else 13
+        most = lanes_within_budget(Schedule()._entries(model, 1), model.origin)
+        return min(25 if cascade(model)[-1].dense else 13, most)
 
     def _first_state(self, model: Model, start: Point) -> _State:
         x, zero = start.x, jnp.int32(0)

@@ -65,6 +65,7 @@ class Setup(NamedTuple):
     scales: Scales
     columns: list[Array | None]
     fixed: Array | None  # the loss's Hessian, if it is constant and the system is dense
+    softness: Any = 1.0  # multiplies the floors of η
 
 
 def terms_at(model: Model, at: Iterate, floors: list[Array]) -> tuple[Array, list[Summand]]:
@@ -107,7 +108,7 @@ def newton_step(
     images, count, gap = [p.operator(x) for p in parts], pairs(at), complementarity(at)
     growth = jnp.maximum(scales.growth(x), _LEAST_GROWTH)
     floors = [
-        _floor(plan, p, size, scales, growth, gap / count)
+        _floor(plan, p, size, scales, setup.softness * growth, gap / count)
         for p, size in zip(parts, scales.rows, strict=True)
     ]
     gradient, terms = terms_at(model, at, floors)

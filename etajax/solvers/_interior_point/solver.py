@@ -28,6 +28,7 @@ from etajax.solvers._interior_point.systems import Plan, gram, plan, written_out
 # It is the default while a step takes at most this many flops; and for an image, whose first-order
 # steps cost next to nothing, up to this many pixels.
 _MAX_FLOPS, _MAX_PIXELS = 2e10, 256
+_FIRMER = 0.1
 _MAX_SETBACKS = 3  # rounds in a row that fail to lower the error
 _WARM = 0.1  # a start with a larger error is no better than none
 _LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's μ
@@ -136,7 +137,11 @@ class EtaInteriorPoint(Solver, Schedule):
         working = round_.live & (state.rounds >= first) & (state.setbacks < _MAX_SETBACKS)
         depth = depth_of(round_.tol, round_.refine, state.rounds + 1 - first)
         budget = jnp.where(working, round_.budgets[0], 0)
-        at, point, ended, steps = descend(model, plan, self._setup, at, round_.tol, depth, budget)
+        # If a round has failed, the floors of η may have been too high for some rows to settle.
+        setup = self._setup._replace(
+            softness=jnp.where(state.rounds > first, _FIRMER, jnp.ones_like(depth))
+        )
+        at, point, ended, steps = descend(model, plan, setup, at, round_.tol, depth, budget)
         point = select(steps > 0, point, state.best)
         state = state._replace(at=at, shown=point, verdict=ended)
         point = point.replace(x=jnp.where(ended > 0, jnp.nan, point.x), _verdict=ended)
