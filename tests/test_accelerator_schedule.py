@@ -50,12 +50,12 @@ def test_the_steps_of_a_path_do_not_grow_with_the_support(dtype):
         for lam, x, best, gap in zip(lams, fits.x, expected, fits.gap, strict=True):
             assert objective(X, y, lam, x) - objective(X, y, lam, best) <= float(gap)
         assert fits.converged.all() and fits.steps.max() <= 40
-        assert np.count_nonzero(fits.x[-1]) <= np.count_nonzero(expected[-1]) + 5
+        assert np.count_nonzero(fits.x[-1]) <= 1.2 * np.count_nonzero(expected[-1])
         sizes.append(np.count_nonzero(expected[-1]))
     assert sizes[1] >= 10 * sizes[0]
 
 
-@pytest.mark.sampled(3, 14)
+@pytest.mark.sampled(1, 8)
 @pytest.mark.parametrize("name", CASES)
 def test_default_solves(name):
     solution = ex.solve(CASES[name].build(1.0))

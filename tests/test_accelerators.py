@@ -77,7 +77,7 @@ def check(fun):
     assert not re.findall(r"tensor<[0-9x]+xf64>", exported.mlir_module())
 
 
-@pytest.mark.sampled(3, 15)
+@pytest.mark.sampled(2, 16)
 @pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize(
     "solver",

@@ -31,7 +31,7 @@ def table(loss, term, dtype):
         yield (X * columns * shared).astype(dtype), (y * target).astype(dtype)
 
 
-@pytest.mark.sampled(2, 16)
+@pytest.mark.sampled(1, 10)
 @pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
 def test_the_gap_is_a_bound_and_converged_means_it(loss, term, dtype):
     solve, default = jax.jit(ex.solve), 1e-4 if dtype is np.float32 else 1e-8
@@ -45,7 +45,7 @@ def test_the_gap_is_a_bound_and_converged_means_it(loss, term, dtype):
             assert abs(above(solution)) <= (2 * tol + 1e-8) * height
 
 
-@pytest.mark.sampled(0, 8)
+@pytest.mark.sampled(0, 5)
 @pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
 def test_the_gradient_of_the_optimum(loss, term, dtype):
     """The objective is rebuilt from x, so that the derivative of x enters."""

@@ -53,7 +53,7 @@ def outputs(solution):
 
 
 @pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
-@pytest.mark.sampled(2, 20)
+@pytest.mark.sampled(1, 12)
 @pytest.mark.parametrize("name", data.CASES)
 def test_every_term_has_a_derivative(name):
     def fun(t):

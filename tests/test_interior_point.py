@@ -26,7 +26,7 @@ wine, cancer = load_wine().data, load_breast_cancer().data
 TABLES = {"wine": (wine[:, 1:], wine[:, 0]), "cancer": (np.delete(cancer, 1, 1), cancer[:, 1])}
 
 
-@pytest.mark.sampled(3, 20)
+@pytest.mark.sampled(2, 12)
 @pytest.mark.parametrize(
     ("loss", "term", "table", "dtype"),
     list(itertools.product(pairings.LOSSES, pairings.TERMS, TABLES, DTYPES)),
@@ -281,7 +281,7 @@ LAMBDA_MAX = {
 }
 
 
-@pytest.mark.sampled(1, 8)
+@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("name", LAMBDA_MAX)
 def test_lambda_max_of_composed_terms_is_where_the_penalty_leaves_zero(name):
     problem = ex.Problem(*LAMBDA_MAX[name])

@@ -23,7 +23,7 @@ def on_cpu() -> bool:
 
 def on_one_cpu() -> bool:
     """Whether to loop over pieces that fit the cache. On sharded data, a loop would gather them."""
-    return on_cpu() and jax.device_count("cpu") == 1
+    return on_cpu() and (jax.default_backend() != "cpu" or jax.device_count() == 1)
 
 
 def written_for(cpu: bool, fun: Callable[..., Any]) -> Callable[..., Any]:

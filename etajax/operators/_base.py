@@ -9,8 +9,10 @@ from jax import Array
 from etajax._core.arrays import column, matmul
 from etajax._core.input import as_array
 from etajax._core.operator import Operator
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import static
 
+_HUGE, _MAX_PARTS = 2**28, 256  # entries of a matrix not to be copied, and parts of its rows
 _FOLD = 8  # rows that one fused kernel adds up
 
 
@@ -42,6 +44,13 @@ class Dense(Operator):
         return matmul(self.matrix, x)
 
     def adjoint(self, y: Array) -> Array:
+        (n, p), parts = self.matrix.shape, 1
+        if not on_cpu() and n * p > _HUGE and n > _MAX_PARTS * p:
+            # A GPU's compiler would split so long a sum itself, on a padded copy of the matrix.
+            parts = max(k for k in range(1, _MAX_PARTS + 1) if n % k == 0)
+        if parts > 1:
+            blocks = self.matrix.reshape(parts, -1, p), y.reshape(parts, -1, *y.shape[1:])
+            return jax.vmap(lambda block, y: Dense(block).adjoint(y))(*blocks).sum(0)
         # With the matrix on the right, no backend transposes it.
         return jnp.moveaxis(matmul(jnp.moveaxis(y, 0, -1), self.matrix), -1, 0)
 
