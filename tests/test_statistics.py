@@ -131,6 +131,12 @@ def test_the_value_of_cox_at_any_spread_of_risks(ties):
         assert_allclose(jax.jit(L.Cox.value)(loss, np.array([scale], float)), expected)
 
 
+def test_cox_tells_apart_times_that_float32_cannot():
+    with jax.enable_x64(False):
+        value = L.Cox(y[:, None], TIME + 1.7e9, EVENT).value(np.ones(1))
+    assert_allclose(value, partial_likelihood(cp.Constant(y), "efron").value, rtol=1e-5)
+
+
 @pytest.mark.sampled(1, 3)
 @pytest.mark.parametrize("dtype", [np.float32, float])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])

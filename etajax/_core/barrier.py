@@ -125,6 +125,10 @@ class Barrier(Node):
         """The variables after a step, with any drift between them put right."""
         return at
 
+    def shortfall(self, at: Duals) -> Any:
+        """What the gap exceeds Σ s·a by, because a room is larger than the variables leave."""
+        return 0.0
+
     def overshoot(self, step: Duals) -> Any:
         """The reciprocal of the longest step for which the linearisation is of any use."""
         return 0.0

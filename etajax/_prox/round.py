@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide
+from etajax._core.arrays import divide, epsilon
 from etajax._core.barrier import Barrier, Duals, Linearised, Weight
 
 
@@ -83,6 +83,10 @@ class GroupNorm(_Round):
             return Duals(du, ((wanted[0] - slack * grown) / room,), (grown,))
 
         return Linearised(self.weight(at, floor).times(residual), finish)
+
+    def shortfall(self, at: Duals) -> Any:
+        lack = self._lack(at.u, jnp.zeros_like(at.u), at.rooms[0])
+        return jnp.sum(at.slacks[0] * jnp.maximum(-lack - 4 * epsilon(lack) * self.radius, 0))
 
     def overshoot(self, step: Duals) -> Any:
         return self._reach(step.u)

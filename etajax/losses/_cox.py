@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from etajax._core.arrays import divide
-from etajax._core.input import as_array, check_choice
+from etajax._core.input import as_array, check_choice, read
 from etajax._core.pytree import static
 from etajax._core.term import Fault
 from etajax.losses._custom import PredictionLoss
@@ -47,7 +48,11 @@ class Cox(PredictionLoss):
         standardize: bool = False,
     ) -> None:
         check_choice(ties, "ties", ("efron", "breslow"))
-        time = as_array(time, "time")
+        # Times such as dates may need more digits than the dtype has, and their ranks do not.
+        given, time = read(time, "time"), as_array(time, "time")
+        ranks = given
+        if isinstance(given, np.ndarray):
+            ranks = np.unique(given, return_inverse=True)[1].astype(np.int32)
         self._set(X=X, y=event, weights=weights, intercept=False, reduction=reduction, ties=ties)
         self._set(offset=offset, standardize=standardize, time=time)
         self.__post_init__()
@@ -56,7 +61,8 @@ class Cox(PredictionLoss):
                 f"`time` and `event` must be vectors of one length, but have shapes {time.shape} "
                 f"and {self.y.shape}."
             )
-        self._set(**dict(zip(("_order", "_last"), _sorted(time), strict=True)))
+        order, last = _sorted(ranks)
+        self._set(_order=order, _last=last)
 
     def total(self, z: Array) -> Array:
         """The loss at the log hazards z."""
@@ -121,5 +127,6 @@ class Cox(PredictionLoss):
 
 @jax.jit
 def _sorted(time: Array) -> tuple[Array, Array]:
-    order = jnp.argsort(-time)
-    return order, jnp.searchsorted(-time[order], -time[order], side="right") - 1
+    rising = jnp.argsort(time)
+    firsts = jnp.searchsorted(time[rising], time[rising])
+    return rising[::-1].astype(jnp.int32), (len(time) - 1 - firsts[::-1]).astype(jnp.int32)

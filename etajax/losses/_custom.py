@@ -169,7 +169,7 @@ class PredictionLoss(LinearLoss):
     """
 
     _coupled = _by_gradients = True
-    _majorises = False
+    _majorises = _sum_over_rows = False
 
     if TYPE_CHECKING:
 

@@ -23,7 +23,7 @@ class SquareRoot(Residual):
     are those of `Squared`.
     """
 
-    smooth = False
+    smooth = _sum_over_rows = False
     _has_prox = True
 
     def _size(self, z: Array) -> Array:

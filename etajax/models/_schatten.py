@@ -59,6 +59,8 @@ def factored_schatten(
         raise TypeError(f"The penalty of `problem` must be Schatten with p ≤ 1, not {penalty!r}.")
     if loss is None or not loss.smooth or getattr(loss, "intercept", False) or problem.constraint:
         raise TypeError("`problem` needs a smooth loss, with no intercept and no constraint.")
+    if getattr(loss, "standardize", False):
+        raise TypeError("`factored_schatten` does not take `standardize`.")
     exponents = _read_exponents(exponents, penalty.p)
     start = _read_start(start, loss, rank, exponents)
     each = tuple(

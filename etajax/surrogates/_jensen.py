@@ -63,6 +63,7 @@ class Jensen(Surrogate, HoldsFunctions):
     def _lacks(self, model: Model, stiffened: bool = False) -> str | None:
         if self.fun is None:
             fits = model.linear and model.fit.convex and model.fit.X._gatherable
+            fits = fits and model.fit._sum_over_rows
             what = "a convex loss of one output with a matrix `X`, or Jensen's `fun` and `A`"
             fits = fits and model.origin.ndim == 1
         else:

@@ -11,7 +11,13 @@ from etajax._core.pytree import select
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._interior_point.endings import keeps_sides, on_face, sharpened, verdict
 from etajax.solvers._interior_point.form import Scales
-from etajax.solvers._interior_point.newton import Iterate, Setup, complementarity, newton_step
+from etajax.solvers._interior_point.newton import (
+    Iterate,
+    Setup,
+    complementarity,
+    newton_step,
+    shortfall,
+)
 from etajax.solvers._interior_point.systems import Plan
 
 # Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
@@ -62,7 +68,8 @@ def descend(
         spoilt = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
         spoilt &= (gap > 2 * before) | (height - s.height > jnp.sqrt(tol) * height)
         short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
-        deep, ended = (gap <= depth * height) | spoilt, s.verdict
+        deep = (gap <= depth * height) & (shortfall(model, new) <= tol * height / 4)
+        deep, ended = deep | spoilt, s.verdict
         if not plan.hasty:
             # With no pairs there is no μ, and the steps themselves must die out.
             moved = divide(scales.growth(direction.x), scales.growth(new.x))

@@ -29,7 +29,7 @@ _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step ma
 _FLOOR_POWER = 0.75
 _LEAST_GROWTH = 1e-3  # an x near 0 is still taken to have this share of the size guessed for it
 _EQUATION_ETA = 1e-2  # times that of an active inequality: firm, but not so as to swamp the rest
-_CENTRING = 0.1  # μ stays above this share of what the loss's nonlinearity has yet to give
+_CENTRING = 0.1  # μ stays above this share of what nonlinear equations have yet to give
 # Gondzio's correctors aim at a step this much longer, with products within this factor of μ.
 _AMBITION, _SPREAD = 0.3, 10.0
 _MAX_TRUST_HALVINGS = 40  # an exponential can overshoot by more than the range of a float
@@ -94,6 +94,11 @@ def complementarity(at: Iterate) -> Array:
     return _total(at, jnp.multiply)
 
 
+def shortfall(model: Model, at: Iterate) -> Any:
+    """The part of the gap that comes from the curvature of the barriers' own equations."""
+    return sum(p.barrier.shortfall(d) for p, d in zip(parts_of(model), at.duals, strict=True))
+
+
 def _total(at: Iterate, fun: Callable[[Array, Array], Array]) -> Array:
     """Σ fun(s, a), by one reduction for each barrier."""
     each = (functools.reduce(jnp.add, map(fun, d.slacks, d.rooms)).sum() for d in at.duals)
@@ -142,6 +147,7 @@ def newton_step(
         mu = (
             gap / count * jnp.minimum(divide(complementarity(_moved(at, step, reach)), gap), 1) ** 3
         )
+        mu = jnp.maximum(mu, jnp.minimum(_CENTRING * shortfall(model, at), gap) / count)
         if nonlinear:
             unsettled = _CENTRING * inner(step.x, smooth[0].matvec(step.x))
             mu = jnp.maximum(mu, jnp.minimum(unsettled, gap) / count)
