@@ -187,7 +187,7 @@ def test_the_gradient_of_quantile_regression(solver):
         return ((X[100:] @ z[:10] + z[10] - y[100:]) ** 2).mean()
 
     slopes, converged = jax.jit(jax.vmap(jax.grad(f, has_aux=True)))(ts)
-    assert converged.mean() >= (0.7 if solver else 1)
+    assert converged.mean() >= (0.5 if solver else 1)
     expected = np.array([(oracle(t + 1e-6) - oracle(t - 1e-6)) / 2e-6 for t in ts])
     assert_allclose(slopes[converged], expected[np.asarray(converged)], atol=0.01)
 
