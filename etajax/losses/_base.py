@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, finite
+from etajax._core.arrays import column, divide, epsilon, finite
 from etajax._core.barrier import Barrier
 from etajax._core.input import as_array, per_row, read, working_dtype
 from etajax._core.operator import Identity, Operator
@@ -284,7 +284,9 @@ class LinearLoss(Loss):
         if (slopes := self._slopes()) is None:
             return jnp.ones((), theta.dtype)
         u = divide(theta, self.weights)
-        return jnp.min(divide(jnp.clip(u, *slopes), u, 1.0))
+        # No scaling mends a rounding error beside a bound of 0, and `_fenchel_gap` clips it.
+        noise = jnp.abs(u) <= 4 * epsilon(u) * jnp.max(jnp.abs(u))
+        return jnp.min(jnp.where(noise, 1, divide(jnp.clip(u, *slopes), u, 1.0)))
 
     def _young(self, z: Array, u: Array) -> Array:
         """ℓ(z) + ℓ*(u) − uz."""
