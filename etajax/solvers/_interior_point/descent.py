@@ -24,6 +24,7 @@ from etajax.solvers._interior_point.systems import Plan
 # few, and they tell the face.
 _DEPTH = 1e-2
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
+_TIGHT = 1e-7  # a looser tolerance has no use for the digits that the solve on the face gains
 _NEAR = 1e-3  # the share of x by which the solve on the face may move it
 _MAX_ROUND = 40  # steps between two certificates, whatever μ does
 
@@ -76,7 +77,16 @@ def descend(
             deep &= (gap > 0) | (moved**2 <= jnp.maximum(depth, eps))
             ended = verdict(model, s.at, direction, scales)
         at, kept = select(sound & ~spoilt, (new, height), (s.at, s.height))
-        taken = _Descent(at, kept, deep, deep & (not polishes), at.x, ended, short, s.steps + 1)
+        taken = _Descent(
+            at,
+            kept,
+            deep,
+            deep & ((tol > _TIGHT) | (not polishes)),
+            at.x,
+            ended,
+            short,
+            s.steps + 1,
+        )
         if not polishes:
             return taken
         better = (moved < _NEAR) & keeps_sides(base, direction)
