@@ -28,7 +28,8 @@ from etajax.solvers._interior_point.systems import Plan, gram, plan, written_out
 # It is the default while a step takes at most this many flops; and for an image, whose first-order
 # steps cost next to nothing, up to this many pixels.
 _MAX_FLOPS, _MAX_PIXELS = 2e10, 256
-_FIRMER = 0.1
+_CPU_LANES = 16  # share the cost of launching each kernel, and still fit the cache
+_FIRMER = 0.1  # times the floors of η, after a round that has failed
 _MAX_SETBACKS = 3  # rounds in a row that fail to lower the error
 _WARM = 0.1  # a start with a larger error is no better than none
 _LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's μ
@@ -107,6 +108,9 @@ class EtaInteriorPoint(Solver, Schedule):
 
     def _lanes(self, strengths: int) -> int:
         return strengths  # a warm start saves few steps
+
+    def _cached_lanes(self, model: Model, strengths: int) -> int | None:
+        return _CPU_LANES if strengths == 1 else 1
 
     def _entries(self, model: Model, strengths: int) -> float:
         return 4 * super()._entries(model, strengths) + 3 * _plan(model).entries
