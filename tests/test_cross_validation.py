@@ -17,6 +17,8 @@ from etajax._api.folds import read_folds
 
 from .checks import assert_allclose, assert_array_equal
 
+pytestmark = pytest.mark.slow
+
 N, P, K = 42, 6, 3
 rng = np.random.default_rng(0)
 X = rng.normal(size=(N, P)) + 1
@@ -118,14 +120,12 @@ def test_strata_and_observed_rows_spread_evenly(one_hot):
     assert_array_equal(test @ np.eye(3)[labels], [[1, 3, 10]] * K)
 
 
-@pytest.mark.slow
 def test_sum_reduction_keeps_the_meaning_of_a_strength():
     total = WEIGHTS.sum()
     result = ex.cross_validate(lasso(weights=WEIGHTS, reduction="sum"), total * LAMS, folds=SPLITS)
     assert_allclose(result.losses, total * held_out(SPLITS, weights=WEIGHTS), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_unconverged_strengths_warn_and_do_not_win():
     with pytest.warns(ex.ConvergenceWarning, match="ran out of steps"):
         result = ex.cross_validate(lasso(), np.r_[50, LAMS[1:]], folds=SPLITS, max_steps=0)
@@ -136,7 +136,6 @@ def test_unconverged_strengths_warn_and_do_not_win():
     assert result.solution.status == ex.Status.MAX_STEPS
 
 
-@pytest.mark.slow
 def test_a_near_miss_stays_a_candidate_and_a_changed_choice_is_named():
     lams, problem = np.r_[50, LAMS[1:]], lasso()
     options = {"folds": SPLITS, "solver": ex.solvers.FISTA()}
@@ -193,7 +192,6 @@ def test_jit_traces_once_and_reports_failure_as_data():
         assert not failed.converged
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, np.float32])
 def test_default_strengths(form):
     dtype, rtol = (np.float32, 1e-3) if form is np.float32 else (np.float64, 1e-6)
@@ -204,14 +202,12 @@ def test_default_strengths(form):
     assert_allclose(2 * result.losses.T, expected.mse_path_, rtol=rtol)
 
 
-@pytest.mark.slow
 def test_one_split_has_no_standard_error():
     result = ex.cross_validate(lasso(), LAMS, folds=SPLITS[:1], lanes=2)
     assert np.isnan(result.standard_error).all()
     assert result.lam_best == result.lam_1se == LAMS[held_out(SPLITS[:1]).argmin()]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("by_entry", [False, True])
 def test_weights_and_folds_per_entry(by_entry):
     rng = np.random.default_rng(1)
@@ -231,7 +227,6 @@ def test_weights_and_folds_per_entry(by_entry):
         assert_allclose(result.losses[k, 0], np.sum(test * halves.value), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_logistic():
     def problem(labels):
         return ex.Problem(losses.Logistic(X, labels, intercept=True), penalties.Ridge())
@@ -246,7 +241,6 @@ def test_logistic():
         ex.cross_validate(problem(np.arange(N) < 3), [0.1], folds=SPLITS, tol=1e-13)
 
 
-@pytest.mark.slow
 def test_gradient_of_the_held_out_loss():
     def mean(lam):
         return ex.cross_validate(lasso(), lam[None], folds=SPLITS).mean[0]

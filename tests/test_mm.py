@@ -15,6 +15,8 @@ from etajax.solvers import MM
 
 from .checks import assert_allclose
 
+pytestmark = pytest.mark.slow
+
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 4))
@@ -219,7 +221,6 @@ def test_descends_to_the_solution_under_jit_and_vmap(case):
         assert_allclose(x, oracle(), atol=2e-4)
 
 
-@slow
 @pytest.mark.parametrize("case", ["jensen", "convex-concave", "singular values", "relaxed"])
 def test_float32_stays_float32(case):
     surrogate, problem, start, oracle = CASES[case]
@@ -305,7 +306,6 @@ def test_the_checker_finds_each_kind_of_fault():
     assert report.shortfall > 0
 
 
-@slow
 @pytest.mark.parametrize("case", [*NAMES[:9], "jensen of a loss"])
 def test_the_built_in_surrogates_pass_the_checker(case):
     surrogate, problem, start, _ = CASES[case]
@@ -334,7 +334,6 @@ def root_misfit(x, c):
     return jnp.abs(x**2 - c).sum()
 
 
-@slow
 def test_a_relaxed_surrogate_of_a_loss_with_kinks():
     c = np.array([2.0, 9.0, 0.3])
     problem = ex.Problem(losses.Smooth(root_misfit, c))
@@ -343,7 +342,6 @@ def test_a_relaxed_surrogate_of_a_loss_with_kinks():
     assert_allclose(sol.x, np.sqrt(c), rtol=1e-8)
 
 
-@slow
 @pytest.mark.parametrize("kind", ["quadratic", "jensen"])
 def test_an_intercept_comes_last(kind):
     A = np.c_[X + 1, np.ones(30)]
@@ -378,7 +376,6 @@ def test_bad_input():
             ex.solve(problem, MM(surrogate), start=ZERO)
 
 
-@slow
 def test_an_indefinite_bound_is_named():
     with pytest.raises(ValueError, match="`H` must be symmetric and positive"):
         ex.solve(ex.Problem(OWN), MM(surrogates.Quadratic(-BOUND)), start=ZERO)

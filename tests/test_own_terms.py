@@ -20,6 +20,8 @@ from . import catalogue as data
 from .catalogue import X, counts, y
 from .checks import assert_allclose
 
+pytestmark = pytest.mark.slow
+
 LASSO = Lasso(0.1, tol=1e-14).fit(X, y)
 
 
@@ -31,7 +33,7 @@ def squares(**options):
     return L.Pointwise(lambda z, y: (z - y) ** 2 / 2, X, y, intercept=True, **options)
 
 
-@pytest.mark.sampled(2, 5)
+@pytest.mark.sampled(0, 7)
 @pytest.mark.parametrize(
     "solver",
     [None, S.IRLS(), S.EtaInteriorPoint(), S.FISTA(), S.ADMM(), S.ChambollePock()],
@@ -70,7 +72,6 @@ def test_a_wrong_pointwise_loss_is_named():
         ex.solve(ex.Problem(squares(conjugate=lambda u, y: u**2), P.L1(0.1)))
 
 
-@pytest.mark.slow
 def test_a_pointwise_loss_is_differentiable_in_what_it_closes_over():
     def total(c):
         loss = L.Pointwise(lambda z, y: c * (z - y) ** 2 / 2, X, y, intercept=True)
@@ -80,7 +81,6 @@ def test_a_pointwise_loss_is_differentiable_in_what_it_closes_over():
     assert_allclose(jax.jit(jax.grad(total))(1.0), (ends[0] - ends[1]) / 2e-5, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_pointwise_loss_is_cross_validated():
     cv = ex.cross_validate(ex.Problem(squares(), P.L1()), folds=KFold(3), num=5)
     peer = LassoCV(alphas=5, eps=1e-2, cv=KFold(3), tol=1e-13).fit(X, y)
@@ -88,7 +88,6 @@ def test_a_pointwise_loss_is_cross_validated():
     assert_allclose(2 * cv.losses.T, peer.mse_path_, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_pointwise_loss_with_a_kink():
     def solve(lam):
         loss = L.Pointwise(lambda z, y: jnp.abs(z - y) / 2, X, y, smooth=False, intercept=True)
@@ -99,7 +98,6 @@ def test_a_pointwise_loss_with_a_kink():
         jax.jacfwd(solve)(0.05)
 
 
-@pytest.mark.slow
 def test_a_pointwise_loss_that_is_not_convex():
     loss = L.Pointwise(lambda z, y: jnp.log1p((z - y) ** 2) / 2, X, y, convex=False)
     solution = ex.solve(ex.Problem(loss, P.Ridge(0.1)))
@@ -118,7 +116,7 @@ class Softmax(L.PredictionLoss):
         return np.log(len(self.y))
 
 
-@pytest.mark.sampled(1, 3)
+@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("solver", [None, S.IRLS(), S.EtaInteriorPoint(), S.FISTA()], ids=repr)
 def test_a_loss_of_the_whole_prediction(solver):
     x, b, weights = cp.Variable(data.p), cp.Variable(), np.r_[0, np.ones(data.p - 1)]
@@ -138,7 +136,7 @@ class Arctan(P.Concave):
         return self.lam * jnp.arctan(m)
 
 
-@pytest.mark.sampled(1, 3)
+@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("solver", [None, S.IRLS(), S.FISTA(), S.ProximalGradient()], ids=repr)
 def test_a_concave_penalty(solver):
     target = np.array([3.0, -0.2, -1.5])
@@ -149,7 +147,6 @@ def test_a_concave_penalty(solver):
     assert_allclose(solution.x, [roots[0], 0, -roots[1]], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_subquadratic_norm_has_a_gap_and_a_lambda_max():
     def pairs(m):
         return jnp.sqrt((m**2).reshape(-1, 2).sum(1))
@@ -208,7 +205,7 @@ class Reversed(ex.operators.Operator):
         return (self.matrix.T @ y)[::-1]
 
 
-@pytest.mark.sampled(1, 3)
+@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("solver", [None, S.FISTA(), S.FrankWolfe(), S.ADMM()], ids=repr)
 def test_a_constraint_and_an_operator(solver):
     problem = ex.Problem(L.Squared(Reversed(X[:, ::-1]), y), None, Cube(0.5))

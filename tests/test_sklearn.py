@@ -27,6 +27,8 @@ from etajax.sklearn._padding import pad
 
 from .checks import assert_allclose, assert_array_equal
 
+pytestmark = pytest.mark.slow
+
 N, P = 60, 6
 rng = np.random.default_rng(0)
 X = (rng.normal(size=(N, P)) + 1) * (rng.random((N, P)) < 0.7)
@@ -36,7 +38,6 @@ WEIGHTS = rng.uniform(0.5, 2, N)
 TWO = np.where(y > np.quantile(y, 0.6), "yes", "no")
 THREE = np.array(["a", "b", "c"])[(Y - Y.mean(0)).argmax(1)]
 EXACT = {"tol": 1e-13, "max_iter": 10**5}
-slow = pytest.mark.slow
 
 
 def assert_same_fit(actual, expected, atol=1e-6):
@@ -60,7 +61,6 @@ def test_lasso(form, weights):
     assert_allclose(actual.predict(form(X)), expected.predict(X), atol=1e-6)
 
 
-@slow
 @pytest.mark.parametrize(
     ("name", "target", "options"),
     [
@@ -73,7 +73,6 @@ def test_other_regressors(name, target, options):
     assert_same_fit(actual, getattr(linear_model, name)(0.3, **options, **EXACT).fit(X, target))
 
 
-@slow
 @pytest.mark.parametrize(
     ("name", "target", "options"),
     [("ElasticNetCV", y, {"l1_ratio": [0.2, 1.0]}), ("MultiTaskLassoCV", Y, {})],
@@ -97,7 +96,6 @@ def test_lasso_cv():
     assert_same_fit(actual, expected)
 
 
-@slow
 def test_group_lasso():
     model = es.GroupLasso(0.2, groups=list("aabbcc"), weights=[1, 2, 3], tol=1e-13).fit(X, y)
     w, b = cp.Variable(P), cp.Variable()
@@ -106,7 +104,7 @@ def test_group_lasso():
     assert_allclose(model.coef_, w.value, atol=1e-4)
 
 
-@pytest.mark.parametrize("labels", [TWO, pytest.param(THREE, marks=slow)], ids=["two", "three"])
+@pytest.mark.parametrize("labels", [TWO, THREE], ids=["two", "three"])
 def test_logistic_regression(labels):
     options = {"class_weight": {labels[0]: 2.0}}
     actual = es.SparseLogisticRegression(0.03, tol=1e-13, **options).fit(X, labels, WEIGHTS)
@@ -118,7 +116,6 @@ def test_logistic_regression(labels):
     assert_array_equal(actual.predict(X), expected.predict(X))
 
 
-@slow
 def test_logistic_regression_cv():
     actual = es.SparseLogisticRegressionCV(alphas=4, cv=3).fit(X, TWO)
     for k, (train, test) in enumerate(StratifiedKFold(3).split(X, TWO)):
@@ -127,7 +124,6 @@ def test_logistic_regression_cv():
         assert_allclose(actual.loss_path_[1, k], np.logaddexp(0, -margins).mean(), rtol=1e-3)
 
 
-@slow
 def test_regressor_takes_any_terms():
     loss = functools.partial(losses.Huber, delta=0.5)
     penalty = penalties.L1(weights=np.arange(P)) + penalties.Ridge()
@@ -139,7 +135,6 @@ def test_regressor_takes_any_terms():
     assert_allclose(model.coef_, w.value, atol=1e-4)
 
 
-@slow
 def test_poisson_predicts_the_mean():
     counts = np.random.default_rng(1).poisson(np.exp(X[:, 0] / 2))
     model = es.Regressor(0.1, loss=losses.Poisson, penalty=penalties.Ridge(), tol=1e-13)
@@ -147,7 +142,6 @@ def test_poisson_predicts_the_mean():
     assert_allclose(model.fit(X, counts).predict(X), expected.predict(X), rtol=1e-5)
 
 
-@slow
 def test_classifier_fits_one_class_against_the_rest():
     model = es.Classifier(0.1, loss=losses.Squared, penalty=penalties.Ridge()).fit(X, THREE)
     expected = linear_model.RidgeClassifier(0.1 * N).fit(X, THREE)
@@ -180,7 +174,6 @@ def test_pickle_holds_numpy_and_public_names_only():
     assert_allclose(pickle.loads(data).predict(frame), expected.predict(frame), atol=1e-6)
 
 
-@slow
 def test_warm_start_resumes_and_survives_a_new_shape():
     model = es.SparseLogisticRegression(0.03, warm_start=True, fit_intercept=False)
     cold = model.fit(X, TWO).n_iter_
@@ -189,7 +182,6 @@ def test_warm_start_resumes_and_survives_a_new_shape():
     assert_same_fit(model.fit(X[:, :3], TWO), expected, atol=1e-4)
 
 
-@slow
 def test_too_few_steps_warn():
     with pytest.warns(ex.ConvergenceWarning) as caught:
         es.SparseLogisticRegression(1e-3, tol=1e-13, max_iter=1).fit(X, TWO)
@@ -210,7 +202,6 @@ def test_near_sizes_share_a_shape(sparse):
     assert shapes == {((1024, 50), 10240 if sparse else 51200)}
 
 
-@slow
 @pytest.mark.parametrize("sparse", [False, True])
 def test_padding_of_larger_data_changes_nothing(sparse):
     design = scipy.sparse.random_array((301, 40), density=0.2, format="csr", rng=0)
@@ -293,7 +284,6 @@ def test_select_from_model_keeps_every_non_zero():
     assert (selector.get_support() == (sizes > 0)).all() and sizes[sizes > 0].min() < sizes.mean()
 
 
-@pytest.mark.slow
 def test_groups_reach_the_splitter():
     groups, splitter = np.arange(len(y)) % 7, GroupKFold(3)
     ours = es.LassoCV(alphas=4, cv=splitter).fit(X, y, groups=groups)
@@ -303,7 +293,6 @@ def test_groups_reach_the_splitter():
     assert_allclose(ours.mse_path_, peer.fit(X, y).mse_path_, rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["MultiTaskElasticNet", "QuantileRegressor"])
 def test_further_estimators(name):
     target = y if name == "QuantileRegressor" else np.c_[y, np.sqrt(np.abs(y))]
@@ -313,7 +302,6 @@ def test_further_estimators(name):
     assert_allclose(ours.predict(X), peer.predict(X), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_path_has_scikit_learns_layout():
     ours = es.ElasticNet.path(X, y, alphas=4)
     peer = linear_model.ElasticNet.path(X, y, alphas=4, tol=1e-14)
@@ -321,7 +309,6 @@ def test_path_has_scikit_learns_layout():
         assert_allclose(found, expected, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_an_offset_and_standardising():
     offset, scaler = 10 * np.sin(np.arange(len(y))), StandardScaler().fit(X)
     ours = es.Lasso(0.5, standardize=True).fit(X, y, offset=offset)

@@ -24,6 +24,8 @@ from .catalogue import X, n, p, rows, y
 from .checks import assert_allclose, assert_array_equal
 from .pairings import LOSSES
 
+pytestmark = pytest.mark.slow
+
 rng = np.random.default_rng(3)
 OFFSET = rng.standard_normal(n)
 RAW = np.where(rng.random((n, p)) < 0.7, X + 2, 0) * np.geomspace(1e-2, 1e2, p)
@@ -45,7 +47,7 @@ def slope_of(fun, t, h=1e-3):
     return (fun(t + h) - fun(t - h)) / (2 * h)
 
 
-@pytest.mark.sampled(2, 7)
+@pytest.mark.sampled(0, 9)
 @pytest.mark.parametrize("solver", [None, S.ChambollePock()], ids=repr)
 @pytest.mark.parametrize("name", LOSSES)
 def test_an_offset(name, solver):
@@ -56,7 +58,6 @@ def test_an_offset(name, solver):
     assert_allclose(loss.value(x.value, b.value) + 0.05 * np.abs(x.value).sum(), best, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_an_offset_for_each_class():
     x, b, offset = cp.Variable((p, 3)), cp.Variable((1, 3)), data.Y / 3
     best = least(data.multinomial(x, b + offset) + 0.05 * cp.sum(cp.abs(x)))
@@ -64,7 +65,7 @@ def test_an_offset_for_each_class():
     assert is_certified(ex.solve(ex.Problem(loss, P.L1(0.05))), best)
 
 
-@pytest.mark.sampled(2, 4)
+@pytest.mark.sampled(0, 6)
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("bound", ["none", "box", "ball"])
 def test_the_penalty_is_standardised_and_the_constraint_is_not(form, bound):
@@ -82,7 +83,6 @@ def test_the_penalty_is_standardised_and_the_constraint_is_not(form, bound):
     assert_allclose(design @ solution.x + solution.intercept, design @ x.value + b.value, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_each_fold_is_standardised_by_its_own_rows():
     problem = ex.Problem(L.Squared(RAW, y, intercept=True, standardize=True), P.L1())
     cv = ex.cross_validate(problem, [0.3, 0.05], folds=KFold(3))
@@ -92,7 +92,6 @@ def test_each_fold_is_standardised_by_its_own_rows():
         assert_allclose(2 * losses, -scores, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_standardising_is_differentiated():
     def oracle(t):
         scaler = StandardScaler().fit(X + t * RAW)
@@ -137,7 +136,7 @@ def test_cox_tells_apart_times_that_float32_cannot():
     assert_allclose(value, partial_likelihood(cp.Constant(y), "efron").value, rtol=1e-5)
 
 
-@pytest.mark.sampled(1, 3)
+@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("dtype", [np.float32, float])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_cox_is_certified_with_an_unpenalised_column(ties, dtype):
@@ -167,7 +166,6 @@ MODELS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_paths_and_derivatives(name):
     (build, twin), x = MODELS[name], cp.Variable(p)
@@ -184,7 +182,7 @@ def test_paths_and_derivatives(name):
     assert_allclose(slopes, slope_of(oracle, top / 10, top / 2000), rtol=0.03, atol=0.03)
 
 
-@pytest.mark.sampled(1, 2)
+@pytest.mark.sampled(0, 3)
 @pytest.mark.parametrize(
     ("dtype", "solver"), [(np.float32, None), (float, None), (float, S.ADMM())]
 )
@@ -227,7 +225,6 @@ def test_bad_input(build, message):
         ex.solve(build())
 
 
-@pytest.mark.slow
 def test_multiple_kernel_learning():
     features = [X[:, :2], X[:, 2:4], X[:, 4:6], X[:, 6:8]]
     between = np.stack([rbf_kernel(a, a[:24], gamma=0.2) for a in features])

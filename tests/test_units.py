@@ -19,6 +19,8 @@ from .catalogue import cp, minimise
 from .checks import assert_allclose
 from .test_cases import may_not_converge
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def float32():
@@ -79,7 +81,7 @@ def test_a_constant_does_not_loosen_the_gap_of_a_users_loss():
     assert 0.1 < error(0.0) == pytest.approx(float(error(1e9)))
 
 
-@pytest.mark.sampled(1, 4)
+@pytest.mark.sampled(0, 5)
 @pytest.mark.parametrize(
     "solver", [S.FISTA(), S.ADMM(), S.ChambollePock(), S.VuCondat(), S.DouglasRachford()], ids=str
 )
@@ -108,7 +110,7 @@ def test_poissons_tolerance_is_relative_to_the_deviance(solver):
     assert float(solution.objective) == pytest.approx(best, 1e-5)
 
 
-@pytest.mark.sampled(2, 3)
+@pytest.mark.sampled(0, 5)
 @pytest.mark.parametrize(
     "solver", [None, S.ADMM(), S.DouglasRachford(), S.ChambollePock(), S.IRLS()], ids=str
 )
@@ -145,7 +147,6 @@ def test_least_squares_is_certified_at_any_level_of_noise():
         assert ex.solve(ex.Problem(L.Squared(X, y, intercept=True))).converged
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_deblurring_is_certified():
     i, j = np.mgrid[:32, :32]
@@ -192,7 +193,6 @@ def test_the_gradient_of_quantile_regression(solver):
     assert_allclose(slopes[converged], expected[np.asarray(converged)], atol=0.01)
 
 
-@pytest.mark.slow
 def test_the_gradient_of_matrix_completion_in_float32():
     from skimage.data import camera
 

@@ -13,7 +13,7 @@ from etajax.solvers._eta_newton.subproblem import Improved, Quadratic
 
 # A column depends on the basis if its pivot is below this many epsilons of its squared length.
 _DEPENDENT = 32
-_PIVOTS_PER_WAIT = 11  # on an accelerator
+_PIVOTS_PER_WAIT = 8  # on an accelerator
 
 
 class _Tableau(NamedTuple):

@@ -112,7 +112,9 @@ class EtaNewton(Solver, Schedule):
 
     def _entries(self, model: Model, strengths: int) -> float:
         rows = max((stage.rows for stage in cascade(model) if stage.dense), default=0)
-        return super()._entries(model, strengths) + 3 * rows * (len(model.fit.y) + rows)
+        # The lanes of a narrow design share its columns, and hold only their tableaus.
+        own = 1.5 * rows**2 if _is_narrow(model) else 3 * rows * (len(model.fit.y) + rows)
+        return super()._entries(model, strengths) + own
 
     def _trimmed(self, model: Model) -> Self:
         # The matrix-free stage takes most of the compile time, and few problems reach it.
