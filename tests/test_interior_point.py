@@ -209,8 +209,7 @@ def test_a_layer_is_differentiable_in_every_array(curved, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(("order", "dtype"), [(1, np.float32), (2, np.float64), (2, np.float32)])
 def test_the_gradient_of_a_long_trend_filter(order, dtype):
-    # Among more points, some knots of the trend are smaller than float32 can show.
-    size = 300 if (order, dtype) == (2, np.float32) else 1500
+    size = 1500  # two knots of the trend are then a dozen roundings of float32
     y, lam, x = walk(size), 0.5 if order == 1 else 5.0, cp.Variable(size)
     minimise(data.near(x, y) + lam * cp.norm1(cp.diff(x, order)))
     # The solution moves by minus Dᵀsign(Dx), projected on the pieces.

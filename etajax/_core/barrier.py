@@ -140,3 +140,10 @@ class Barrier(Node):
     def face(self, vanishing: tuple[Array, ...], r: Array) -> tuple[Any, Any]:
         """The entries of r that lie on a kink, and its place, given which slacks tend to 0."""
         return False, 0.0
+
+    def sided(self, at: Duals, vanishing: tuple[Array, ...]) -> Array:
+        """u, clear of its bounds: within them on a kink, and beyond them off it.
+
+        The derivative rule reads the face from u + σr, where rounding would hide a small r.
+        """
+        return at.u

@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide
+from etajax._core.arrays import divide, epsilon
 from etajax._core.barrier import Barrier, Duals, Linearised, Weight
+
+_CLEARANCE = 32  # in roundings of a slope
 
 
 class Kink(Barrier):
@@ -108,6 +110,14 @@ class Kink(Barrier):
         live, up, down = self._sides(vanishing[0])
         on = live & (vanishing[0] | ~up) & (vanishing[1] | ~down)
         return on & (self.softness is None), self.offset
+
+    def sided(self, at: Duals, vanishing: tuple[Array, ...]) -> Array:
+        u, (_, up, down) = at.u, self._sides(at.u)
+        sides = zip((up, down), (self.high, self.low), (1, -1), at.rooms, vanishing, strict=True)
+        for present, slope, outward, room, on in sides:
+            margin = _CLEARANCE * epsilon(u) * jnp.abs(jnp.where(present, slope, 0))
+            u = jnp.where(room < margin, slope + outward * jnp.where(on, -margin, margin), u)
+        return u
 
 
 def wall(bound: Array, side: int, both: Any = False) -> Kink:

@@ -141,6 +141,8 @@ class _Loop(NamedTuple):
             progress.update(carry.position + finished, total, steps[current], seen.error[current])
 
         latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None, points.info)
+        if points._sided is not None:
+            points = points.replace(duals=points._sided[0], slope=points._sided[1])
         duals = points.duals or _stack(carry.start.duals, width)
         points = Point(points.x, duals, None if model.smooth else _slopes(model, points))
         stored = _store(carry, jnp.where(inside, self.rows[places], total), points, latest)

@@ -17,6 +17,7 @@ _NULL, _RESOLVED = 8, 100
 _REFINEMENTS = 3  # the last only shows that the one before has gained all there is
 # A residual that the matrix shrinks by this much lies in its null space.
 _LEAST_SQUARES_TOL = 3e-7
+_FEW_STEPS = 100  # of MINRES, after which float32 refines its answer once
 _MAX_MINRES_STEPS = 50_000  # a cap only: a derivative must be right, or else NaN
 
 
@@ -72,16 +73,36 @@ class _Minres(NamedTuple):
 def solve_matrix_free(
     matvec: LinearMap, rhs: Array, precondition: LinearMap = lambda r: r
 ) -> Array:
-    """A solution, or a least-squares solution, by MINRES (Paige and Saunders, 1975)."""
+    """A solution, or a least-squares solution, by MINRES."""
+    eps, limit = epsilon(rhs), min(_MAX_MINRES_STEPS, 20 * rhs.size)
 
     def size_of(r: Array) -> Array:
         return sqrt(inner(r, precondition(r)))
 
+    def restart(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, size, most, passes = carry
+        last = _minres(matvec, rhs - matvec(x), precondition, most)
+        # Few steps mean a strong preconditioner, which hides an error in the small unknowns.
+        again = (passes == 0) & (last.steps <= _FEW_STEPS) & (rhs.dtype == "float32")
+        most = jnp.where(again, 2 * last.steps, 0)
+        return x + last.x, jnp.maximum(size, last.size), most, passes + 1
+
+    first = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.int32(limit), jnp.int32(0)
+    x, size, *_ = while_loop(lambda carry: carry[2] > 0, restart, first)
+    # The recurrences drift from the truth, so the verdict rests on the real residual.
+    residual = rhs - matvec(x)
+    left = size_of(residual)
+    solved = left <= 10 * eps**0.5 * size_of(rhs)
+    least_squares = size_of(matvec(precondition(residual))) <= 10 * _LEAST_SQUARES_TOL * size * left
+    return jnp.where(solved | least_squares, x, jnp.nan)
+
+
+def _minres(matvec: LinearMap, rhs: Array, precondition: LinearMap, limit: Array) -> _Minres:
+    """The method of Paige and Saunders (1975), from zero."""
     eps, scaled = epsilon(rhs), precondition(rhs)
     length = sqrt(inner(rhs, scaled))
 
     def unfinished(s: _Minres) -> Array:
-        limit = min(_MAX_MINRES_STEPS, 20 * rhs.size)
         return (jnp.abs(s.residual) > eps**0.75 * length) & ~s.null & (s.steps < limit)
 
     def step(s: _Minres) -> _Minres:
@@ -125,12 +146,4 @@ def solve_matrix_free(
         jnp.asarray(False),
         jnp.int32(0),
     )
-    last = while_loop(unfinished, step, first, 4 * KRYLOV_BLOCK)
-    # The recurrences drift from the truth, so the verdict rests on the real residual.
-    residual = rhs - matvec(last.x)
-    left = size_of(residual)
-    solved = left <= 10 * eps**0.5 * length
-    least_squares = (
-        size_of(matvec(precondition(residual))) <= 10 * _LEAST_SQUARES_TOL * last.size * left
-    )
-    return jnp.where(solved | least_squares, last.x, jnp.nan)
+    return while_loop(unfinished, step, first, 4 * KRYLOV_BLOCK)

@@ -44,6 +44,7 @@ class Point(Node):
     residual: Array | None = None
     info: dict[str, Array] | None = None
     _verdict: Any = internal()  # a status with which the solver ends the solve, or 0
+    _sided: Any = internal()  # `duals` and `slope` as a derivative should see them
     _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 

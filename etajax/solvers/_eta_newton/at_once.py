@@ -23,7 +23,7 @@ from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference
 from etajax._model.units import column_units, may_rescale, solver_units
 from etajax.solvers._eta_newton.working_sets import Stage, scores
-from etajax.solvers._interior_point.descent import depth_of
+from etajax.solvers._interior_point.descent import Goal
 from etajax.solvers._interior_point.solver import solved_in_haste
 from etajax.solvers._proximal.fista import FISTA
 
@@ -220,9 +220,10 @@ def _on_working_sets(
             joining = jnp.where(column(always, last.x.ndim), 0, correlation)
             error = jnp.fmax(error, 1 - 1 / model.shrinkage.dual_norm(joining))
             small, index = Stage(size, True).select(model, always, ranking, copy=True)
-        depth = jnp.where(rough, _ROUGH, depth_of(tol, refine, 1))
+        goal = Goal.of(tol, refine)
+        goal = goal._replace(depth=jnp.where(rough, _ROUGH, goal.depth))
         near, point, steps = solved_in_haste(
-            small, last.near[index], error, tol, depth, budget - last.steps
+            small, last.near[index], error, goal, budget - last.steps
         )
         near, x = (jnp.zeros_like(lane.x).at[index].set(a) for a in (near, point.x))
         error = jnp.where(rough, _ROUGH, 0 * tol)

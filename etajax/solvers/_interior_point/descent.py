@@ -9,7 +9,7 @@ from etajax._core.arrays import divide, epsilon, inner
 from etajax._core.control import while_loop
 from etajax._core.pytree import select
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.endings import keeps_sides, on_face, sharpened, verdict
+from etajax.solvers._interior_point.endings import keeps_sides, on_face, sharpened, sided, verdict
 from etajax.solvers._interior_point.form import Scales
 from etajax.solvers._interior_point.newton import (
     Iterate,
@@ -23,17 +23,25 @@ from etajax.solvers._interior_point.systems import Plan
 # Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
 # few, and they tell the face.
 _DEPTH = 1e-2
+_DEEPEST = 1e-4  # times eps^¾: a pair still in doubt there is taken to lie on its kink
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
 _TIGHT = 1e-7  # a looser tolerance has no use for the digits that the solve on the face gains
 _NEAR = 1e-3  # the share of x by which the solve on the face may move it
 _MAX_ROUND = 40  # steps between two certificates, whatever μ does
 
 
-def depth_of(tol: Array, refine: bool, rounds: Any) -> Array:
-    """The Σ s·a to reach, relative to the objective."""
-    eps = epsilon(tol)
-    tol = jnp.minimum(tol, eps**0.75) if refine else tol
-    return jnp.maximum(tol * _DEPTH ** jnp.asarray(rounds, tol.dtype), eps**1.5)
+class Goal(NamedTuple):
+    """Where a round ends."""
+
+    tol: Array
+    depth: Array  # the Σ s·a to reach, relative to the objective
+    face: bool  # whether to go on until the face is clear, as a derivative needs
+
+    @classmethod
+    def of(cls, tol: Array, face: bool, rounds: Any = 1) -> "Goal":
+        """That of the last of so many rounds."""
+        depth = tol * _DEPTH ** jnp.asarray(rounds, tol.dtype)
+        return cls(tol, jnp.maximum(depth, epsilon(tol) ** 1.5), face)
 
 
 class _Descent(NamedTuple):
@@ -48,10 +56,10 @@ class _Descent(NamedTuple):
 
 
 def descend(
-    model: Model, plan: Plan, setup: Setup, at: Iterate, tol: Array, depth: Array, budget: Array
+    model: Model, plan: Plan, setup: Setup, at: Iterate, goal: Goal, budget: Array
 ) -> tuple[Iterate, Point, Array, Array]:
-    """Step down to `depth`. Returns the iterate, the point on its face, a verdict and the steps."""
-    scales, eps = setup.scales, epsilon(at.x)
+    """Step to the goal. Returns the iterate, the point on its face, a verdict and the steps."""
+    scales, eps, (tol, depth, _) = setup.scales, epsilon(at.x), goal
     # A last step, with η at 0 or infinity, solves on the face. float32 has no room for such an η.
     polishes = at.x.dtype == "float64" and not plan.hasty
 
@@ -70,6 +78,8 @@ def descend(
         spoilt &= (gap > 2 * before) | (height - s.height > jnp.sqrt(tol) * height)
         short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
         deep = (gap <= depth * height) & (shortfall(model, new) <= tol * height / 4)
+        if goal.face:
+            deep &= new.decided | (gap <= _DEEPEST * eps**0.75 * height) | (depth > tol)
         deep, ended = deep | spoilt, s.verdict
         if not plan.hasty:
             # With no pairs there is no μ, and the steps themselves must die out.
@@ -98,7 +108,10 @@ def descend(
     first = _Descent(at, height_of(model, at.x, scales), no, no, at.x, zero, zero, zero)
     last = while_loop(unfinished, step, first)
     point = on_face(model, last.at._replace(x=last.x), scales, tol * last.height / 4)
-    return last.at, shown(model, point), last.verdict, last.steps
+    point = shown(model, point)
+    if goal.face:
+        point = point.replace(_sided=sided(model, last.at, point))
+    return last.at, point, last.verdict, last.steps
 
 
 def shown(model: Model, point: Point) -> Point:

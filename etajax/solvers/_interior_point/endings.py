@@ -1,5 +1,7 @@
 """How the method ends: on the face that its iterates point to, or with proof that there is none."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -63,17 +65,26 @@ def on_face(model: Model, at: Iterate, scales: Scales, allowance: Array) -> Poin
     x = jnp.where(pinned, levels, x)
     # Entries on a wall start the projection from beyond it, lest it lift them by a rounding error.
     x = model.start_at(x + jnp.where(pinned, jnp.sign(outward), 0) * jnp.max(jnp.abs(x))).x
+    smooth = model.linear and not has_kinks(model)
+    slope = model.fit._gradient(model.fit.X(at.x)) if smooth else None
+    return Point(x, *_by_owner(model, [d.u for d in at.duals], slope))
 
-    duals = [jnp.zeros_like(piece.operator(x)) for piece in model.pieces]
-    slope = (
-        model.fit._gradient(model.fit.X(at.x)) if model.linear and not has_kinks(model) else None
-    )
-    for part, d in zip(parts, at.duals, strict=True):
+
+def sided(model: Model, at: Iterate, point: Point) -> tuple[tuple[Array, ...], Any]:
+    """The point's duals and slope, moved by a few roundings so that they show the face."""
+    each = zip(parts_of(model), at.duals, at.vanishing, strict=True)
+    return _by_owner(model, [part.barrier.sided(d, v) for part, d, v in each], point.slope)
+
+
+def _by_owner(model: Model, us: list[Array], slope: Any) -> tuple[tuple[Array, ...], Any]:
+    """The pieces' duals and the loss's slope, from the barriers' duals."""
+    duals = [jnp.zeros_like(piece.operator(model.origin)) for piece in model.pieces]
+    for part, u in zip(parts_of(model), us, strict=True):
         if part.owner == LOSS:
-            slope = part.within.adjoint(d.u)
+            slope = part.within.adjoint(u)
         elif part.owner != TERM:
-            duals[part.owner] += part.within.adjoint(d.u)
-    return Point(x, tuple(duals), slope)
+            duals[part.owner] += part.within.adjoint(u)
+    return tuple(duals), slope
 
 
 def verdict(model: Model, at: Iterate, step: Iterate, scales: Scales) -> Array:

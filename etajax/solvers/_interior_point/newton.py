@@ -33,7 +33,7 @@ _CENTRING = 0.1  # μ stays above this share of what nonlinear equations have ye
 # Gondzio's correctors aim at a step this much longer, with products within this factor of μ.
 _AMBITION, _SPREAD = 0.3, 10.0
 _MAX_TRUST_HALVINGS = 40  # an exponential can overshoot by more than the range of a float
-_BOTH_VANISH = 0.1  # see `_vanishing`; more would take small coefficients for zeros
+_VANISHES, _CLEAR = 0.45, 0.1  # see `Iterate.falls`; less would take small coefficients for zeros
 _HASTY_HALVINGS = 8  # which are all tried at once
 
 Pairs = tuple[tuple[Array, ...], ...]  # an array for each pair of each barrier
@@ -44,7 +44,20 @@ class Iterate(NamedTuple):
 
     x: Array
     duals: tuple[Duals, ...]
-    vanishing: Pairs  # for each pair, whether s tends to 0 and not a
+    # −Δs/s in the last predictor. It needs no units, and tends to 1 if s alone vanishes, to ½ if
+    # both s and a do, and to 0 if a alone does.
+    falls: Pairs
+
+    @property
+    def vanishing(self) -> Pairs:
+        """For each pair, whether s tends to 0."""
+        return jax.tree.map(lambda fall: fall > _VANISHES, self.falls)
+
+    @property
+    def decided(self) -> Array:
+        """Whether it is clear of every pair which of the two tends to 0."""
+        doubts = (jnp.abs(jnp.abs(fall - 0.5) - 0.5) for fall in jax.tree.leaves(self.falls))
+        return jnp.all(jnp.array([True, *(jnp.all(doubt < _CLEAR) for doubt in doubts)]))
 
 
 class _Search(NamedTuple):
@@ -79,9 +92,7 @@ def centred(model: Model, x: Array, mu: Array, sizes: Sequence[Array]) -> Iterat
     """The point at x whose products are about μ."""
     each = zip(parts_of(model), sizes, strict=True)
     duals = tuple(p.barrier.start(p.operator(x), mu, size) for p, size in each)
-    return Iterate(
-        x, duals, tuple(tuple(jnp.zeros(s.shape, bool) for s in d.slacks) for d in duals)
-    )
+    return Iterate(x, duals, tuple(tuple(map(jnp.zeros_like, d.slacks)) for d in duals))
 
 
 def pairs(at: Iterate) -> Array:
@@ -136,7 +147,7 @@ def newton_step(
         pulls = [jnp.zeros_like(t.diagonal) for t in smooth] + [e.pull for e in equations]
         dx, dus = solve(-residual, pulls, rtol)
         steps = zip(parts, equations, dus[len(smooth) :], strict=True)
-        return Iterate(dx, tuple(e.finish(p.operator(dx), du) for p, e, du in steps), at.vanishing)
+        return Iterate(dx, tuple(e.finish(p.operator(dx), du) for p, e, du in steps), at.falls)
 
     def improve(s: _Search) -> _Search:
         step = direction(s.wanted, s.ahead)
@@ -158,7 +169,7 @@ def newton_step(
             wanted,
             ahead,
             mu,
-            step._replace(vanishing=_vanishing(at, step)),
+            step._replace(falls=_each_pair(lambda s, a, ds, da: -ds / s, at, step)),
             0 * room,
             s.solves + 1,
             jnp.asarray(True),
@@ -173,9 +184,7 @@ def newton_step(
 
         wanted = jax.tree.map(jnp.add, s.wanted, _each_pair(outlier, at, step))
         better = ~(room <= s.room * (1 + _AMBITION / 10))
-        best, longest = select(
-            better, (step._replace(vanishing=s.step.vanishing), room), (s.step, s.room)
-        )
+        best, longest = select(better, (step._replace(falls=s.step.falls), room), (s.step, s.room))
         again = better & (room < 1 - _AMBITION) & (s.solves <= plan.recentrings)
         return select(
             s.solves == 0,
@@ -196,16 +205,15 @@ def newton_step(
         length = _trusted(model, x, step.x, gradient, smooth[0], length, gap, plan.hasty)
     new = _moved(at, step, length)
     duals = tuple(p.barrier.settled(d) for p, d in zip(parts, new.duals, strict=True))
-    return Iterate(new.x, duals, step.vanishing), step, length, gap
+    return Iterate(new.x, duals, step.falls), step, length, gap
 
 
 def _floor(plan: Plan, part: Part, size: Array, scales: Scales, growth: Array, mu: Array) -> Array:
     """The least η for each row of a part."""
     force, widest = scales.share / size, part.barrier.widest()
     # A row much stiffer than the loss would swamp it, unless the system is solved in the duals.
-    free = plan.kind == "dual" and not part.operator._selects
-    limit = jnp.where(jnp.isfinite(widest), widest, force) if free else jnp.minimum(widest, force)
-    floor = epsilon(size) ** _FLOOR_POWER * growth * size / limit
+    power = _FLOOR_POWER * (2 if plan.kind == "dual" and not part.operator._selects else 1)
+    floor = epsilon(size) ** power * growth * size / jnp.minimum(widest, force)
     return jnp.where(
         part.barrier.equations(), jnp.maximum(floor, _EQUATION_ETA * mu / force / force), floor
     )
@@ -213,12 +221,12 @@ def _floor(plan: Plan, part: Part, size: Array, scales: Scales, growth: Array, m
 
 def _scaled(step: Iterate, length: Any) -> Iterate:
     x, duals = jax.tree.map(lambda a: length * a, (step.x, step.duals))
-    return Iterate(x, duals, step.vanishing)
+    return Iterate(x, duals, step.falls)
 
 
 def _moved(at: Iterate, step: Iterate, length: Array) -> Iterate:
     x, duals = jax.tree.map(lambda a, b: a + length * b, (at.x, at.duals), (step.x, step.duals))
-    return Iterate(x, duals, at.vanishing)
+    return Iterate(x, duals, at.falls)
 
 
 def _room(parts: list[Part], at: Iterate, step: Iterate) -> Array:
@@ -240,15 +248,6 @@ def _each_pair(fun: Callable[..., Array], at: Iterate, step: Iterate) -> Pairs:
         return tuple(jnp.where(pair[0] > 0, fun(*pair), 0) for pair in pairs)
 
     return tuple(map(each, at.duals, step.duals))
-
-
-def _vanishing(at: Iterate, step: Iterate) -> Pairs:
-    """Whether the predictor takes s to 0. This needs no units.
-
-    Δs/s − Δa/a tends to −1 if s alone vanishes, to 0 if both do, and to 1 if a alone does.
-    """
-    leads = _each_pair(lambda s, a, ds, da: ds / s - da / a - _BOTH_VANISH, at, step)
-    return jax.tree.map(lambda lead: lead < 0, leads)
 
 
 def _trusted(

@@ -14,7 +14,7 @@ from etajax._engine.protocol import Solver, needs
 from etajax._engine.rounds import Round, Schedule
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.descent import depth_of, descend, height_of, shown
+from etajax.solvers._interior_point.descent import Goal, descend, height_of, shown
 from etajax.solvers._interior_point.form import Scales, Summand, has_kinks, parts_of
 from etajax.solvers._interior_point.newton import (
     Iterate,
@@ -139,15 +139,18 @@ class EtaInteriorPoint(Solver, Schedule):
         first = 0 if round_.refine else 1
         at = select(state.rounds == first, self._start(model, start.x, state.error), state.at)
         working = round_.live & (state.rounds >= first) & (state.setbacks < _MAX_SETBACKS)
-        depth = depth_of(round_.tol, round_.refine, state.rounds + 1 - first)
+        goal = Goal.of(round_.tol, round_.refine, state.rounds + 1 - first)
         budget = jnp.where(working, round_.budgets[0], 0)
         # If a round has failed, the floors of η may have been too high for some rows to settle.
         setup = self._setup._replace(
-            softness=jnp.where(state.rounds > first, _FIRMER, jnp.ones_like(depth))
+            softness=jnp.where(state.rounds > first, _FIRMER, jnp.ones_like(round_.tol))
         )
-        at, point, ended, steps = descend(model, plan, setup, at, round_.tol, depth, budget)
+        at, point, ended, steps = descend(model, plan, setup, at, goal, budget)
+        point, sided = point.replace(_sided=None), point._sided
         point = select(steps > 0, point, state.best)
         state = state._replace(at=at, shown=point, verdict=ended)
+        if sided is not None:
+            point = point.replace(_sided=select(steps > 0, sided, (point.duals, point.slope)))
         point = point.replace(x=jnp.where(ended > 0, jnp.nan, point.x), _verdict=ended)
         return state, jax.tree.map(lambda a: a[None], point), steps[None]
 
@@ -164,7 +167,7 @@ class EtaInteriorPoint(Solver, Schedule):
 
 
 def solved_in_haste(
-    model: Model, x: Array, error: Array, tol: Array, depth: Array, budget: Array
+    model: Model, x: Array, error: Array, goal: Goal, budget: Array
 ) -> tuple[Array, Point, Array]:
     """One round from a point of this `error`, in steps that hold no loop of unknown length.
 
@@ -175,7 +178,7 @@ def solved_in_haste(
     at = _warm(
         model, scales, x, jnp.minimum(2 * error, 1) * height_of(model, x, scales) / scales.energy
     )
-    at, point, _, steps = descend(model, plan, solver._setup, at, tol, depth, budget)
+    at, point, _, steps = descend(model, plan, solver._setup, at, goal, budget)
     return at.x, point, steps
 
 
