@@ -130,11 +130,13 @@ class _Loop(NamedTuple):
         if options.history:
             budgets = jnp.minimum(budgets, jnp.minimum(watch.rounds, 1))
         start = carry.start if self.starts is None else _row(self.starts, carry.position)
-        round_ = Round(start, watch.rounds == 0, budgets, options.tol, inside[0], options.refine)
+        patience = options.solver._patience * (options.solver._block if options.history else 1)
+        stalled, fresh = watch.idle >= jnp.maximum(patience, watch.rounds // 4), watch.rounds == 0
+        round_ = Round(start, fresh, budgets, options.tol, inside[0], stalled, options.refine)
         state, points, taken = self.schedule._advance(model, window, carry.state, round_)
         steps = (before + taken).astype(jnp.int32)
 
-        seen, status, ended = self.judge(window, points, steps[0], watch)
+        seen, status, ended = self.judge(window, points, steps[0], watch, stalled)
         finished = jnp.min(jnp.where(ended & inside, width, offsets))
         current = jnp.minimum(finished, width - 1)
         if options.progress:
@@ -160,7 +162,7 @@ class _Loop(NamedTuple):
         )
 
     def judge(
-        self, window: Array, points: Point, steps: Array, watch: _Watch
+        self, window: Array, points: Point, steps: Array, watch: _Watch, stalled: Array
     ) -> tuple[Certificate, Array, Array]:
         """Each strength's certificate, its status should it end here, and whether it does.
 
@@ -168,8 +170,7 @@ class _Loop(NamedTuple):
         """
         options, solver, first = self.options, self.options.solver, jnp.arange(self.width) == 0
         exhausted = steps >= options.max_steps
-        patience = solver._patience * (solver._block if options.history else 1)
-        last = exhausted | (watch.idle >= jnp.maximum(patience, watch.rounds // 4))
+        last = exhausted | stalled
 
         def certified(t: Array, point: Point, thorough: Array | None) -> Certificate:
             return certify(self.model.scaled(t), point, self.reference, options.tol, thorough)

@@ -26,6 +26,7 @@ class Round(NamedTuple):
     budgets: Array  # the most steps that may be taken, for each strength in the window
     tol: Array
     live: Array  # false for a lane of a `vmap` that has ended, and must go on all the same
+    last: Array  # whether the first strength ends with this round, for want of progress
     refine: bool = False  # whether a derivative will need the active set
 
 

@@ -175,7 +175,14 @@ def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
                 (1,) * len(loss.X.in_shape) + length.shape
             )
 
-        size += spread(dual.theta)
+        summed = spread(dual.theta)
+        if exact and loss.X._gatherable:
+            # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes a pass over X.
+            mass = jnp.abs(dual.theta)
+            summed = jnp.fmin(
+                summed, jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
+            )
+        size += summed
         if loss.smooth and (loss._by_gradients or not exact):
             # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
             # intercept's share of it is gone, since θ is balanced.
@@ -236,6 +243,7 @@ def _repair(
     With `support`, c becomes a subgradient on the support too. `shift` adds up the steps. It gives
     up once a step gains more than `limit`, since the gap then exceeds that as well.
     """
+    dual = _within_balls(model, dual)
     chosen = model.term._free(x, dual.c)
     rhs = jnp.where(chosen, dual.c, 0)
     misfit = _misfit(model, x, dual.c)
@@ -279,6 +287,18 @@ def _repair(
     # Afresh, since the recurrences of CG drift.
     c = -(model.fit.X.adjoint(theta) if model.linear else theta) - model.pull(duals)
     return Dual(theta, duals, c), shift + step
+
+
+def _within_balls(model: Model, dual: Dual) -> Dual:
+    """The dual point with each norm's u back in its ball, which an earlier repair may have left."""
+
+    def inside(term: Term, u: Array) -> Array:
+        ball = term.supports(Can.DUAL_NORM) and not term.supports(Can.CONJUGATE)
+        return term.conjugate_prox(u) if ball and term.supports(Can.PROX) else u
+
+    duals = tuple(inside(p.term, u) for p, u in zip(model.pieces, dual.duals, strict=True))
+    moves = tuple(new - old for new, old in zip(duals, dual.duals, strict=True))
+    return Dual(dual.theta, duals, dual.c - model.pull(moves))
 
 
 def _misfit(model: Model, x: Array, c: Array) -> Array:

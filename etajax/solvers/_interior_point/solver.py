@@ -63,7 +63,7 @@ class EtaInteriorPoint(Solver, Schedule):
 
     max_steps = 200
     _block = 1
-    _patience = 2
+    _patience = 3
     _finds_face = True
 
     def lacks(self, model: Model) -> str | None:
@@ -138,7 +138,9 @@ class EtaInteriorPoint(Solver, Schedule):
         # The first round only shows the start, which may be good enough. A derivative needs more.
         first = 0 if round_.refine else 1
         at = select(state.rounds == first, self._start(model, start.x, state.error), state.at)
-        working = round_.live & (state.rounds >= first) & (state.setbacks < _MAX_SETBACKS)
+        # With no steps, the best point so far is shown.
+        working = round_.live & ~round_.last & (state.rounds >= first)
+        working &= state.setbacks < _MAX_SETBACKS
         goal = Goal.of(round_.tol, round_.refine, state.rounds + 1 - first)
         budget = jnp.where(working, round_.budgets[0], 0)
         # If a round has failed, the floors of η may have been too high for some rows to settle.
