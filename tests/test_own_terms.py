@@ -129,6 +129,36 @@ def test_a_loss_of_the_whole_prediction(solver):
         assert solution.converged and -1e-7 < solution.objective - best < solution.gap + 1e-7
 
 
+class Chebyshev(L.ResidualNorm):
+    def norm(self):
+        return P.LInf()
+
+    def faults(self):
+        return [(jnp.sum(self.weights > 0) < 2, "Chebyshev needs two rows.")]
+
+
+@pytest.mark.sampled(0, 3)
+@pytest.mark.parametrize("solver", [None, S.ADMM(), S.ChambollePock()], ids=repr)
+def test_a_norm_of_the_residual(solver):
+    x, b, seen = cp.Variable(data.p), cp.Variable(), np.arange(len(y)) % 4 > 0
+
+    def oracle(lam):
+        return least(cp.norm_inf((X @ x + b - y)[seen]) + lam * cp.norm1(x))
+
+    def solve(lam):
+        loss = Chebyshev(X, np.where(seen, y, np.nan), weights=1.0 * seen, intercept=True)
+        return ex.solve(ex.Problem(loss, P.L1(lam)), solver, tol=1e-6)
+
+    solution = solve(0.05)
+    assert solution.converged and -1e-7 < solution.objective - oracle(0.05) < solution.gap + 1e-7
+    assert_allclose(jax.grad(lambda lam: solve(lam).objective)(0.05), np.abs(x.value).sum(), 1e-4)
+
+
+def test_a_term_checks_its_own_values():
+    with pytest.raises(ValueError, match="needs two rows"):
+        ex.solve(ex.Problem(Chebyshev(X, y, weights=np.eye(len(y))[0])))
+
+
 class Arctan(P.Concave):
     lam: float = 1.0
 

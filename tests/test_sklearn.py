@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn import exceptions, linear_model
+from sklearn import config_context, exceptions, linear_model
 from sklearn.base import clone
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold
@@ -291,6 +291,20 @@ def test_groups_reach_the_splitter():
         alphas=4, cv=list(splitter.split(X, y, groups)), tol=1e-13, max_iter=10**6
     )
     assert_allclose(ours.mse_path_, peer.fit(X, y).mse_path_, rtol=1e-5)
+    with config_context(enable_metadata_routing=True):
+        routed = make_pipeline("passthrough", clone(ours)).fit(X, y, groups=groups)[-1]
+    assert_allclose(routed.mse_path_, peer.mse_path_, rtol=1e-5)
+
+
+def test_the_shapes_for_several_targets():
+    targets = np.c_[y, np.sqrt(np.abs(y))]
+    ours, peer = (m.Lasso(0.1).fit(X, targets) for m in (es, linear_model))
+    ours = pickle.loads(pickle.dumps(ours))
+    assert ours.dual_gap_.shape == peer.dual_gap_.shape and len(ours.n_iter_) == len(peer.n_iter_)
+    assert ours.dual_gap_[1] == float(ours.dual_gap_) and max(ours.n_iter_) == int(ours.n_iter_)
+    settings = {"alphas": [0.1, 0.01], "l1_ratio": [0.5, 0.9], "cv": 2}
+    ours, peer = (m.MultiTaskElasticNetCV(**settings).fit(X, targets) for m in (es, linear_model))
+    assert_array_equal(ours.alphas_, peer.alphas_)
 
 
 @pytest.mark.parametrize("name", ["MultiTaskElasticNet", "QuantileRegressor"])

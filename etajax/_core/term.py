@@ -178,6 +178,10 @@ class Term(Node):
 
     def _faults(self) -> list[Fault]:
         """Checks on values, which may be traced."""
+        return self.faults()
+
+    def faults(self) -> list[Fault]:
+        """Checks on a subclass's own values: whether each is bad, and the message if it is."""
         return []
 
     def _relaxed(self) -> "Term":
@@ -270,6 +274,19 @@ def conjugate(term: Term, u: Array) -> Array:
     return infinite_where(~(term.dual_norm(u) <= 1 + 8 * epsilon(u)), u)
 
 
+def into_dual_ball(term: Term, u: Array) -> Array:
+    """For a norm, the projection on its dual ball, which spares a gap from scaling all of u."""
+    ball = term.supports(Can.DUAL_NORM) and not term.supports(Can.CONJUGATE)
+    return term.conjugate_prox(u) if ball and term.supports(Can.PROX) else u
+
+
+def all_finite(tree: Any, name: str) -> Fault:
+    """The check that no array in a tree holds NaN or inf."""
+    floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
+    clean = jnp.all(jnp.array([True, *(jnp.isfinite(a).all() for a in floats)]))
+    return ~clean, f"{name} holds NaN or inf."
+
+
 class Pinned(Term):
     """The constraint that the entries `mask` equal `level`."""
 
@@ -350,10 +367,3 @@ def composed(term: Term, operator: Operator, shape: Shape) -> tuple[Piece, ...]:
     """The normal form of term(operator(x)), for an x of `shape`."""
     pieces = merge(term._pieces(operator._image_shape(shape)))
     return tuple(Piece(piece.term, compose(piece.operator, operator)) for piece in pieces)
-
-
-def all_finite(tree: Any, name: str) -> Fault:
-    """The check that no array in a tree holds NaN or inf."""
-    floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
-    clean = jnp.all(jnp.array([True, *(jnp.isfinite(a).all() for a in floats)]))
-    return ~clean, f"{name} holds NaN or inf."

@@ -20,7 +20,7 @@ from jax import Array
 from etajax._core.arrays import LinearMap, divide, epsilon, in_one_pass, inner, norm, ratio
 from etajax._core.control import varying, when, while_loop
 from etajax._core.operator import Identity
-from etajax._core.term import Can, Term, has_conjugate
+from etajax._core.term import Can, Term, has_conjugate, into_dual_ball
 from etajax._linalg.krylov import cg
 from etajax._model.normal_form import Model, Point
 
@@ -163,9 +163,11 @@ def _parts_of_prediction(model: Model, x: Array, z: Array, energy: Array) -> Arr
 
 def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
     """The size of the rounding error in each entry of c."""
-    size = jnp.zeros_like(x)
+    size, free = jnp.zeros_like(x), model.term._free(x, dual.c)
     for piece, u in zip(model.pieces, dual.duals, strict=True):
-        size += 2 * jnp.sqrt(piece.operator._diagonal(u * u + jnp.mean(u * u) / 4))
+        # Where c must vanish, a solve has set u, and its errors are relative to all of u.
+        own, shared = (piece.operator._diagonal(a) for a in (u * u, jnp.ones_like(u)))
+        size += 2 * jnp.sqrt(own + jnp.where(free, shared * jnp.mean(u * u) / 4, 0))
     if model.linear:
         loss, rows = model.fit, tuple(range(len(model.fit.X.out_shape)))
 
@@ -292,11 +294,7 @@ def _repair(
 def _within_balls(model: Model, dual: Dual) -> Dual:
     """The dual point with each norm's u back in its ball, which an earlier repair may have left."""
 
-    def inside(term: Term, u: Array) -> Array:
-        ball = term.supports(Can.DUAL_NORM) and not term.supports(Can.CONJUGATE)
-        return term.conjugate_prox(u) if ball and term.supports(Can.PROX) else u
-
-    duals = tuple(inside(p.term, u) for p, u in zip(model.pieces, dual.duals, strict=True))
+    duals = tuple(into_dual_ball(p.term, u) for p, u in zip(model.pieces, dual.duals, strict=True))
     moves = tuple(new - old for new, old in zip(duals, dual.duals, strict=True))
     return Dual(dual.theta, duals, dual.c - model.pull(moves))
 

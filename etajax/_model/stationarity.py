@@ -85,7 +85,7 @@ def _mismatch(model: Model, z: Array, dual: Dual) -> Array:
     """A loss with a kink comes with a slope, which must be a subgradient there."""
     loss, spread = model.fit, jnp.max(jnp.abs(model.fit.y)) + jnp.max(jnp.abs(z))
     slope = divide(dual.theta, loss.weights)
-    step = divide(spread, jnp.max(jnp.abs(slope)), 1.0)
+    step = divide(spread, jnp.max(jnp.abs(dual.theta)), 1.0) * loss.weights
     mismatch = jnp.where(loss.weights > 0, z - loss._local_prox(z, z + step * slope, step), 0)
     return ratio(jnp.max(jnp.abs(mismatch)), spread)
 

@@ -16,7 +16,6 @@ from etajax._core.barrier import Barrier, Duals, Linearised, Weight
 class _Round(Barrier):
     radius: Any
     groups: Any
-    centre: Any = 0.0
 
     def _dot(self, a: Array, b: Array) -> Array:
         return self.groups.sum(a * b)
@@ -43,10 +42,10 @@ class _Round(Barrier):
 
 
 class GroupNorm(_Round):
-    """Σ radius_g·‖r_g − centre‖. With v = u/radius,  r = s·v  and  η = (s/radius)·I + (s/a)·vvᵀ."""
+    """Σ radius_g·‖r_g‖. With v = u/radius,  r = s·v  and  η = (s/radius)·I + (s/a)·vvᵀ."""
 
     def start(self, r: Array, mu: Array, size: Array) -> Duals:
-        (live, radius), r = self._radii(r), r - self.centre
+        live, radius = self._radii(r)
         slack = mu / radius + jnp.sqrt((mu / radius) ** 2 + self._dot(r, r))
         u = r * self._each(jnp.where(live, radius / slack, 0), r)
         return Duals(u, (jnp.where(live, slack, 0),), (jnp.where(live, mu / slack, 1),))
@@ -56,7 +55,7 @@ class GroupNorm(_Round):
         (slack,), (room,), (live, radius) = at.slacks, at.rooms, self._radii(at.u)
         v, across = (
             at.u / self._each(radius, at.u),
-            jnp.where(live, slack / radius + self._mean(floor), 1),
+            jnp.where(live, slack / radius + divide(1, self._mean(1 / floor)), 1),
         )
         return v, across, across + slack / room * self._dot(v, v), slack / room
 
@@ -71,7 +70,7 @@ class GroupNorm(_Round):
         (slack,), (room,), (live, radius) = at.slacks, at.rooms, self._radii(r)
         v, across, along, _ = self._parts(at, floor)
         lack = self._lack(at.u, ahead.u, room)
-        residual = r - self.centre - v * self._each(slack + (wanted[0] - slack * lack) / room, r)
+        residual = r - v * self._each(slack + (wanted[0] - slack * lack) / room, r)
         residual -= ahead.u * self._each(ahead.slacks[0] / radius, r)
 
         def finish(dr: Array, du: Array) -> Duals:
@@ -100,6 +99,8 @@ class GroupNorm(_Round):
 
 class Ball(_Round):
     """‖r_g − centre‖ ≤ radius. A copy radius·v of r − centre stays inside, and u = s·v."""
+
+    centre: Any = 0.0
 
     def start(self, r: Array, mu: Array, size: Array) -> Duals:
         (live, radius), zero = self._radii(r), jnp.zeros_like(r)

@@ -5,6 +5,7 @@ from etajax.losses._counts import Multinomial, Poisson
 from etajax.losses._cox import Cox
 from etajax.losses._custom import Pointwise, PredictionLoss
 from etajax.losses._logistic import Hinge, Logistic
+from etajax.losses._norm import ResidualNorm
 from etajax.losses._quadratic import Quadratic
 from etajax.losses._residual import Absolute, Huber, Lp, Quantile
 from etajax.losses._robust import Cauchy, GemanMcClure, Tukey, Welsch
@@ -27,6 +28,7 @@ __all__ = [
     "PredictionLoss",
     "Quadratic",
     "Quantile",
+    "ResidualNorm",
     "Smooth",
     "SquareRoot",
     "Squared",

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, epsilon, finite
-from etajax._core.barrier import Barrier
 from etajax._core.input import as_array, per_row, read, working_dtype
-from etajax._core.operator import Identity, Operator
 from etajax._core.pytree import cast, static
-from etajax._core.term import Fault, Shape
+from etajax._core.term import Barriers, Fault, Shape
 from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
 from etajax.operators._design import WithIntercept, as_operator, map_dtypes, read_map, standardised
@@ -198,6 +196,8 @@ class LinearLoss(Loss):
         if self.offset is not None:
             unknown = column(~jnp.isfinite(self.offset), seen.ndim)
             faults.append((jnp.any(seen & unknown), "`offset` holds NaN or inf."))
+        if hasattr(self, "faults"):
+            faults += self._weighted().faults()  # type: ignore[attr-defined]
         if self.weights is None:
             return faults
         if isinstance(self.X, Dense):
@@ -254,13 +254,9 @@ class LinearLoss(Loss):
         """A convex loss of the same kind, whose solution is a good start for this one."""
         return self
 
-    def _barrier(self) -> Barrier | None:
-        """The loss as a barrier of the prediction, if it is piecewise linear or quadratic."""
-        return None
-
-    def _rows(self) -> Operator:
-        """The map from the prediction to what that barrier sees."""
-        return Identity()
+    def _barriers(self) -> Barriers:
+        """The loss as barriers of the residual z − y, if it has kinks or jumps in its curvature."""
+        return ()
 
     def _local_prox(self, z: Array, v: Array, step: Any) -> Array:
         """The prox at v of a convex function with ℓ's subgradients at z."""

@@ -115,10 +115,10 @@ class Cox(PredictionLoss):
         mean = divide(self._tied(weights * events), number)
         return counts, events, events * mean, events * divide(later, number)
 
-    def _faults(self) -> list[Fault]:
-        seen = self._observed()
+    def faults(self) -> list[Fault]:
+        """The checks on the times and the events."""
+        seen = self.weights > 0
         return [
-            *super()._faults(),
             (jnp.any(seen & ~jnp.isfinite(self.time)), "`time` holds NaN or inf."),
             (jnp.any(seen & (self.y != 0) & (self.y != 1)), "`event` must be 0/1 or booleans."),
             (~jnp.any(seen & (self.y == 1)), "`event` holds no event, so there is nothing to fit."),

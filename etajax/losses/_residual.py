@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, soft_threshold
-from etajax._core.barrier import Barrier
 from etajax._core.input import scalar_fields
 from etajax._core.kink import Kink
+from etajax._core.operator import Identity
 from etajax._core.pytree import static
-from etajax._core.term import Fault, positive
+from etajax._core.term import Barriers, Fault, positive
 from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
 from etajax.losses._base import LinearLoss
 
@@ -54,10 +54,11 @@ class Residual(LinearLoss):
     def _spread(self, z: Array) -> Array:
         return jnp.mean(self._mean(jnp.abs(z - self.y)))
 
-    def _kink(self, softness: Any = None) -> Barrier | None:
+    def _kink(self, softness: Any = None) -> Barriers:
         if (slopes := self._slopes()) is None:
-            return None
-        return Kink(self.weights * slopes[0], self.weights * slopes[1], self.y, softness)
+            return ()
+        low, high = (self.weights * slope for slope in slopes)
+        return ((Kink(low, high, softness=softness), Identity()),)
 
 
 class Huber(Residual):
@@ -91,7 +92,7 @@ class Huber(Residual):
     def _conjugate(self, u: Array) -> Array:
         return u**2 / 2
 
-    def _barrier(self) -> Barrier | None:
+    def _barriers(self) -> Barriers:
         return self._kink(divide(1, self.weights, 1.0))
 
     def _faults(self) -> list[Fault]:
@@ -127,7 +128,7 @@ class Absolute(Residual):
         tilt, height = self._parts()
         return self.y + soft_threshold(z - self.y - step * tilt, step * height)
 
-    def _barrier(self) -> Barrier | None:
+    def _barriers(self) -> Barriers:
         return self._kink()
 
 
@@ -198,7 +199,7 @@ class Lp(Residual):
     def _conjugate(self, u: Array) -> Array:
         return power_conjugate(u, 1.0, self.p) if self.p > 1 else jnp.zeros_like(u)
 
-    def _barrier(self) -> Barrier | None:
+    def _barriers(self) -> Barriers:
         return self._kink()
 
     def _relaxed(self) -> LinearLoss:

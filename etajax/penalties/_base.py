@@ -71,7 +71,8 @@ class Penalty(Term):
     def _faults(self) -> list[Fault]:
         lam = getattr(self, "lam", 1.0)
         bad = ~jnp.all(jnp.isfinite(lam) & (lam >= 0))
-        return [(bad, f"The strength `lam` of {type(self).__name__} is negative, NaN or infinite.")]
+        message = f"The strength `lam` of {type(self).__name__} is negative, NaN or infinite."
+        return [(bad, message), *self.faults()]
 
 
 class Simple(Penalty):

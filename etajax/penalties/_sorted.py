@@ -67,13 +67,14 @@ class SLOPE(Penalty):
         """The largest ratio of the k greatest |u| to the k first strengths."""
         return jnp.max(ratio(jnp.cumsum(_falling(u)[0]), jnp.cumsum(self._strengths(u))))
 
-    def _faults(self) -> list[Fault]:
+    def faults(self) -> list[Fault]:
+        """The check on the weights."""
         if (c := self.weights) is None:
-            return super()._faults()
+            return []
         c = c.ravel()
         fine = jnp.all(c[:-1] >= c[1:]) & (c[-1] >= 0) & (c[0] > 0) & jnp.isfinite(c[0])
         message = "The `weights` of SLOPE must not rise, be negative or all be 0."
-        return [*super()._faults(), (~fine, message)]
+        return [(~fine, message)]
 
 
 def _falling(x: Array) -> tuple[Array, Array]:

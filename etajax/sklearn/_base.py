@@ -30,6 +30,7 @@ from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
 from etajax.sklearn._padding import ignores_zero_columns, pad
+from etajax.sklearn._per_target import Counts, Gaps
 
 #: How scikit-learn is to read X.
 DESIGN: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
@@ -59,6 +60,9 @@ class Estimator(BaseEstimator):
     random_state: Any = None
     n_jobs: int | None = None
     verbose: Any = 0
+
+    #: Whether scikit-learn's estimator of this name fits each column of y on its own.
+    _by_target: ClassVar[bool] = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters that have been added since.
@@ -94,7 +98,10 @@ class Estimator(BaseEstimator):
             solution = jax.tree.map(np.array, self._solve(problems, X, y, **splitting))
         self._keep(solution.x[: X.shape[1]].T.copy(), solution.intercept[()], loss)
         self.n_iter_ = int(solution.steps)
-        self.dual_gap_ = np.float64(solution.gap)
+        self.dual_gap_: float = np.float64(solution.gap)
+        if self._by_target and y.ndim == 2 and y.shape[1] > 1:
+            self.n_iter_ = Counts.of(self.n_iter_, y.shape[1])
+            self.dual_gap_ = Gaps.of(self.dual_gap_, y.shape[1])
         return self
 
     def _linear(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -114,8 +121,7 @@ class Estimator(BaseEstimator):
 
     def _options(self) -> dict[str, Any]:
         solver = getattr(self, "solver", None)
-        # One of scikit-learn's iterations visits every feature, and a step here may add only one.
-        steps = self.max_iter and self.max_iter * (self.n_features_in_ if solver is None else 1)
+        steps = steps_for(self.max_iter, self.n_features_in_) if solver is None else self.max_iter
         return {"solver": solver, "tol": self.tol, "max_steps": steps}
 
     def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
@@ -257,6 +263,11 @@ def elastic_nets(l1_ratio: Any, rows: bool = False) -> list[Penalty]:
     if rows:
         return [penalties.GroupL2(ratio) + penalties.Ridge(1 - ratio) for ratio in ratios]
     return [penalties.ElasticNet(1.0, ratio) for ratio in ratios]
+
+
+def steps_for(max_iter: int | None, features: int) -> int | None:
+    """One of scikit-learn's iterations visits every feature, and a step here may add only one."""
+    return max_iter and max_iter * features
 
 
 def read_loss(loss: Any) -> Callable[..., Any]:

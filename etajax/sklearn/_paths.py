@@ -10,7 +10,7 @@ from sklearn.utils import check_array
 from etajax import constraints, losses
 from etajax._api.path import path
 from etajax._model.problem import Problem
-from etajax.sklearn._base import DESIGN, elastic_nets, warning_as_sklearn
+from etajax.sklearn._base import DESIGN, elastic_nets, steps_for, warning_as_sklearn
 
 _IGNORED = {"precompute", "Xy", "copy_X", "coef_init", "verbose", "check_input", "random_state"}
 _IGNORED |= {"selection", "do_screening"}
@@ -45,7 +45,7 @@ def enet_path(
         (penalty,) = elastic_nets(l1_ratio, rows=y.ndim == 2)
         constraint = constraints.NonNegative() if positive else None
         problem = Problem(losses.Squared(X, y, weights=sample_weight), penalty, constraint)
-        steps = max_iter and max_iter * X.shape[1]
+        steps = steps_for(max_iter, X.shape[1])
         fits = path(problem, lams, num=int(count), ratio=eps, tol=tol, max_steps=steps)
     found = np.array(fits.lams), np.array(fits.x).T, np.array(fits.gap)
     return (*found, fits.steps.tolist()) if return_n_iter else found

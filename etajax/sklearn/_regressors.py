@@ -98,6 +98,8 @@ class Lasso(_NetPath, BaseRegressor, Fixed):
         n_iter_: The number of the solver's steps.
     """
 
+    _by_target = True
+
     _: KW_ONLY
     positive: bool = False
 
@@ -131,6 +133,8 @@ class LassoCV(_LassoPath, _RegressorCV):
 @parameters
 class ElasticNet(_NetPath, BaseRegressor, Fixed):
     """`Lasso`, with the penalty l1_ratio · ‖w‖₁ + (1 − l1_ratio) · ‖w‖²/2."""
+
+    _by_target = True
 
     _: KW_ONLY
     l1_ratio: float = 0.5
@@ -208,10 +212,15 @@ class MultiTaskElasticNet(_NetPath, _MultiTask, Fixed):
 
 @parameters
 class MultiTaskElasticNetCV(_NetPath, _MultiTask, _RegressorCV):
-    """`MultiTaskElasticNet`, tuned as in `ElasticNetCV`."""
+    """`MultiTaskElasticNet`, tuned as in `ElasticNetCV`. Listed `alphas` stay one row."""
 
     _: KW_ONLY
     l1_ratio: Any = 0.5
+
+    def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
+        super()._keep(coef, intercept, loss)
+        if np.ndim(self.alphas):
+            self.alphas_ = np.atleast_2d(self.alphas_)[0]
 
 
 @parameters

@@ -191,7 +191,7 @@ class Window(NamedTuple):
         if loss._quadratic:
             return q
         # A little damping always stays, or too few rows with curvature leave the model unbounded.
-        least = epsilon(s.w) ** 0.6 * weights.mean() / loss.weights.mean()
+        least = epsilon(s.w) ** 0.8 * weights.mean() / loss.weights.mean()
         extra = jnp.maximum(s.damping, least) * loss.weights
         return q._replace(weights=weights + extra, weigh=lambda v: weigh(v) + extra * v)
 

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, norm
+from etajax._core.arrays import divide, epsilon, inner, norm, probe
 from etajax._core.barrier import Duals
 from etajax._core.kink import Kink
 from etajax._engine.solution import Status
@@ -42,32 +43,49 @@ def keeps_sides(at: Iterate, step: Iterate) -> Array:
 def on_face(model: Model, at: Iterate, scales: Scales, allowance: Array) -> Point:
     """The point, with exact zeros and bounds, and flat pieces if they cost under `allowance`."""
     parts, x = parts_of(model), at.x
-    faces = [p.barrier.face(v, p.operator(x)) for p, v in zip(parts, at.vanishing, strict=True)]
+    faces = [p.barrier.face(v, p.image(x)) for p, v in zip(parts, at.vanishing, strict=True)]
     flat, pinned, levels = x, jnp.zeros(x.shape, bool), jnp.zeros_like(x)
     outward = levels
     for part, d, (on, level) in zip(parts, at.duals, faces, strict=True):
         K, on = part.operator, jnp.broadcast_to(on, d.u.shape)
         if K._selects:
             count = K.adjoint(on.astype(x.dtype))
-            level = divide(K.adjoint(jnp.where(on, level, jnp.zeros_like(d.u))), count)
+            level = divide(
+                K.adjoint(jnp.where(on, level + part.offset, jnp.zeros_like(d.u))), count
+            )
             if part.owner == TERM and isinstance(part.barrier, Kink):
                 outward += K.adjoint(jnp.where(on, part.barrier.ray(d.u)[0], 0))
             pinned, levels = pinned | (count > 0), jnp.where(count > 0, level, levels)
         elif part.owner != LOSS:
             flat = K._flattened(flat, on & (level == 0))
+
+    def cost(x: Array) -> Array:
+        """The objective, with each broken constraint charged at twice its dual."""
+        walls = (pair for pair in zip(parts, at.duals, strict=True) if pair[0].owner >= 0)
+        charges = (jnp.sum(jnp.abs(d.u) * p.barrier.distances(p.image(x))[0]) for p, d in walls)
+        return model.objective(x) + 2 * sum(charges)
+
     if flat is not x:
-        x = jnp.where(model.objective(flat) <= model.objective(x) + allowance, flat, x)
+        x = jnp.where(cost(flat) <= cost(x) + allowance, flat, x)
     # A solution at the tip of a cone has no size for its errors to be relative to.
     x = jnp.where(scales.growth(x) < epsilon(x) ** 1.25, 0, x)
     # Where rounding has spoilt the last direction, it may name entries that are far from a kink.
-    costly = model.objective(jnp.where(pinned, levels, x)) > model.objective(x) + 4 * allowance
-    pinned &= ~costly | (jnp.abs(x - levels) <= epsilon(x) ** 0.6 * scales.growth(x) * scales.x)
+    near = jnp.abs(x - levels) <= epsilon(x) ** 0.6 * scales.growth(x) * scales.x
+    choices = jnp.stack([pinned, pinned & near, jnp.zeros_like(pinned)])
+    costs = jax.vmap(lambda pins: cost(jnp.where(pins, levels, x)))(choices)
+    pinned = choices[jnp.argmin(costs > costs[-1] + 4 * allowance)]
     x = jnp.where(pinned, levels, x)
     # Entries on a wall start the projection from beyond it, lest it lift them by a rounding error.
     x = model.start_at(x + jnp.where(pinned, jnp.sign(outward), 0) * jnp.max(jnp.abs(x))).x
     smooth = model.linear and not has_kinks(model)
     slope = model.fit._gradient(model.fit.X(at.x)) if smooth else None
-    return Point(x, *_by_owner(model, [d.u for d in at.duals], slope))
+    # A row of zeros on its kink bounds its dual in no way, and that may have run off.
+    empty = (part.operator(scales.x * probe(x.shape, x.dtype)) == 0 for part in parts)
+    each = zip(parts, at.duals, empty, faces, strict=True)
+    us = [
+        jnp.where(zero & on & jnp.isinf(p.barrier.widest()), 0, d.u) for p, d, zero, (on, _) in each
+    ]
+    return Point(x, *_by_owner(model, us, slope))
 
 
 def sided(model: Model, at: Iterate, point: Point) -> tuple[tuple[Array, ...], Any]:
@@ -79,9 +97,10 @@ def sided(model: Model, at: Iterate, point: Point) -> tuple[tuple[Array, ...], A
 def _by_owner(model: Model, us: list[Array], slope: Any) -> tuple[tuple[Array, ...], Any]:
     """The pieces' duals and the loss's slope, from the barriers' duals."""
     duals = [jnp.zeros_like(piece.operator(model.origin)) for piece in model.pieces]
+    slope = 0 if has_kinks(model) else slope
     for part, u in zip(parts_of(model), us, strict=True):
         if part.owner == LOSS:
-            slope = part.within.adjoint(u)
+            slope += part.within.adjoint(u)
         elif part.owner != TERM:
             duals[part.owner] += part.within.adjoint(u)
     return tuple(duals), slope

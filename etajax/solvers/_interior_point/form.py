@@ -1,6 +1,6 @@
 """A model as the interior-point method sees it: a smooth part, and barriers of maps of x."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,17 @@ from etajax._model.units import geometric_mean, measured_units, normalised
 
 
 class Part(NamedTuple):
-    """barrier(operator(x)), which belongs to the piece `owner`, or else to the term or the loss."""
+    """A barrier of `image(x)`, which belongs to the piece `owner`, the term or the loss."""
 
     barrier: Barrier
     operator: Operator  # `within` after the piece's own
     owner: int
     within: Operator
+    offset: Any = 0.0
+
+    def image(self, x: Array) -> Array:
+        """The barrier's r."""
+        return self.operator(x) - self.offset
 
 
 TERM, LOSS = -1, -2
@@ -48,7 +53,7 @@ class Summand(NamedTuple):
 
 def has_kinks(model: Model) -> bool:
     """Whether the loss enters as a barrier. Huber's does, since its curvature jumps."""
-    return model.linear and jax.eval_shape(model.fit._barrier) is not None
+    return model.linear and bool(jax.eval_shape(model.fit._barriers))
 
 
 def parts_of(model: Model) -> list[Part]:
@@ -57,9 +62,8 @@ def parts_of(model: Model) -> list[Part]:
     for owner, piece in enumerate((Piece(model.term), *model.pieces), TERM):
         for barrier, within in piece.term._barriers(piece.operator(x)):
             parts.append(Part(barrier, compose(within, piece.operator), owner, within))
-    if model.linear and (kinks := model.fit._barrier()) is not None:
-        rows = model.fit._rows()
-        parts.append(Part(kinks, compose(rows, model.fit.X), LOSS, rows))
+    for barrier, within in model.fit._barriers() if model.linear else ():
+        parts.append(Part(barrier, compose(within, model.fit.X), LOSS, within, within(model.fit.y)))
     return parts
 
 
@@ -89,6 +93,8 @@ class Scales(NamedTuple):
     x: Array  # of each entry of a solution, at a guess
     rows: tuple[Array, ...]  # of each part's image of such an x
     energy: Array  # of the objective
+    # Walls can tie an entry to one far smaller, and must then bear this many times their own force.
+    strain: Array
 
     @classmethod
     def of(cls, model: Model) -> "Scales":
@@ -113,7 +119,7 @@ class Scales(NamedTuple):
         rows = tuple(_positive(part.operator._row_sizes(units)) for part in parts)
         outside, edges = [jnp.zeros(1, x.dtype)], [jnp.zeros(1, x.dtype)]
         for part, row in zip(parts, rows, strict=True):
-            beyond, inside = part.barrier.distances(part.operator(x))
+            beyond, inside = part.barrier.distances(part.image(x))
             outside.append((beyond / row).ravel())
             edges.append((inside / row).ravel())
         length = jnp.maximum(length, jnp.concatenate(outside).max())
@@ -123,7 +129,13 @@ class Scales(NamedTuple):
             1 - curved.astype(x.dtype)
         )
         energy = jnp.where(energy > 0, energy, model.penalty(size * probe(x.shape, x.dtype)))
-        return cls(size, tuple(length * row for row in rows), jnp.where(energy > 0, energy, 1))
+        strain, least = jnp.ones_like(energy), units.min() * jnp.ones_like(x)
+        for part, row in zip(parts, rows, strict=True):
+            if part.owner != LOSS and not part.operator._selects:
+                walled = part.barrier.recession(row)[1] - part.barrier.recession(-row)[1]
+                strain = jnp.maximum(strain, divide(walled, part.operator._row_sizes(least)).max())
+        energy = jnp.where(energy > 0, energy, 1)
+        return cls(size, tuple(length * row for row in rows), energy, strain)
 
     def growth(self, x: Array) -> Array:
         """The size of x, relative to the guess."""

@@ -91,7 +91,7 @@ def terms_at(model: Model, at: Iterate, floors: list[Array]) -> tuple[Array, lis
 def centred(model: Model, x: Array, mu: Array, sizes: Sequence[Array]) -> Iterate:
     """The point at x whose products are about μ."""
     each = zip(parts_of(model), sizes, strict=True)
-    duals = tuple(p.barrier.start(p.operator(x), mu, size) for p, size in each)
+    duals = tuple(p.barrier.start(p.image(x), mu, size) for p, size in each)
     return Iterate(x, duals, tuple(tuple(map(jnp.zeros_like, d.slacks)) for d in duals))
 
 
@@ -121,17 +121,20 @@ def newton_step(
 ) -> tuple[Iterate, Iterate, Array, Array]:
     """The next point, the direction to it, the length of the step, and Σ s·a before it."""
     parts, scales, x, eps = parts_of(model), setup.scales, at.x, epsilon(at.x)
-    images, count, gap = [p.operator(x) for p in parts], pairs(at), complementarity(at)
+    images, count, gap = [p.image(x) for p in parts], pairs(at), complementarity(at)
     growth = jnp.maximum(scales.growth(x), _LEAST_GROWTH)
     floors = [
-        _floor(plan, p, size, scales, setup.softness * growth, gap / count)
-        for p, size in zip(parts, scales.rows, strict=True)
+        _floor(plan, p, _size(size, d.u, scales), scales, setup.softness * growth, gap / count)
+        for p, d, size in zip(parts, at.duals, scales.rows, strict=True)
     ]
     gradient, terms = terms_at(model, at, floors)
     residual = sum(
         (p.operator.adjoint(d.u) for p, d in zip(parts, at.duals, strict=True)), gradient
     )
     shift = eps * scales.share / (jnp.maximum(growth, 1) * scales.x) ** 2
+    if model.linear and model.fit._has_asymptote:
+        # Along its asymptote the loss's curvature dies away with its height.
+        shift *= jnp.clip(model.fit._height(model.fit.X(x)) / scales.energy, eps**2, 1)
     solve = factorise_system(plan, terms, setup.columns, setup.fixed, shift, scales.x)
     rtol, smooth = (
         jnp.clip(1e-2 * gap / scales.energy, eps**0.8, 1e-3),
@@ -206,6 +209,11 @@ def newton_step(
     new = _moved(at, step, length)
     duals = tuple(p.barrier.settled(d) for p, d in zip(parts, new.duals, strict=True))
     return Iterate(new.x, duals, step.falls), step, length, gap
+
+
+def _size(guess: Array, u: Array, scales: Scales) -> Array:
+    """That of each row. One with a large dual is tied to entries that are far smaller."""
+    return guess / jnp.maximum(jnp.abs(u) * guess / scales.energy, 1)
 
 
 def _floor(plan: Plan, part: Part, size: Array, scales: Scales, growth: Array, mu: Array) -> Array:

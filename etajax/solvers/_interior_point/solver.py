@@ -123,7 +123,7 @@ class EtaInteriorPoint(Solver, Schedule):
     def _start(self, model: Model, x: Array, error: Array) -> Iterate:
         """The first iterate, whose μ is the smaller the better x is."""
         warm = error < _WARM
-        warmth = jnp.where(warm, jnp.maximum(error, _LEAST_WARMTH), 1)
+        warmth = jnp.where(warm, jnp.maximum(error, _LEAST_WARMTH), self._setup.scales.strain)
         return _warm(model, self._setup.scales, jnp.where(warm, x, model.origin), warmth)
 
     def _advance(
@@ -187,7 +187,7 @@ def solved_in_haste(
 def _warm(model: Model, scales: Scales, x: Array, warmth: Array) -> Iterate:
     """The iterate at x whose Σ s·a is this share of a cold start's."""
     count = pairs(centred(model, x, scales.energy, scales.rows))
-    sizes = [jnp.sqrt(warmth) * size for size in scales.rows]
+    sizes = [jnp.sqrt(jnp.minimum(warmth, 1)) * size for size in scales.rows]
     return centred(model, x, warmth * scales.energy / count, sizes)
 
 

@@ -13,7 +13,7 @@ from etajax._core.input import check_choice
 from etajax._core.operator import Identity
 from etajax._core.pytree import select, static
 from etajax._core.root import Root
-from etajax._core.term import Can, Piece, tangent_prox
+from etajax._core.term import Can, Piece, into_dual_ball, tangent_prox
 from etajax._engine.protocol import Solver, needs
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._reweighting.ridge_system import Weighing, ridge_step
@@ -107,7 +107,7 @@ class IRLS(Solver):
 
         shown = Point(
             _exact_zeros(model, term, x, root, state.smoothing),
-            tuple(map(_feasible, model.pieces, multipliers)),
+            tuple(map(into_dual_ball, model.terms[1:], multipliers)),
             None if model.smooth else _feasible_slope(model, duals[len(model.pieces)]),
             info={"cg_steps": cg_steps},
         )
@@ -205,12 +205,6 @@ def _exact_zeros(model: Model, term: Any, x: Array, root: Root, smoothing: Array
         return jnp.where(tangent_prox(term, x, x + step * pull, step) == 0, 0, x)
     step /= x.size  # short enough to be safe
     return term.prox(x + step * pull, step) if term.supports(Can.PROX) else x
-
-
-def _feasible(piece: Piece, u: Array) -> Array:
-    """The projection on a norm's dual ball, which spares the certificate from scaling all of u."""
-    norm = piece.term.supports(Can.DUAL_NORM) and not piece.term.supports(Can.CONJUGATE)
-    return piece.term.conjugate_prox(u, 1.0) if norm and piece.term.supports(Can.PROX) else u
 
 
 def _feasible_slope(model: Model, theta: Array) -> Array:
