@@ -1,5 +1,6 @@
 """The programs for accelerators, run on the CPU against the oracles."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +64,7 @@ def test_default_solves(name):
     assert_allclose(solution.objective, optimum(name).value, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.sampled(1, 5)
+@pytest.mark.sampled(1, 6)
 @pytest.mark.parametrize(
     "solver",
     [
@@ -73,6 +74,7 @@ def test_default_solves(name):
         S.IRLS(),
         S.EtaInteriorPoint(),
         S.ChambollePock(),
+        S.EtaLBFGS(),
     ],
     ids=repr,
 )
@@ -80,6 +82,21 @@ def test_other_solvers(solver):
     X, y = design(3, 30, 12)
     expected = Lasso(0.1, fit_intercept=False, tol=1e-13).fit(X, y).coef_
     assert_allclose(ex.solve(lasso(X, y, 0.1), solver).x, expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [S.LBFGS(), S.NonlinearCG(), S.FrankWolfe()], ids=repr)
+def test_line_searches_that_pause(solver):
+    X, y = design(3, 30, 6)
+    counts, x, b = np.round(np.exp(y / 2)), cp.Variable(6), cp.Variable()
+    loss = cp.sum(cp.exp(X @ x + b) - cp.multiply(counts, X @ x + b)) / 30
+    if isinstance(solver, S.FrankWolfe):
+        terms, twin = (None, ex.constraints.L1Ball(1.0)), (cp.Minimize(loss), [cp.norm1(x) <= 1])
+    else:
+        terms, twin = (P.Ridge(0.1),), (cp.Minimize(loss + 0.05 * cp.sum_squares(x)),)
+    solution = ex.solve(ex.Problem(L.Poisson(X, counts, intercept=True), *terms), solver)
+    assert solution.converged
+    assert_allclose(solution.objective, cp.Problem(*twin).solve(cp.CLARABEL), rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ class Groups(Node):
 
     def sum(self, v: Array) -> Array:
         """Add up the entries of each group."""
-        rows = v.reshape(len(v), -1).sum(1)
+        rows = v if v.ndim == 1 else v.reshape(len(v), -1).sum(1)
         if self.labels is None:
             return rows
         return jax.ops.segment_sum(rows, self.labels, len(self.strength), mode="promise_in_bounds")

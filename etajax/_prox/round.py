@@ -6,6 +6,7 @@ room (R² − ‖v‖²)/2R is a variable of its own, since that difference has 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,7 +29,7 @@ class _Round(Barrier):
 
     def _radii(self, like: Array) -> tuple[Array, Array]:
         """Whether each radius is positive; and the radii, with 1 for the others."""
-        radius = self.radius * jnp.ones_like(self.groups.sum(like))
+        radius = self.radius * jnp.ones(jax.eval_shape(self.groups.sum, like).shape, like.dtype)
         return radius > 0, jnp.where(radius > 0, radius, 1)
 
     def _lack(self, v: Array, ahead: Array, room: Array) -> Array:
@@ -60,7 +61,9 @@ class GroupNorm(_Round):
         return v, across, across + slack / room * self._dot(v, v), slack / room
 
     def weight(self, at: Duals, floor: Array) -> Weight:
-        v, across, along, ratio = self._parts(at, floor)
+        return self._weight(*self._parts(at, floor))
+
+    def _weight(self, v: Array, across: Array, along: Array, ratio: Array) -> Weight:
         diagonal = self._each(jnp.where(self._radii(v)[0], 1 / across, 0), v) * jnp.ones_like(v)
         return Weight(diagonal, self.groups, v, -ratio / along / across, across / along)
 
@@ -68,7 +71,7 @@ class GroupNorm(_Round):
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
     ) -> Linearised:
         (slack,), (room,), (live, radius) = at.slacks, at.rooms, self._radii(r)
-        v, across, along, _ = self._parts(at, floor)
+        v, across, along, _ = parts = self._parts(at, floor)
         lack = self._lack(at.u, ahead.u, room)
         residual = r - v * self._each(slack + (wanted[0] - slack * lack) / room, r)
         residual -= ahead.u * self._each(ahead.slacks[0] / radius, r)
@@ -81,7 +84,7 @@ class GroupNorm(_Round):
             )
             return Duals(du, ((wanted[0] - slack * grown) / room,), (grown,))
 
-        return Linearised(self.weight(at, floor).times(residual), finish)
+        return Linearised(self._weight(*parts).times(residual), finish)
 
     def shortfall(self, at: Duals) -> Any:
         lack = self._lack(at.u, jnp.zeros_like(at.u), at.rooms[0])

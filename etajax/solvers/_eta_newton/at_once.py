@@ -1,6 +1,6 @@
 """`EtaNewton`'s schedule for accelerators: every strength at once, in a few large steps.
 
-A round screens each strength by a fixed number of FISTA's steps, for which the host never waits.
+A round screens each strength by a few blocks of FISTA's steps, for each of which the host waits.
 Each strength then takes its best features as a working set, and the primal-dual η method solves
 them all side by side. Its step count does not depend on the support. One round mostly suffices.
 """
@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import column, epsilon
+from etajax._core.arrays import column, divide, epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.pytree import select, static
 from etajax._core.term import Can
 from etajax._engine.rounds import Round, Schedule
+from etajax._linalg.krylov import cg
 from etajax._model.certificate import Certificate, certify
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference
@@ -36,6 +37,8 @@ _SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
 _ROUGH = 2e-2
 # A working set may hold this many entries, and Newton's matrix this many rows.
 _MAX_COLUMNS, _MAX_SYSTEM = 2**25, 4096
+_MAX_PASSES = 4  # then the support has outgrown the working set
+_POLISHING_STEPS = 16
 _MAX_SETBACKS = 3  # rounds in a row that fail to halve the error, before the successor takes over
 
 
@@ -54,9 +57,11 @@ class _Pass(NamedTuple):
     near: Array  # the iterate, whose small entries still tell how near they are to the support
     x: Array
     slope: Array
-    error: Array  # roughly; or 0 after the last pass
+    correlation: Array
+    error: Array  # roughly; or 0 once no feature is missing
     objective: Array
     steps: Array
+    passes: Array
 
 
 class _State(NamedTuple):
@@ -210,28 +215,60 @@ def _on_working_sets(
     always = model.shrinkage._free(lane.x, jnp.zeros_like(lane.x)).reshape(len(lane.x), -1).any(1)
 
     def descend(last: _Pass) -> _Pass:
-        rough = (last.error > _ROUGH) & (not whole)
-        small, index, error = model.take(None), jnp.arange(size), last.error
-        if not whole:
+        rough = (last.error > _ROUGH) & (last.passes == 0) & (not whole)
+        if whole:
+            small, index = model.take(None), jnp.arange(size)
+        else:
             # How far a prox step would carry each row from zero, or how far short it would fall.
-            correlation = -model.fit.X.adjoint(last.slope)
-            ranking = scores(model, model.diagonal * last.near + correlation)
-            # A start that is too warm for the features that join it leads to short steps.
-            joining = jnp.where(column(always, last.x.ndim), 0, correlation)
-            error = jnp.fmax(error, 1 - 1 / model.shrinkage.dual_norm(joining))
+            ranking = scores(model, model.diagonal * last.near + last.correlation)
             small, index = Stage(size, True).select(model, always, ranking, copy=True)
         goal = Goal.of(tol, refine)
         goal = goal._replace(depth=jnp.where(rough, _ROUGH, goal.depth))
         near, point, steps = solved_in_haste(
-            small, last.near[index], error, goal, budget - last.steps
+            small, last.near[index], last.error, goal, budget - last.steps
         )
         near, x = (jnp.zeros_like(lane.x).at[index].set(a) for a in (near, point.x))
-        error = jnp.where(rough, _ROUGH, 0 * tol)
-        return _Pass(near, x, point.slope, error, small.objective(point.x), last.steps + steps)
+        correlation, error = -model.fit.X.adjoint(point.slope), 0 * tol
+        if not whole:
+            # A start that is too warm for the features that join it leads to short steps.
+            left_out = column(~always.at[index].set(True), x.ndim)
+            error = 1 - 1 / model.shrinkage.dual_norm(jnp.where(left_out, correlation, 0))
+            error = jnp.where(rough, jnp.fmax(error, _ROUGH), jnp.where(error > tol, error, 0))
+        objective, steps = small.objective(point.x), last.steps + steps
+        return _Pass(near, x, point.slope, correlation, error, objective, steps, last.passes + 1)
 
-    error = jnp.where(budget > 0, jnp.fmax(seen.progress, tol + epsilon(tol)), 0)
-    first = _Pass(lane.x, lane.x, lane.slope, error, seen.objective, jnp.int32(0))
-    last = while_loop(lambda last: last.error > 0, descend, first)
+    def unfinished(last: _Pass) -> Array:
+        return (last.error > 0) & (last.passes < _MAX_PASSES) & (last.steps < budget)
+
+    error, zero = jnp.fmax(seen.progress, tol + epsilon(tol)), jnp.int32(0)
+    first = _Pass(lane.x, lane.x, lane.slope, seen.correlation, error, seen.objective, zero, zero)
+    last = while_loop(unfinished, descend, first)
     better = last.objective <= seen.objective + tol * jnp.abs(seen.objective) / 4
-    x, slope = select(better, (last.x, last.slope), (lane.x, lane.slope))
-    return _Lanes(x, slope, lane.steps + last.steps, lane.done)
+    found = last.x, _polished(model, last.x, last.slope, last.correlation, tol)
+    return _Lanes(*select(better, found, (lane.x, lane.slope)), lane.steps + last.steps, lane.done)
+
+
+def _polished(model: Model, x: Array, slope: Array, correlation: Array, tol: Array) -> Array:
+    """The slope after a few steps of CG on the support, in the length of each entry or group.
+
+    What the columns have in common magnifies a small error in x, and the gap pays for that in full.
+    """
+    X, term, groups = model.fit.X, model.shrinkage, model.shrinkage.groups
+    weigh, ridge = model.fit._hessian(X(x))[1], 0 if term.ridge is None else term.ridge
+    pull = term.pull(x)
+
+    def radial(v: Array) -> Array:
+        if groups is None:
+            return jnp.where(x == 0, 0, v)
+        along = groups.spread(divide(groups.sum(x * v), groups.sum(x * x)), x.ndim)
+        return jnp.where(groups.spread(groups.strength, x.ndim) > 0, along * x, v)
+
+    diagonal = term._level(jnp.broadcast_to(model.diagonal, x.shape))
+    move = cg(
+        lambda v: radial(X.adjoint(weigh(X(v))) + ridge * v),
+        radial(-term.residual(x, -correlation)),
+        max_steps=_POLISHING_STEPS,
+        precondition=lambda r: divide(r, diagonal),
+        proceed=lambda s: jnp.any((jnp.abs(s.residual) > tol / 2 * pull) & (pull > 0)),
+    ).x
+    return slope + weigh(X(move))

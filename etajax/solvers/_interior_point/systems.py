@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import LinearMap, divide, epsilon, inner, materialise, norm
-from etajax._core.control import fori_loop, while_loop
+from etajax._core.control import while_loop
 from etajax._core.operator import Identity, Operator, Product
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
 from etajax._linalg.cholesky import cholesky, cholesky_solve
@@ -29,7 +29,6 @@ _MAX_ENTRIES = 2**26
 # Steps of CG: with a factorisation; with one that rounding has blunted, as second differences do
 # in float32; and with none.
 _MAX_REFINEMENTS, _MAX_BLUNT_REFINEMENTS, _MAX_ITERATIONS = 30, 300, 1000
-_HASTY_REFINEMENTS = 1
 # Woodbury's formula cancels digits where the local part is small, so that part gets at least eps
 # to this power of the rows' own diagonal.
 _WOODBURY_POWER = 0.65
@@ -146,7 +145,7 @@ def factorise_system(
     else:
         inverse = _approximate(terms, shift)
     limit = _MAX_ITERATIONS if plan.kind == "iterative" else _MAX_REFINEMENTS
-    limit = _HASTY_REFINEMENTS if plan.hasty else limit
+    limit = None if plan.hasty else limit
 
     def pulled(duals: list[Array]) -> Array:
         pairs = zip(terms, duals, strict=True)
@@ -163,23 +162,31 @@ def factorise_system(
 
 
 def _refined(
-    matvec: Any, inverse: LinearMap, rhs: Array, first: Any, sizes: Any, rtol: Array, limit: int
+    matvec: Any,
+    inverse: LinearMap,
+    rhs: Array,
+    first: Any,
+    sizes: Any,
+    rtol: Array,
+    limit: int | None,
 ) -> tuple[Array, Any]:
     """CG, which adds up what `matvec` returns beside its product, starting from `first`.
 
     A huge W would turn the rounding of Δx into an error in Δu. Added up, Δu matches the residual.
+    With no `limit` it takes just one step.
     """
 
-    def step(carry: Any) -> Any:
+    def step(carry: Any, afresh: bool = False) -> Any:
         x, side, residual, direction, product, count = carry
         scaled = inverse(residual)
         new = inner(residual, scaled)
         direction = scaled + divide(new, product) * direction
         image, beside = matvec(direction)
         curvature = inner(direction, image)
-        length = jnp.where((curvature > 0) & (new > 0), inner(residual, direction) / curvature, 0)
+        slope = new if afresh else inner(residual, direction)
+        length = jnp.where((curvature > 0) & (new > 0), slope / curvature, 0)
         side = jax.tree.map(lambda a, b: a + length * b, side, beside)
-        count = jnp.where(length == 0, limit, count + 1)
+        count = jnp.where(length == 0, _MAX_ITERATIONS, count + 1)
         return x + length * direction, side, residual - length * image, direction, new, count
 
     def unfinished(carry: Any) -> Array:
@@ -187,8 +194,8 @@ def _refined(
 
     zeros = jnp.zeros_like(rhs)
     start = zeros, first, rhs, zeros, jnp.zeros((), rhs.dtype), jnp.int32(0)
-    if limit == _HASTY_REFINEMENTS:
-        return fori_loop(limit, lambda _, carry: step(carry), start)[:2]
+    if limit is None:
+        return step(start, afresh=True)[:2]
     target = rtol * norm(sizes * rhs)
     return while_loop(unfinished, step, start, 2 if limit == _MAX_REFINEMENTS else KRYLOV_BLOCK)[:2]
 

@@ -1,13 +1,15 @@
 """The conditional gradient method."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner
-from etajax._core.control import when, while_loop
+from etajax._core.control import at_most, when, while_loop
 from etajax._core.input import check_choice
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import static
 from etajax._core.term import Can
 from etajax._engine.protocol import Stepped, needs
@@ -16,12 +18,14 @@ from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import Evaluation
 
 _SECANT_STEPS = 8  # of false position, which can creep; then bisection takes over
+_TRIALS = 3  # on an accelerator, whose host does not wait for a fixed number
 
 
 class _State(NamedTuple):
     at: Evaluation
     steps: Array
     lower: Array
+    reach: Array  # after a search that found no lower point, how far the next may look
 
 
 class FrankWolfe(Stepped):
@@ -70,10 +74,10 @@ class FrankWolfe(Stepped):
 
     def init(self, model: Model, start: Point) -> _State:
         lower = jnp.full((), -jnp.inf, start.x.dtype)
-        return _State(Evaluation.at(model, start.x), jnp.zeros_like(lower), lower)
+        return _State(Evaluation.at(model, start.x), jnp.zeros_like(lower), lower, -lower)
 
     def step(self, model: Model, state: _State) -> _State:
-        at, term = state.at, model.term
+        at, term, reach = state.at, model.term, state.reach
         x, gradient = at.x, at.gradient(model)
         # Probed from far outside, a bound never passes for a free entry.
         far = jnp.full_like(x, jnp.inf)
@@ -96,7 +100,8 @@ class FrankWolfe(Stepped):
         if self._searches():
             # By convexity the penalty lies below its chord.
             chord = term._penalty(vertex) - term._penalty(x)
-            gamma = _line_search(model, at, direction, longest, chord)
+            gamma, high = _line_search(model, at, direction, jnp.minimum(longest, reach), chord)
+            reach = jnp.where((gamma == 0) & (high > epsilon(x) ** 2), high, jnp.inf)
         else:
             gamma = (
                 2 / (state.steps + 2) if self.step_size is None else jnp.minimum(self.step_size, 1)
@@ -105,7 +110,7 @@ class FrankWolfe(Stepped):
         at = Evaluation.at(model, jnp.where(jnp.abs(new) <= 4 * epsilon(x) * jnp.abs(x), 0, new))
         if not term._hard:
             at = _free_step(model, at, free)
-        return _State(at, state.steps + 1, state.lower)
+        return _State(at, state.steps + 1, state.lower, reach)
 
     def report(self, model: Model, state: _State) -> Point:
         return Point(state.at.x, lower=state.lower)
@@ -121,16 +126,19 @@ def _free_step(model: Model, at: Evaluation, free: Array) -> Evaluation:
     def descend(at: Evaluation) -> Evaluation:
         gradient = jnp.where(free, at.gradient(model), 0)
         direction = -gradient / model.curvature(at.x, at.gradient(model))
-        gamma = _line_search(model, at, direction, jnp.full((), 10, at.x.dtype), 0.0)
+        gamma, _ = _line_search(model, at, direction, jnp.full((), 10, at.x.dtype), 0.0)
         return Evaluation.at(model, at.x + gamma * direction)
 
-    return when(free.any(), descend, at)
+    return when(free.any(), descend, at) if on_cpu() else descend(at)
 
 
 def _line_search(
     model: Model, at: Evaluation, direction: Array, longest: Array, chord: Any
-) -> Array:
-    """A root of the derivative in [0, longest] by false position: exact for a quadratic."""
+) -> tuple[Array, Array]:
+    """A bracket about a root of the derivative in [0, longest], by false position.
+
+    Its lower end is the step, which is exact for a quadratic.
+    """
     image = model.fit.X(direction) if model.linear else direction
 
     def probe(gamma: Array) -> tuple[Array, Array]:
@@ -149,7 +157,11 @@ def _line_search(
         )
         change, slope = probe(gamma)
         lower = change <= rounding
-        done = lower & ((jnp.abs(slope) <= -1e-2 * first) | ((gamma == longest) & (slope <= 0)))
+        # An accelerator's last trial need only be lower than the start.
+        last = (steps == _TRIALS - 1) & (change < 0) & (low == 0) & (not on_cpu())
+        done = last | lower & (
+            (jnp.abs(slope) <= -1e-2 * first) | ((gamma == longest) & (slope <= 0))
+        )
         inside = done | (lower & (slope < 0))
         # A loss that is not convex can be higher at a point where it is falling.
         high_slope = jnp.where(inside, high_slope, jnp.where(slope > 0, slope, jnp.inf))
@@ -157,4 +169,6 @@ def _line_search(
         return low, low_slope, jnp.where(inside, high, gamma), high_slope, done, steps + 1
 
     start = (0 * longest, first, longest, probe(longest)[1], ~(first < 0), jnp.int32(0))
-    return while_loop(lambda c: ~c[4] & (c[5] < 6 * _SECANT_STEPS), refine, start)[0]
+    search = while_loop if on_cpu() else functools.partial(at_most, _TRIALS)
+    low, _, high, *_ = search(lambda c: ~c[4] & (c[5] < 6 * _SECANT_STEPS), refine, start)
+    return low, high

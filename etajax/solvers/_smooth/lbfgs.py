@@ -15,8 +15,10 @@ from etajax._core.term import Fault
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._smooth.line_search import (
     Sample,
+    Search,
     SmoothSolver,
     line_search,
+    once_done,
     rounding,
     slope_faults,
 )
@@ -27,6 +29,7 @@ class State(NamedTuple):
     pairs: Any  # optax's state
     scale: Array  # the step along the gradient while there are no pairs
     empty: Array
+    search: Search | None
 
 
 class LBFGS(SmoothSolver):
@@ -73,7 +76,7 @@ class LBFGS(SmoothSolver):
         """The state with no pairs."""
         with jax.enable_x64(at.x.dtype == jnp.float64):  # or optax keeps its weights in float64
             pairs = self._inverse_hessian().init(at.x)
-        return State(at, pairs, scale, jnp.asarray(True))
+        return State(at, pairs, scale, jnp.asarray(True), Search.none(at))
 
     def _descend(self, evaluate: Callable[[Array], Sample], state: State, noise: Array) -> State:
         """One step on any function."""
@@ -81,12 +84,15 @@ class LBFGS(SmoothSolver):
         with jax.numpy_dtype_promotion("standard"):  # optax mixes the types of its counters
             scaled, pairs = self._inverse_hessian().update(at.gradient, state.pairs, at.x)
         direction = -jnp.where(state.empty, state.scale * at.gradient, scaled)
-        new, _ = line_search(evaluate, at, direction, 1.0, self.slope_tol, noise)
+        # The first trial is mostly taken.
+        search = line_search(evaluate, at, direction, 1.0, self.slope_tol, noise, state.search, 1)
+        new, _ = search.best
         dx, dg = new.x - at.x, new.gradient - at.gradient
         scale = divide(inner(dx, dg), inner(dg, dg))
         # A pair without positive curvature, as a failed search leaves, would make H indefinite.
-        return select(
+        taken = select(
             (scale > 0) & jnp.isfinite(scale),
-            State(new, pairs, scale, jnp.asarray(False)),
+            State(new, pairs, scale, jnp.asarray(False), Search.none(new)),
             self._begin(new, state.scale),
         )
+        return once_done(search, taken, state)

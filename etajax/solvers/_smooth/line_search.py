@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon, inner, norm
-from etajax._core.control import while_loop
+from etajax._core.control import at_most, while_loop
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import select
 from etajax._core.term import Fault
 from etajax._engine.protocol import Solver, needs
@@ -73,13 +74,22 @@ class _End(NamedTuple):
     slope: Array
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """A line search, ended or under way."""
+
     low: _End  # decreases enough, and still slopes down
     high: _End  # lies beyond a minimum
     t: Array  # the next trial
     best: tuple[Sample, Array]
     done: Array
     trials: Array
+
+    @classmethod
+    def none(cls, at: Sample) -> "Search | None":
+        """What a solver keeps between steps while no search is under way. A CPU keeps nothing."""
+        zero = jnp.zeros_like(at.value)
+        end = _End(zero, zero, zero)
+        return None if on_cpu() else cls(end, end, zero, (at, zero), zero == 0, jnp.int32(0))
 
 
 def line_search(
@@ -89,19 +99,24 @@ def line_search(
     first: Any,
     slope_tol: Any,
     noise: Array,
-) -> tuple[Sample, Array]:
-    """A point along `direction` that meets the strong Wolfe conditions, and its step t.
+    paused: Search | None = None,
+    trials: int = 1,
+) -> Search:
+    """Seek a point along `direction` that meets the strong Wolfe conditions, and its step t.
 
         φ(t) ≤ φ(0) + c₁·t·φ′(0),        |φ′(t)| ≤ slope_tol·|φ′(0)|
 
     Near a solution the values differ by less than their `noise`, while slopes are still accurate.
     The first condition is then replaced by φ′(t) ≤ (2c₁ − 1)φ′(0), which is the same on a parabola
     (Hager and Zhang, 2005). Failing all that, the result is the best trial, or `start` with t = 0.
+
+    An accelerator takes just so many `trials`, for which the host does not wait. If the search is
+    not `done` by then, the solver stays where it is, and its next step passes it back as `paused`.
     """
     zero = jnp.zeros_like(start.value)
     origin = _End(zero, start.value, inner(start.gradient, direction))
 
-    def trial(search: _Search) -> _Search:
+    def trial(search: Search) -> Search:
         sample = evaluate(start.x + search.t * direction)
         new = _End(search.t, sample.value, inner(sample.gradient, direction))
         rise = new.value - origin.value
@@ -124,12 +139,22 @@ def line_search(
         t = jnp.where(jnp.isinf(width), _extrapolate(search.low, new), low.t + share * width)
         resolved = width * norm(direction) <= epsilon(t) * norm(sample.x)
         best = select(better, (sample, new.t), search.best)
-        return _Search(low, high, t, best, flat | resolved, search.trials + 1)
+        done = flat | resolved | (search.trials + 1 >= _MAX_TRIALS)
+        return Search(low, high, t, best, done, search.trials + 1)
 
     descends = (origin.slope < 0) & jnp.isfinite(origin.slope)
     unbounded = origin._replace(t=zero + jnp.inf)
-    search = _Search(origin, unbounded, zero + first, (start, zero), ~descends, jnp.int32(0))
-    return while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), trial, search).best
+    search = Search(origin, unbounded, zero + first, (start, zero), ~descends, jnp.int32(0))
+    if paused is None:
+        return while_loop(lambda s: ~s.done, trial, search)
+    return at_most(trials, lambda s: ~s.done, trial, select(paused.done, search, paused))
+
+
+def once_done(search: Search, new: Any, old: Any) -> Any:
+    """A solver's `new` state if the search has ended, and else its `old` one."""
+    if old.search is None:
+        return new
+    return select(search.done, new._replace(search=search), old._replace(search=search))
 
 
 def _extrapolate(old: _End, new: _End) -> Array:

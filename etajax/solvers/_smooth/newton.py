@@ -60,7 +60,8 @@ class Newton(SmoothSolver):
         direction = solve(hessian, state)
         usable = jnp.isfinite(norm(direction)) & (norm(direction) > 0)
         direction = jnp.where(usable, direction, -at.gradient / state.curvature)
-        new, _ = line_search(evaluate, at, direction, 1.0, _SLOPE_TOL, rounding(model, at.value))
+        noise = rounding(model, at.value)
+        new, _ = line_search(evaluate, at, direction, 1.0, _SLOPE_TOL, noise).best
         return state._replace(at=new)
 
 

@@ -13,8 +13,10 @@ from etajax._core.term import Fault
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._smooth.line_search import (
     Sample,
+    Search,
     SmoothSolver,
     line_search,
+    once_done,
     rounding,
     slope_faults,
 )
@@ -27,6 +29,7 @@ class _State(NamedTuple):
     at: Sample
     direction: Array
     first: Array  # the first trial of the next search
+    search: Search | None
 
 
 class NonlinearCG(SmoothSolver):
@@ -63,12 +66,14 @@ class NonlinearCG(SmoothSolver):
 
     def init(self, model: Model, start: Point) -> _State:
         at = Sample.of(model, start.x)
-        return _State(at, -at.gradient, 1 / model.curvature(at.x, model.gradient(at.x)))
+        first = 1 / model.curvature(at.x, model.gradient(at.x))
+        return _State(at, -at.gradient, first, Search.none(at))
 
     def step(self, model: Model, state: _State) -> _State:
         at, p = state.at, state.direction
         evaluate, noise = functools.partial(Sample.of, model), rounding(model, at.value)
-        new, t = line_search(evaluate, at, p, state.first, self.slope_tol, noise)
+        search = line_search(evaluate, at, p, state.first, self.slope_tol, noise, state.search, 2)
+        new, t = search.best
         g = new.gradient
         direction = self._direction(at.gradient, g, p, t)
         keep = (t > 0) & (inner(g, direction) < 0) & jnp.isfinite(inner(direction, direction))
@@ -78,9 +83,8 @@ class NonlinearCG(SmoothSolver):
         # The next search starts from the minimum of a parabola with the curvature just seen.
         curvature = divide(inner(p, g - at.gradient), t * inner(p, p))
         first = divide(-inner(g, direction), curvature * inner(direction, direction))
-        return _State(
-            new, direction, jnp.where((first > 0) & jnp.isfinite(first), first, state.first)
-        )
+        first = jnp.where((first > 0) & jnp.isfinite(first), first, state.first)
+        return once_done(search, _State(new, direction, first, None), state)
 
     def _direction(self, old: Array, g: Array, p: Array, t: Array) -> Array:
         y = g - old
