@@ -71,7 +71,8 @@ def descend(
         base = select(s.deep, sharpened(model, s.at), s.at) if polishes else s.at
         new, direction, length, before = newton_step(model, plan, setup, base)
         x = jnp.where(s.deep, base.x + direction.x, new.x)
-        gap, height = complementarity(new), height_of(model, x, scales)
+        # A hasty round starts near its end, where the height is about the same.
+        gap, height = complementarity(new), s.height if plan.hasty else height_of(model, x, scales)
         sound = jnp.isfinite(gap + height)
         # Well past the tolerance, a step that rounding has spoilt ends the round.
         spoilt = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
