@@ -199,8 +199,7 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
                 fits = support.sum() <= rows
                 q = when(pending & fits, functools.partial(on_support, rows), q)
                 pending &= ~fits
-    elif _CAPACITIES[-1] < rhs.size <= _MAX_BASIS // (room := min(_CAPACITIES[-1], 4 * x.size)):
-        # Of many rows with kinks, or many inequalities, about as many are active as x has entries.
+    elif room := _room(x.size, rhs.size):
         active = at.J(probe(rhs.shape, rhs.dtype)) != 0
         index = lax.top_k(active.astype(jnp.float32), room)[1]
 
@@ -216,3 +215,14 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
     if rhs.size <= _CAPACITIES[-1]:
         return when(pending, lambda _: solve_dense(matvec, rhs, signs), q)
     return when(pending, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner()), q)
+
+
+def _room(primal: int, total: int) -> int:
+    """The size of a dense block for the active unknowns, or 0 if that would not pay.
+
+    Of many rows with kinks, or many inequalities, about as many are active as x has entries.
+    """
+    if total > _CAPACITIES[-1]:
+        room = min(_CAPACITIES[-1], 4 * primal)  # generous, since MINRES is the next resort
+        return room if room * total <= _MAX_BASIS else 0
+    return 2 * primal if total >= max(3 * primal, 2 * _CAPACITIES[0]) else 0

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from etajax._core.arrays import LinearMap, divide, epsilon, finite, inner, materialise, norm, sqrt
-from etajax._core.control import fori_loop, when, while_loop
+from etajax._core.control import fori_loop, varying, when, while_loop
+from etajax._core.platforms import on_cpu
 from etajax._linalg.cholesky import cholesky, cholesky_solve
 from etajax._linalg.krylov import KRYLOV_BLOCK
 
@@ -17,6 +18,7 @@ _NULL, _RESOLVED = 8, 100
 _REFINEMENTS = 3  # the last only shows that the one before has gained all there is
 # A residual that the matrix shrinks by this much lies in its null space.
 _LEAST_SQUARES_TOL = 3e-7
+_UNROLLED = 6  # swaps of rows in one kernel
 _FEW_STEPS = 100  # of MINRES, after which float32 refines its answer once
 _MAX_MINRES_STEPS = 50_000  # a cap only: a derivative must be right, or else NaN
 
@@ -38,10 +40,10 @@ def solve_dense(matvec: LinearMap, rhs: Array, signs: Array | None = None) -> Ar
         units = 1 / jnp.maximum(jnp.where(signs < 0, jnp.max(jnp.abs(matrix), 1), 1), 1)
         matrix, rhs = units[:, None] * matrix * units[None], units * rhs
         # The shift makes a singular matrix regular, and refinement takes its error out again.
-        factors = jax.scipy.linalg.lu_factor(matrix + jnp.diag(_NULL * eps * signs))
+        inverse = _lu_solver(matrix + jnp.diag(_NULL * eps * signs))
 
         def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            change = jax.scipy.linalg.lu_solve(factors, rhs - matrix @ carry[0])
+            change = inverse(rhs - matrix @ carry[0])
             return carry[0] + change, change
 
         solution, change = fori_loop(_REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
@@ -56,6 +58,25 @@ def solve_dense(matvec: LinearMap, rhs: Array, signs: Array | None = None) -> Ar
         return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
 
     return units * when(~solved, by_eigenvalues, solution)
+
+
+def _lu_solver(matrix: Array) -> LinearMap:
+    """The inverse of a matrix, by its LU factors."""
+    factors, pivots, order = lax.linalg.lu(matrix)
+    if on_cpu():
+        # JAX's own loop runs several kernels for each row, and takes longer than the factors.
+        def unswap(places: Array, pair: Array) -> tuple[Array, None]:
+            i, j = pair
+            return jnp.where(places == i, j, jnp.where(places == j, i, places)), None
+
+        rows = varying(jnp.arange(len(matrix), dtype=pivots.dtype))
+        order = lax.scan(unswap, rows, (rows, pivots), reverse=True, unroll=_UNROLLED)[0]
+
+    def solve(rhs: Array) -> Array:
+        half = solve_triangular(factors, rhs[order], lower=True, unit_diagonal=True)
+        return solve_triangular(factors, half)
+
+    return solve
 
 
 class _Minres(NamedTuple):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import LinearMap, divide, epsilon, in_one_pass, inner, norm, ratio
 from etajax._core.control import varying, when, while_loop
@@ -258,9 +258,12 @@ def _repair(
     elif model.loss is not None:
         diagonal += model.loss._hessian_diagonal(x)
     balance = jnp.where(diagonal.mean() > 0, diagonal.mean(), model.curvature(x, -dual.c))
-    rooms = []
+    rooms, units = [], lax.rsqrt(jnp.where(diagonal > 0, diagonal, balance))
     for piece, u, k in zip(model.pieces, dual.duals, model.norms, strict=True):
         weight = divide(balance, k**2, 1.0)
+        if piece.term._entrywise:
+            # u must not be much freer than θ is in the weakest column of its row.
+            weight = divide(1, piece.operator._row_sizes(units) ** 2, balance)
         rooms.append(_room(piece.term, piece.operator(x), u, weight))
         diagonal += piece.operator._diagonal(jnp.abs(rooms[-1](jnp.ones_like(u))))
 

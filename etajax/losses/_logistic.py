@@ -5,7 +5,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlog1py, xlogy
 
 from etajax._core.arrays import divide
 from etajax._core.control import fori_loop
@@ -107,9 +106,13 @@ class Logistic(_Binary):
     def _slopes(self) -> tuple[Any, Any]:
         return jnp.minimum(-self.y, 0), jnp.maximum(-self.y, 0)
 
-    def _conjugate(self, u: Array) -> Array:
-        miss = jnp.abs(u)
-        return xlogy(miss, miss) + xlog1py(1 - miss, -miss)
+    def _young(self, z: Array, u: Array) -> Array:
+        # A bound above the divergence of the chance |u| of a miss from the predicted one. It takes
+        # log t ≤ t − 1, which costs little near the end, and spares two logarithms.
+        margin, q = self.y * self._at(z), jnp.abs(u)
+        miss, hit, most = jax.nn.sigmoid(-margin), jax.nn.sigmoid(margin), jnp.abs(margin) + 1
+        ratios = divide(q - miss, miss, jnp.inf), divide(miss - q, hit, jnp.inf)
+        return q * jnp.minimum(ratios[0], most) + (1 - q) * jnp.minimum(ratios[1], most)
 
     def _height(self, z: Array) -> Array:
         return self._total(z)

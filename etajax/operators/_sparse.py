@@ -59,11 +59,9 @@ class SparseLines(Node):
 
     def times(self, v: Array) -> Array:
         """The inner product of each line with v."""
-        taken = (
-            jnp.asarray(v)
-            .at[self.places]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+        # XLA would compute v inside the gather, once for each entry. It fuses no scatter.
+        v = jnp.asarray(v).at[self.places[0, :2]].add(0)
+        taken = v.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
         sums = jnp.sum(column(self.values, taken.ndim) * taken, 1)
         return jax.ops.segment_sum(sums, self.owners, len(self.starts) - 1, indices_are_sorted=True)
 

@@ -16,6 +16,7 @@ _MAX_MODELS = 50  # for one strength in one round
 _MAX_HALVINGS = 80  # a model with hardly any curvature can overshoot by 1/eps and more
 # The share of the tolerance that the optimality conditions may use up. The gap pays it twice.
 _ACCURACY = 0.4
+_CONTRACTION = 3  # a step that gains less than this factor has the curvature renewed
 
 
 class Secant(NamedTuple):
@@ -174,13 +175,13 @@ class Window(NamedTuple):
         """Whether a method's own gradient will do until the next round computes an exact one."""
         return self.model.fit._quadratic and self.start.w.dtype == "float64"
 
-    def moved(self, s: _Step, w: Array) -> _Step:
-        """The step at w, with the loss evaluated there."""
+    def moved(self, s: _Step, w: Array, z: Array | None = None) -> _Step:
+        """The step at w, with the loss evaluated there. z is the prediction, if it is known."""
         if self.gram is not None:
             # As a correction to an exact gradient, so that each round refines the last one.
             return s._replace(w=w, gradient=self.start.gradient + self.gram @ (w - self.start.w))
         loss = self.model.fit
-        z = loss.X(w)
+        z = loss.X(w) if z is None else z
         gradient = loss.X.adjoint(loss._gradient(z))
         return s._replace(w=w, z=None if loss._quadratic else z, gradient=gradient)
 
@@ -212,13 +213,16 @@ class Window(NamedTuple):
             allowed = budget - s.steps if own else jnp.int32(2**30)
             v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, allowed)
             gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
-            damping, length = s.damping, jnp.ones_like(gain)
+            damping, length, z = s.damping, jnp.ones_like(gain), None
             if not self.model.fit._quadratic:
-                length = _backtrack(self.model, term, s, v, gain)
+                direction = self.model.fit.X(v - s.w)
+                length = _backtrack(self.model, term, s, v, direction, gain)
+                if v.dtype == "float64":  # float32 cannot spare the digits that a sum loses
+                    z = s.z + jnp.where(length > 0, length * direction, 0)
                 v = jnp.where(length == 1, v, s.w + jnp.where(length > 0, length * (v - s.w), 0))
                 raised = (damping + eps**0.6) / jnp.maximum(length, eps)
                 damping = jnp.where(length == 1, damping / 10 + eps**2, raised)
-            new = s._replace(w=v, gradient=gradient) if self.trusting else self.moved(s, v)
+            new = s._replace(w=v, gradient=gradient) if self.trusting else self.moved(s, v, z)
             left = violation(term, term.residual(v, new.gradient), slack)
             idle = ~(left < 0.9 * s.violation) & ~(
                 gain > eps * (self.start.value + term._penalty(v))
@@ -226,7 +230,7 @@ class Window(NamedTuple):
             return new._replace(
                 memory=memory,
                 damping=damping,
-                stale=~(left < s.violation / 8) | (length < 1),
+                stale=~(left < s.violation / _CONTRACTION) | (length < 1),
                 violation=left,
                 idle=s.idle + idle.astype(jnp.int32),
                 models=s.models + 1,
@@ -243,18 +247,23 @@ def _has_one_hessian(model: Model) -> bool:
     return model.fit._quadratic and model.shrinkage.ridge is None
 
 
-def _backtrack(model: Model, term: Shrinkage, s: _Step, v: Array, gain: Array) -> Array:
-    """The first of 1, ½, ¼, ... at which the objective falls by a share of the model's gain."""
-    loss = model.fit
-    direction, value = loss.X(v - s.w), loss._total(s.z)
-    rounding = 8 * epsilon(v) * (jnp.abs(value) + inner(jnp.abs(loss._gradient(s.z)), jnp.abs(s.z)))
+def _backtrack(
+    model: Model, term: Shrinkage, s: _Step, v: Array, direction: Array, gain: Array
+) -> Array:
+    """The first of 1, ½, ¼, ... at which the objective falls by a share of the model's gain.
+
+    A convex loss rises by at most its mean slope at the middle and the end of the step. Slopes
+    cost less than values, which mostly hold a logarithm.
+    """
+    gradient = model.fit._gradient
+    rounding = 8 * epsilon(v) * inner(jnp.abs(gradient(s.z)), jnp.abs(s.z))
 
     def too_long(length: Array) -> Array:
-        change = loss._total(s.z + length * direction) - value
+        move = length * direction
+        change = inner(gradient(s.z + move / 2) + gradient(s.z + move), move) / 2
         change += term.change(s.w, s.w + length * (v - s.w))
-        return ~(change <= rounding - 1e-2 * length * jnp.maximum(gain, 0)) & (
-            length > 0.5**_MAX_HALVINGS
-        )
+        enough = change <= rounding - 1e-2 * length * jnp.maximum(gain, 0)
+        return ~enough & (length > 0.5**_MAX_HALVINGS)
 
     length = while_loop(too_long, lambda length: length / 2, jnp.ones((), v.dtype))
     return jnp.where(length > 0.5**_MAX_HALVINGS, length, 0)

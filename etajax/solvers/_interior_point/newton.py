@@ -34,6 +34,7 @@ _CENTRING = 0.1  # μ stays above this share of what nonlinear equations have ye
 _AMBITION, _SPREAD = 0.3, 10.0
 _MAX_TRUST_HALVINGS = 40  # an exponential can overshoot by more than the range of a float
 _VANISHES, _CLEAR = 0.45, 0.1  # see `Iterate.falls`; less would take small coefficients for zeros
+_ROUGHEST = 1e-3  # of the residuals that a linear solve leaves; enough for a predictor
 _HASTY_HALVINGS = 8  # which are all tried at once
 
 Pairs = tuple[tuple[Array, ...], ...]  # an array for each pair of each barrier
@@ -137,13 +138,13 @@ def newton_step(
         shift *= jnp.clip(model.fit._height(model.fit.X(x)) / scales.energy, eps**2, 1)
     solve = factorise_system(plan, terms, setup.columns, setup.fixed, shift, scales.x)
     rtol, smooth = (
-        jnp.clip(1e-2 * gap / scales.energy, eps**0.8, 1e-3),
+        jnp.clip(1e-2 * gap / scales.energy, eps**0.8, _ROUGHEST),
         terms[: len(terms) - len(parts)],
     )
 
     nonlinear = bool(smooth) and not model.constant_hessian
 
-    def direction(wanted: Pairs, ahead: Iterate) -> Iterate:
+    def direction(wanted: Pairs, ahead: Iterate, rtol: Array) -> Iterate:
         """Newton's step that changes the products as wanted, allowing for the step `ahead`."""
         each = zip(parts, at.duals, images, floors, wanted, ahead.duals, strict=True)
         equations = [part.barrier.linearise(*rest) for part, *rest in each]
@@ -153,7 +154,7 @@ def newton_step(
         return Iterate(dx, tuple(e.finish(p.operator(dx), du) for p, e, du in steps), at.falls)
 
     def improve(s: _Search) -> _Search:
-        step = direction(s.wanted, s.ahead)
+        step = direction(s.wanted, s.ahead, jnp.where(s.solves == 0, _ROUGHEST, rtol))
         room = _room(parts, at, step)
         reach = jnp.minimum(room, 1)
 
