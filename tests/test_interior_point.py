@@ -42,6 +42,26 @@ def test_raw_tables_at_strong_and_weak_strengths(loss, term, table, dtype):
         assert abs(above(solution)) <= (1e-4 if dtype is np.float32 else 1e-7) * height
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "term", "strength"),
+    [
+        ("squared", "fused", 1e-4),
+        ("absolute", "monotone", 1),
+        ("poisson", "monotone", 1),
+        ("huber", "overlapping groups", 1),
+    ],
+)
+def test_float32_on_a_nearly_perfect_fit_with_unlike_neighbours(loss, term, strength):
+    """A radius follows from its perimeter, and neighbouring columns differ 100,000-fold."""
+    X, y = cancer[:, 1:].astype("f4"), pairings.LOSSES[loss][1](cancer[:, 0]).astype("f4")
+    settings = pairings.settings(loss, X, y, strength)
+    solution = ex.solve(pairings.state(loss, term, X, y, *settings))
+    above, height = pairings.excess(loss, term, X, y, *settings)
+    assert solution.converged and solution.steps <= 100
+    assert abs(above(solution)) <= 1e-4 * height
+
+
 def walk(n, dtype=float):
     return (7 + np.cumsum(0.012 * np.random.default_rng(3).normal(size=n))).astype(dtype)
 

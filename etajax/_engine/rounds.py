@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.chunks import lanes_within_budget
 from etajax._core.control import when, while_loop
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import Node, zeros_like_result
@@ -100,6 +101,11 @@ class Schedule(Node):
         """About how many numbers one lane holds while it works."""
         size = model.origin.size + (model.fit.y.size if model.linear else 0)
         return _VECTORS * size * min(self._window(model), strengths)
+
+
+def widest_window(model: Model) -> int:
+    """The most strengths whose vectors fit the memory budget."""
+    return lanes_within_budget(Schedule()._entries(model, 1), model.origin)
 
 
 class _Blocks(NamedTuple):

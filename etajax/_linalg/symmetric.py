@@ -65,7 +65,7 @@ def _lu_solver(matrix: Array) -> LinearMap:
     factors, pivots, order = lax.linalg.lu(matrix)
     if on_cpu():
         # JAX's own loop runs several kernels for each row, and takes longer than the factors.
-        def unswap(places: Array, pair: Array) -> tuple[Array, None]:
+        def unswap(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
             i, j = pair
             return jnp.where(places == i, j, jnp.where(places == j, i, places)), None
 

@@ -19,8 +19,9 @@ from jax import Array, lax
 
 from etajax._core.arrays import LinearMap, divide, epsilon, in_one_pass, inner, norm, ratio
 from etajax._core.control import varying, when, while_loop
+from etajax._core.derived import has_conjugate, into_dual_ball
 from etajax._core.operator import Identity
-from etajax._core.term import Can, Term, has_conjugate, into_dual_ball
+from etajax._core.term import Can, Term
 from etajax._linalg.krylov import cg
 from etajax._model.normal_form import Model, Point
 

@@ -5,9 +5,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.derived import conjugate, has_conjugate
 from etajax._core.operator import Block, compose
 from etajax._core.root import Root
-from etajax._core.term import Barriers, Can, Pinned, Term, conjugate, has_conjugate
+from etajax._core.term import Barriers, Can, Pinned, Term
 
 
 class Blocks(Term):

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import inner
+from etajax._core.derived import conjugate, has_conjugate
 from etajax._core.kink import ridge_barrier
 from etajax._core.operator import Identity
-from etajax._core.term import Barriers, Can, Term, conjugate, has_conjugate
+from etajax._core.term import Barriers, Can, Term
 
 
 class Ridged(Term):

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, infinite_where, inner, norm
+from etajax._core.derived import conjugate
 from etajax._core.input import as_array
 from etajax._core.pytree import cast, summary
-from etajax._core.term import Can, Fault, Piece, Shape, Term, conjugate, merge
+from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
 
 
 class Constraint(Term):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import column, matmul
+from etajax._core.arrays import column, divide, matmul
 from etajax._core.input import as_array
 from etajax._core.operator import Operator
 from etajax._core.platforms import on_cpu
@@ -102,6 +102,31 @@ class ByColumns(Operator):
 
     def _diagonal(self, weights: Array) -> Array:
         return matmul(self.columns**2, weights)
+
+
+class Rounded(Operator):
+    """A matrix in float32, whose products take half the time. Any range will do."""
+
+    rows: Array  # both ways round, since a CPU is faster along a row
+    columns: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, matrix: Array, sizes: Array) -> "Rounded":
+        """`sizes` are about those of the columns."""
+        columns = divide(matrix.T, sizes[:, None]).astype(jnp.float32)
+        return cls(columns.T, columns, sizes)
+
+    def __call__(self, x: Array) -> Array:
+        return _in_float32(self.rows, column(self.sizes, x.ndim) * x)
+
+    def adjoint(self, y: Array) -> Array:
+        return column(self.sizes, y.ndim) * _in_float32(self.columns, y)
+
+
+def _in_float32(matrix: Array, v: Array) -> Array:
+    size = jnp.max(jnp.abs(v))
+    return size * matmul(matrix, (v * divide(1, size)).astype(jnp.float32)).astype(v.dtype)
 
 
 class Columns(Operator):

@@ -6,9 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.derived import conjugate
 from etajax._core.input import as_array, as_scalar
 from etajax._core.pytree import cast, summary
-from etajax._core.term import Can, Fault, Piece, Shape, Term, conjugate, merge
+from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
 from etajax._prox.shrinkage import Shrinkage
 
 

@@ -17,15 +17,15 @@ from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.pytree import select, static
 from etajax._core.term import Can
-from etajax._engine.rounds import Round, Schedule
+from etajax._engine.rounds import Round, Schedule, widest_window
 from etajax._linalg.krylov import cg
 from etajax._model.certificate import Certificate, certify
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference
 from etajax._model.units import column_units, may_rescale, solver_units
-from etajax.solvers._eta_newton.working_sets import Stage, scores
+from etajax.solvers._eta_newton.working_sets import MAX_COLUMNS, Stage, scores
 from etajax.solvers._interior_point.descent import Goal
-from etajax.solvers._interior_point.solver import solved_in_haste
+from etajax.solvers._interior_point.solver import MAX_SETBACKS, solved_in_haste
 from etajax.solvers._proximal.fista import FISTA
 
 # FISTA's steps in a block; the most blocks; and the steps for each that one of Newton's costs.
@@ -35,11 +35,9 @@ _BLOCK, _MAX_BLOCKS, _SCREENING_PER_COST = 32, 12, 4
 _SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
 # From a point with a larger error, a first pass stops at this one, and its dual picks the set anew.
 _ROUGH = 2e-2
-# A working set may hold this many entries, and Newton's matrix this many rows.
-_MAX_COLUMNS, _MAX_SYSTEM = 2**25, 4096
+_MAX_SYSTEM = 4096  # rows of Newton's matrix
 _MAX_PASSES = 4  # then the support has outgrown the working set
-_POLISHING_STEPS = 16
-_MAX_SETBACKS = 3  # rounds in a row that fail to halve the error, before the successor takes over
+_POLISHING_STEPS = 16  # at most; the certificate has a slower way to do the rest
 
 
 class _Lanes(NamedTuple):
@@ -82,8 +80,8 @@ class AllAtOnce(Schedule):
     @classmethod
     def of(cls, model: Model, strengths: int, successor: Any) -> Self:
         """With as many strengths as memory allows."""
-        most = lanes_within_budget(Schedule()._entries(model, 1), model.origin)
-        return cls(successor, -(-strengths // -(-strengths // most)))
+        windows = -(-strengths // widest_window(model))
+        return cls(successor, -(-strengths // windows))
 
     def _window(self, model: Model) -> int:
         return self.width
@@ -92,7 +90,7 @@ class AllAtOnce(Schedule):
         return self.successor
 
     def _gives_up(self, state: _State) -> Any:
-        return state.setbacks >= _MAX_SETBACKS
+        return state.setbacks >= MAX_SETBACKS
 
     def _first_state(self, model: Model, start: Point) -> _State:
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
@@ -191,7 +189,7 @@ def _capacities(model: Model) -> list[int]:
     usual = max(max(_ROOM, group) * min(n, p / 2), _LEAST_USUAL * group**0.5)
     sizes = {min(int(size), p) for size in (_SMALLEST, usual, _LARGER * usual)}
     sizes = sizes if term.supports(Can.CRITICAL) or term.positive is not None else {p}
-    fits = (k for k in sizes if k * n <= _MAX_COLUMNS and _system(model, k) <= _MAX_SYSTEM)
+    fits = (k for k in sizes if k * n <= MAX_COLUMNS and _system(model, k) <= _MAX_SYSTEM)
     return sorted(k for k in fits if k >= min(_SMALLEST, p))
 
 
@@ -245,7 +243,8 @@ def _on_working_sets(
     last = while_loop(unfinished, descend, first)
     better = last.objective <= seen.objective + tol * jnp.abs(seen.objective) / 4
     found = last.x, _polished(model, last.x, last.slope, last.correlation, tol)
-    return _Lanes(*select(better, found, (lane.x, lane.slope)), lane.steps + last.steps, lane.done)
+    x, slope = select(better, found, (lane.x, lane.slope))
+    return _Lanes(x, slope, lane.steps + last.steps, lane.done)
 
 
 def _polished(model: Model, x: Array, slope: Array, correlation: Array, tol: Array) -> Array:

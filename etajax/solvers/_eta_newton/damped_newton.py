@@ -9,6 +9,7 @@ from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner
 from etajax._core.control import fori_loop, when, while_loop
+from etajax._core.operator import Operator
 from etajax._core.pytree import select
 from etajax._linalg.cholesky import factorise
 from etajax._linalg.krylov import cg
@@ -64,6 +65,7 @@ class DampedNewton(NamedTuple):
     """Prox steps to find the support, then one Newton step on it, by preconditioned CG."""
 
     factorise: bool
+    rounded: Operator | None = None  # X, for the products that only steer
     exact: bool = False
 
     def begin(self, q: Quadratic) -> _Memory:
@@ -81,7 +83,10 @@ class DampedNewton(NamedTuple):
         diagonal = q.model.diagonal * q.weights.mean() / q.model.fit.weights.mean()
         diagonal = q.term._level(jnp.broadcast_to(diagonal, q.w.shape))
         diagonal = jnp.where(diagonal > 0, diagonal, 1)
-        w, gradient, lipschitz = _prox_steps(q, diagonal, memory.lipschitz)
+        rough = q._replace(
+            model=q.model.replace(loss=q.model.fit.replace(X=self.rounded or q.model.fit.X))
+        )
+        w, gradient, lipschitz = _prox_steps(rough, diagonal, memory.lipschitz)
         residual = q.term.residual(w, gradient)
         excess = violation(q.term, residual, q.slack)
         memory = memory._replace(lipschitz=lipschitz)
@@ -108,7 +113,7 @@ class DampedNewton(NamedTuple):
             reachable = distance if q.model.fit._quadratic else jnp.maximum(distance, 1e-3)
             bend = curvature(16 * eps)
             newton = cg(
-                lambda d: jnp.where(support, q.hessian(d) + bend.times(q.term.groups, d), 0),
+                lambda d: jnp.where(support, rough.hessian(d) + bend.times(q.term.groups, d), 0),
                 -residual,
                 rtol=jnp.maximum(0.5 / excess, jnp.minimum(reachable, 0.1)),
                 precondition=functools.partial(_precondition, q, factor, curvature(1.0)),
@@ -209,14 +214,15 @@ def _line_search(q: Quadratic, w: Array, gradient: Array, direction: Array, slop
     def trial(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         _, _, length, trials = carry
         new = q.term.same_face(w, w + length * direction)
-        image = q.hessian(new - w)
-        change = inner(gradient + image / 2, new - w) + q.term.change(w, new)
+        # From the model's own start, since the products since then may have been rough.
+        there = q.gradient + q.hessian(new - q.w)
+        change = inner(gradient + there, new - w) / 2 + q.term.change(w, new)
         shorter = jnp.where(length > first_kink, jnp.maximum(length / 3, first_kink), length / 3)
         # The first kink gets its turn, however near it is.
         shorter = jnp.where(
             trials == _MAX_STEP_TRIALS // 2, jnp.minimum(shorter, first_kink), shorter
         )
-        return (new, gradient + image), change <= 1e-4 * length * slope, shorter, trials + 1
+        return (new, there), change <= 1e-4 * length * slope, shorter, trials + 1
 
     first = ((w, gradient), jnp.asarray(False), jnp.ones((), w.dtype), jnp.int32(0))
     new, found, _, trials = while_loop(lambda c: ~c[1] & (c[3] < _MAX_STEP_TRIALS), trial, first)

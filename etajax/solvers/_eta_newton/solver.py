@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._core.chunks import chunked_vmap, lanes_within_budget
+from etajax._core.chunks import chunked_vmap
 from etajax._core.control import when
 from etajax._core.platforms import on_one_cpu
 from etajax._core.pytree import internal
 from etajax._core.term import Can
 from etajax._engine.protocol import Solver, needs
-from etajax._engine.rounds import Round, Schedule
+from etajax._engine.rounds import Round, Schedule, widest_window
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
+from etajax.operators._base import Rounded
 from etajax.operators._design import WithIntercept
 from etajax.solvers._eta_newton.at_once import AllAtOnce
 from etajax.solvers._eta_newton.condensed import condensed
@@ -126,8 +127,7 @@ class EtaNewton(Solver, Schedule):
 
     def _window(self, model: Model) -> int:
         # Where every feature fits, no strength is solved in vain, and wide products are cheaper.
-        most = lanes_within_budget(Schedule()._entries(model, 1), model.origin)
-        return min(25 if cascade(model)[-1].dense else 13, most)
+        return min(25 if cascade(model)[-1].dense else 13, widest_window(model))
 
     def _first_state(self, model: Model, start: Point) -> _State:
         x, zero = start.x, jnp.int32(0)
@@ -213,7 +213,9 @@ def _solve_on(stage: Stage, task: _Task) -> tuple[Point, Array, Secant]:
             gram = gram[index][:, index]
         elif stage.dense and _keeps_gram(small):
             gram = small.gram(small.fit.weights)
-    method: Method = DampedNewton(factorise=stage.dense and x.ndim == 1)
+    # Should float32 be too rough for the columns, the last stage does without.
+    rounded = _rounded(small) if stage.dense and index is not None and gram is None else None
+    method: Method = DampedNewton(stage.dense and x.ndim == 1, rounded)
     method = Pivoting(stage.terms(model)) if stage.dense and pivots(model) else method
     window = Window(small, method, gram, task.start or Linearisation.at(small, w))
     xs, steps, secant = window.solve(task.strengths, secant, task.round_)
@@ -222,6 +224,14 @@ def _solve_on(stage: Stage, task: _Task) -> tuple[Point, Array, Secant]:
         xs = jnp.zeros((len(xs), *x.shape), x.dtype).at[:, index].set(xs, unique_indices=True)
         secant = secant._replace(velocity=jnp.zeros_like(x).at[index].set(secant.velocity))
     return Point(xs, prediction=predictions), steps, secant
+
+
+def _rounded(model: Model) -> Rounded | None:
+    """A working set's columns in float32, if products with them are what takes the time."""
+    x = model.origin
+    if x.dtype != "float64" or pivots(model) or x.size * len(model.fit.y) < _CACHED_ENTRIES:
+        return None
+    return Rounded.of(model.columns, jnp.sqrt(model.diagonal.reshape(len(x), -1).max(1)))
 
 
 def _is_narrow(model: Model) -> bool:

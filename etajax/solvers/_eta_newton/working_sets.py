@@ -23,7 +23,7 @@ _SPARE_SHARE, _MIN_SPARE = 8, 32  # a tableau's room for exchanges: an eighth of
 NARROW, _SMALL_TABLEAU = 320, 32
 # The largest matrix to factorise, and the most entries in a working set's dense columns.
 _MAX_WORKING_SET = 2048
-_MAX_COLUMNS = 2**25
+MAX_COLUMNS = 2**25
 # Dense columns of a sparse matrix may hold this many times its entries, or this many in all.
 _MAX_FILL_IN, _ALWAYS_AFFORDABLE = 4, 2**20
 # A sparse working set has this share of the columns, which may be this many times the average.
@@ -95,9 +95,9 @@ def cascade(model: Model) -> list[Stage]:
         largest = max(size, _SUPPORT_PER_ROW) * n if n <= _MAX_WORKING_SET else _MAX_WORKING_SET
     stored: Any = model.fit.X._stored
     room = (
-        _MAX_COLUMNS
+        MAX_COLUMNS
         if stored is None
-        else max(min(_MAX_COLUMNS, _MAX_FILL_IN * stored), _ALWAYS_AFFORDABLE)
+        else max(min(MAX_COLUMNS, _MAX_FILL_IN * stored), _ALWAYS_AFFORDABLE)
     )
     largest = max(
         min(largest, max(room / n, p * (stored is None and p <= _MAX_WORKING_SET))), _SMALLEST

@@ -30,7 +30,7 @@ from etajax.solvers._interior_point.systems import Plan, gram, plan, written_out
 _MAX_FLOPS, _MAX_PIXELS = 2e10, 256
 _CPU_LANES = 16  # share the cost of launching each kernel, and still fit the cache
 _FIRMER = 0.1  # times the floors of η, after a round that has failed
-_MAX_SETBACKS = 3  # rounds in a row that fail to lower the error
+MAX_SETBACKS = 3  # rounds in a row that fail to halve the error
 _WARM = 0.1  # a start with a larger error is no better than none
 _LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's μ
 
@@ -140,7 +140,7 @@ class EtaInteriorPoint(Solver, Schedule):
         at = select(state.rounds == first, self._start(model, start.x, state.error), state.at)
         # With no steps, the best point so far is shown.
         working = round_.live & ~round_.last & (state.rounds >= first)
-        working &= state.setbacks < _MAX_SETBACKS
+        working &= state.setbacks < MAX_SETBACKS
         goal = Goal.of(round_.tol, round_.refine, state.rounds + 1 - first)
         budget = jnp.where(working, round_.budgets[0], 0)
         # If a round has failed, the floors of η may have been too high for some rows to settle.

@@ -144,8 +144,8 @@ def factorise_system(
         inverse = _woodbury(plan, terms, columns, shift)
     else:
         inverse = _approximate(terms, shift)
-    limit = _MAX_ITERATIONS if plan.kind == "iterative" else _MAX_REFINEMENTS
-    limit = None if plan.hasty else limit
+    most = _MAX_ITERATIONS if plan.kind == "iterative" else _MAX_REFINEMENTS
+    limit = None if plan.hasty else most
 
     def pulled(duals: list[Array]) -> Array:
         pairs = zip(terms, duals, strict=True)

@@ -9,11 +9,12 @@ from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner
 from etajax._core.control import while_loop
+from etajax._core.derived import into_dual_ball, tangent_prox
 from etajax._core.input import check_choice
 from etajax._core.operator import Identity
 from etajax._core.pytree import select, static
 from etajax._core.root import Root
-from etajax._core.term import Can, Piece, into_dual_ball, tangent_prox
+from etajax._core.term import Can, Piece
 from etajax._engine.protocol import Solver, needs
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._reweighting.ridge_system import Weighing, ridge_step
