@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from sklearn.datasets import load_breast_cancer, load_wine
 
@@ -43,12 +44,25 @@ def test_raw_tables_at_strong_and_weak_strengths(loss, term, table, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("spread", [1, 1e5])
+def test_a_middling_fit_goes_to_the_method_that_its_columns_need(spread):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 120))
+    y, X = X[:, :60].sum(1) + rng.standard_normal(200), X * np.geomspace(1, spread, 120)
+    above, height = pairings.excess("squared", "l1 ball", X, y, 0.0, 9.0)
+    problem = pairings.state("squared", "l1 ball", X, y, 0.0, 9.0)
+    for solution in (ex.solve(problem), jax.jit(ex.solve)(problem)):
+        assert solution.converged and abs(above(solution)) <= 1e-7 * height
+        assert solution.steps < 600
+    assert bool(jax.jit(ex.solve)(problem, S.FISTA(), max_steps=600).converged) == (spread == 1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "term", "strength"),
     [
         ("squared", "fused", 1e-4),
         ("absolute", "monotone", 1),
-        ("poisson", "monotone", 1),
         ("huber", "overlapping groups", 1),
     ],
 )
@@ -60,6 +74,24 @@ def test_float32_on_a_nearly_perfect_fit_with_unlike_neighbours(loss, term, stre
     above, height = pairings.excess(loss, term, X, y, *settings)
     assert solution.converged and solution.steps <= 100
     assert abs(above(solution)) <= 1e-4 * height
+
+
+@pytest.mark.slow
+def test_a_rising_fit_that_ties_all_its_unlike_columns():
+    """CVXPY breaks these constraints, so the optimality conditions are the oracle."""
+    X, y = cancer[:, 1:], pairings.LOSSES["poisson"][1](cancer[:, 0])
+    design = np.c_[X.sum(1) / 1e3, np.ones(len(y))]
+
+    def conditions(v):
+        return design.T @ (np.exp(design @ v) - y) / len(y) + [0.04 * 29 / 1e3, 0]
+
+    level = scipy.optimize.fsolve(conditions, [0.3, 1.0])
+    gradient = X.T @ (np.exp(design @ level) - y) / len(y) + 0.04
+    assert level[0] > 0 and np.all(np.cumsum(gradient)[:-1] < 0)
+    problem = pairings.state("poisson", "monotone", X.astype("f4"), y.astype("f4"), 0.04, 0.0)
+    solution = ex.solve(problem)
+    assert solution.converged and solution.steps <= 100
+    assert_allclose(solution.x, np.full(29, level[0] / 1e3), rtol=1e-3)
 
 
 def walk(n, dtype=float):

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide
+from etajax._core.arrays import LinearMap, divide, epsilon
 from etajax._core.pytree import Node, static
 
 
@@ -57,7 +57,7 @@ class Weight(NamedTuple):
         return self.diagonal * r + self.v * self.groups.spread(along, r.ndim)
 
     def shifted_inverse(self, shift: Array) -> LinearMap:
-        """The inverse of diag(shift) + 1/η, by Sherman and Morrison's formula."""
+        """About the inverse of diag(shift) + 1/η, by Sherman and Morrison's formula."""
         total, groups = self.diagonal + shift, self.groups
         scaled = self.v / total
         spare = jnp.where(
@@ -66,7 +66,12 @@ class Weight(NamedTuple):
             - self.coefficient * groups.sum(divide(self.v * scaled * shift, self.diagonal)),
             1 + self.coefficient * groups.sum(self.v * scaled),
         )
-        share = self.coefficient / spare
+        # A stiffer v would cancel every digit along it, and the result could be indefinite.
+        share = (
+            self.coefficient
+            / spare
+            * (1 - epsilon(total) ** 0.75 * (self.coefficient > 0).astype(total.dtype))
+        )
         return lambda r: r / total - scaled * groups.spread(share * groups.sum(scaled * r), r.ndim)
 
 

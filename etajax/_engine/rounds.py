@@ -131,7 +131,7 @@ class InBlocks(Schedule):
         units = None
         if self.solver._rescales() and may_rescale(model):
             units = solver_units(model, column_units(model) if model.linear else None)
-        return InBlocks(self.solver.prepare(model.rescaled(units)), units)
+        return self.replace(solver=self.solver.prepare(model.rescaled(units)), units=units)
 
     def _first_state(self, model: Model, start: Point) -> _Blocks:
         state = zeros_like_result(self.solver.init, model.rescaled(self.units), start)

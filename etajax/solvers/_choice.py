@@ -8,6 +8,7 @@ from etajax.solvers._proximal.fista import FISTA
 from etajax.solvers._proximal.frank_wolfe import FrankWolfe
 from etajax.solvers._proximal.proximal_gradient import ProximalGradient
 from etajax.solvers._proximal.subgradient import Subgradient
+from etajax.solvers._relay import Relay
 from etajax.solvers._reweighting.eta_lbfgs import EtaLBFGS
 from etajax.solvers._reweighting.irls import IRLS
 from etajax.solvers._reweighting.reweighted_l1 import ReweightedL1
@@ -63,4 +64,5 @@ def choose(model: Model, solver: Solver | None) -> Solver:
     if not able:
         lacks = "".join(f"\n  {kind.__name__} needs {kind().lacks(model)}." for kind in SOLVERS)
         raise TypeError(f"No solver takes this problem.{lacks}")
-    return next((other for other in able if other._suits(model)), able[0])
+    best = next((other for other in able if other._suits(model)), able[0])
+    return (Relay.of(model) if isinstance(best, EtaInteriorPoint) else None) or best

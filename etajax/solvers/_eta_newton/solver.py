@@ -27,7 +27,7 @@ from etajax.solvers._eta_newton.subproblem import Linearisation, Method, Secant,
 from etajax.solvers._eta_newton.working_sets import NARROW, Stage, cascade, pivots, scores
 
 _CACHED_ENTRIES = 2**18  # of an X that stays in a CPU's cache from lane to lane
-_SHARING_LANES = 64  # enough for products with X to run at the speed of matrix products
+_SHARING_LANES = 200  # enough for products with X to run at the speed of matrix products
 
 
 class _State(NamedTuple):

@@ -1,0 +1,46 @@
+"""The default for a smooth fit of middling size, whose terms have one prox."""
+
+from typing import Any, Self
+
+from etajax._core.pytree import static
+from etajax._engine.protocol import Solver
+from etajax._engine.rounds import InBlocks, Schedule
+from etajax._model.normal_form import Model
+from etajax.solvers._interior_point.solver import EtaInteriorPoint
+from etajax.solvers._proximal.fista import FISTA
+
+# With so many rows and columns, FISTA mostly ends many times sooner than the primal-dual method.
+_LEAST_SIDE = 100
+# A whole primal-dual solve costs about as many of FISTA's steps as this times the shorter side.
+_STEPS_PER_SIDE = 4
+
+
+class Relay(InBlocks, Solver):
+    """`FISTA`, until it has cost what `EtaInteriorPoint` would, which then takes over.
+
+    Shapes cannot tell whether the columns are so unlike or so collinear that FISTA would crawl.
+    """
+
+    successor: Any = None
+    limit: int = static(default=0)
+
+    max_steps = FISTA.max_steps
+
+    @classmethod
+    def of(cls, model: Model) -> Self | None:
+        """The relay for a model that suits `EtaInteriorPoint`, if FISTA is likely to be faster."""
+        if not model.linear or model.pieces or FISTA().lacks(model):
+            return None
+        side = min(model.fit.y.size, model.origin.size)
+        if side <= _LEAST_SIDE:
+            return None
+        return cls(FISTA(), None, EtaInteriorPoint(), _STEPS_PER_SIDE * side)
+
+    def _successor(self) -> Schedule | None:
+        return self.successor
+
+    def _gives_up(self, state: Any) -> Any:
+        return state.rounds * self._block >= self.limit
+
+    def _trimmed(self, model: Model) -> Self:
+        return self.replace(successor=None)
