@@ -67,11 +67,8 @@ class Weight(NamedTuple):
             1 + self.coefficient * groups.sum(self.v * scaled),
         )
         # A stiffer v would cancel every digit along it, and the result could be indefinite.
-        share = (
-            self.coefficient
-            / spare
-            * (1 - epsilon(total) ** 0.75 * (self.coefficient > 0).astype(total.dtype))
-        )
+        share = self.coefficient / spare
+        share = jnp.where(self.coefficient > 0, share * (1 - epsilon(total) ** 0.75), share)
         return lambda r: r / total - scaled * groups.spread(share * groups.sum(scaled * r), r.ndim)
 
 

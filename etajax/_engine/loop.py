@@ -130,7 +130,8 @@ class _Loop(NamedTuple):
         if options.history:
             budgets = jnp.minimum(budgets, jnp.minimum(watch.rounds, 1))
         start = carry.start if self.starts is None else _row(self.starts, carry.position)
-        patience = options.solver._patience * (options.solver._block if options.history else 1)
+        solver = self.schedule if isinstance(self.schedule, Solver) else options.solver
+        patience = solver._patience * (solver._block if options.history else 1)
         stalled, fresh = watch.idle >= jnp.maximum(patience, watch.rounds // 4), watch.rounds == 0
         round_ = Round(start, fresh, budgets, options.tol, inside[0], stalled, options.refine)
         state, points, taken = self.schedule._advance(model, window, carry.state, round_)

@@ -182,9 +182,8 @@ def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
         if exact and loss.X._gatherable:
             # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes a pass over X.
             mass = jnp.abs(dual.theta)
-            summed = jnp.fmin(
-                summed, jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
-            )
+            tighter = jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
+            summed = jnp.fmin(summed, tighter)
         size += summed
         if loss.smooth and (loss._by_gradients or not exact):
             # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
@@ -297,7 +296,6 @@ def _repair(
 
 def _within_balls(model: Model, dual: Dual) -> Dual:
     """The dual point with each norm's u back in its ball, which an earlier repair may have left."""
-
     duals = tuple(into_dual_ball(p.term, u) for p, u in zip(model.pieces, dual.duals, strict=True))
     moves = tuple(new - old for new, old in zip(duals, dual.duals, strict=True))
     return Dual(dual.theta, duals, dual.c - model.pull(moves))

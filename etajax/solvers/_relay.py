@@ -32,9 +32,14 @@ class Relay(InBlocks, Solver):
         if not model.linear or model.pieces or FISTA().lacks(model):
             return None
         side = min(model.fit.y.size, model.origin.size)
-        if side <= _LEAST_SIDE:
+        # FISTA starts from the projection of 0, where a loss such as Poisson's may overflow.
+        if side <= _LEAST_SIDE or (model.constrained and not model.has_lipschitz):
             return None
         return cls(FISTA(), None, EtaInteriorPoint(), _STEPS_PER_SIDE * side)
+
+    @property
+    def _patience(self) -> int:  # type: ignore[override]
+        return self.limit  # it hands over, and does not stall
 
     def _successor(self) -> Schedule | None:
         return self.successor
