@@ -65,7 +65,8 @@ class GroupNorm(_Round):
 
     def _weight(self, v: Array, across: Array, along: Array, ratio: Array) -> Weight:
         diagonal = self._each(jnp.where(self._radii(v)[0], 1 / across, 0), v) * jnp.ones_like(v)
-        return Weight(diagonal, self.groups, v, -ratio / along / across, across / along)
+        # XLA would turn two divisions into one by a product, which overflows float32.
+        return Weight(diagonal, self.groups, v, -ratio / along * (1 / across), across / along)
 
     def linearise(
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon, finite
-from etajax._core.input import as_array, per_row
+from etajax._core.input import as_array, per_row, working_dtype
 from etajax._core.kink import wall
 from etajax._core.operator import Identity
+from etajax._core.pytree import cast
 from etajax._core.term import Barriers, Fault, Piece, Shape, Term
 from etajax._prox.shrinkage import Shrinkage
 from etajax._prox.within import Within
@@ -103,7 +104,9 @@ class Box(Constraint):
         return Within(other, self) if isinstance(other, Shrinkage) and not other.groups else None
 
     def _faults(self) -> list[Fault]:
-        lower, upper = self.lower.T, self.upper.T
+        lower, upper = cast(
+            (self.lower.T, self.upper.T), working_dtype(self.lower.dtype, self.upper.dtype)
+        )
         fine = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
         return [(~fine, "The Box is infeasible: `lower` exceeds `upper`, or a bound is NaN.")]
 
