@@ -112,7 +112,12 @@ def settings(loss, X, y, strength):
 
 
 def excess(loss, term, X, y, lam, radius):
-    """A function from a solution to its objective above CVXPY's, and the height of that optimum.
+    """A function from a solution to its objective above CVXPY's, and the height of that optimum."""
+    return twin(loss, term, X, y, lam, radius)[:2]
+
+
+def twin(loss, term, X, y, lam, radius):
+    """`excess`, and CVXPY's coefficients.
 
     CVXPY gets standardised columns and targets, as it needs them, and the same problem.
     """
@@ -138,4 +143,4 @@ def excess(loss, term, X, y, lam, radius):
         )
         return weight * (problem.objective.value - best)
 
-    return above, weight * best
+    return above, weight * best, u.value * unit / spread

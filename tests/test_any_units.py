@@ -10,7 +10,7 @@ import pytest
 import etajax as ex
 
 from .checks import assert_allclose
-from .pairings import LOSSES, TERMS, excess, settings, state
+from .pairings import LOSSES, TERMS, excess, settings, state, twin
 
 # Terms that treat the columns one by one keep their meaning in any units of them.
 SEPARABLE = ("l1", "ridge", "box")
@@ -62,3 +62,22 @@ def test_the_gradient_of_the_optimum(loss, term, dtype):
         ends = [excess(loss, term, X, y, t * lam, radius / t)[1] for t in (1.001, 0.999)]
         found = gradient(dtype(1), X, y, dtype(lam), dtype(radius))
         assert_allclose(found, (ends[0] - ends[1]) / 2e-3, rtol=0.01, atol=1e-3 * ends[0])
+
+
+@pytest.mark.sampled(0, 6)
+@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_gradient_of_x_where_terms_couple_unlike_columns(term, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((60, 7)) + 0.5 * rng.standard_normal((60, 1)) + 1
+    y = (X @ rng.standard_normal(7) + rng.standard_normal(60)).astype("f4")
+    X = (X * 10 ** rng.permutation(np.linspace(-2, 2, 7))).astype("f4")
+    lam, radius = settings("squared", X, y, 0.1)
+    up, down = (twin("squared", term, X, y, t * lam, radius / t)[2] for t in (1.003, 0.997))
+
+    def fit(t):
+        return ex.solve(state("squared", term, X, y, t * lam, radius / t)).x
+
+    found, expected = jax.jit(jax.jacfwd(fit))(np.float32(1)), (up - down) / 6e-3
+    size = np.linalg.norm(X.std(0) * expected)
+    assert_allclose(X.std(0) * np.asarray(found), X.std(0) * expected, atol=0.02 * size)

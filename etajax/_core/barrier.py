@@ -115,6 +115,10 @@ class Barrier(Node):
         """The range of each entry of u."""
         return jnp.inf
 
+    def price(self, at: Duals) -> Any:
+        """About the most that a unit of each entry of r costs."""
+        return jnp.abs(at.u)
+
     def distances(self, r: Array) -> tuple[Any, Any]:
         """For each entry, how far r is outside the term's domain, and how far from its edge."""
         return 0.0, 0.0

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon
+from etajax._core.arrays import divide, epsilon, finite
 from etajax._core.barrier import Barrier, Duals, Linearised, Weight
 
 _CLEARANCE = 32  # in roundings of a slope
@@ -83,6 +83,9 @@ class Kink(Barrier):
 
     def widest(self) -> Any:
         return jnp.where(self.low < self.high, self.high - self.low, jnp.inf)
+
+    def price(self, at: Duals) -> Any:
+        return jnp.maximum(jnp.abs(at.u), finite(jnp.minimum(self.high, -self.low) + 0 * at.u))
 
     def _walled(self, r: Array) -> Array:
         """The entries that have an infinite slope on the side of r."""

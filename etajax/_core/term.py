@@ -30,6 +30,7 @@ class Can(enum.StrEnum):
     CONJUGATE = "conjugate"
     ETA = "eta"
     LMO = "lmo"
+    LOCAL = "_local"
     RESIDUAL = "residual"
     AWAY = "_away"
     BARRIER = "_barriers"
@@ -72,6 +73,12 @@ class Term(Node):
 
         def _cone(self, x: Array) -> "Term":
             """g's derivative at x, as a function of the direction, if g's kinks pass through x."""
+
+        def _local(self, x: Array, u: Array) -> "Term":
+            """g on the face that x lies on, with a prox that takes a step for each entry.
+
+            Its `_level` adds the curvature that the subgradient u gives the face.
+            """
 
         def _open(self, u: Array) -> Array:
             """The entries along which a set is unbounded in the direction u."""

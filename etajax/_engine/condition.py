@@ -9,10 +9,13 @@ from jax.flatten_util import ravel_pytree
 
 from etajax._core.arrays import LinearMap, divide, epsilon
 from etajax._core.control import varying
-from etajax._core.term import Piece
+from etajax._core.operator import Identity
+from etajax._core.term import Can, Piece, Term
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
 from etajax._model.normal_form import Model, Point
 from etajax._model.units import geometric_mean, measured_units, normalised
+
+_UNLIKE = 1e3  # roundings, by which the least curvature is then still above 0
 
 
 class Condition:
@@ -20,7 +23,18 @@ class Condition:
 
     def __init__(self, model: Model, point: Point) -> None:
         self.model, self.point = model, point
-        self.steps = lax.stop_gradient(_steps(model, point))
+        curvature, sigma = lax.stop_gradient(_curvature(model, point))
+        #: Whether the columns are so unlike that a small eigenvalue need not be rounding error.
+        self.fragile = curvature.min() < _UNLIKE * epsilon(curvature) * curvature.max()
+        self.sides = lax.stop_gradient(_sides(model, point, curvature.mean(), self.fragile))
+        terms = [term for _, term in self._faces(model)]
+        #: Whether a step that some entries must share leaves the curvature of one in rounding.
+        self.blind = jnp.any(
+            curvature
+            < epsilon(curvature)
+            * lax.stop_gradient(terms[0]._level(curvature) - terms[0]._level(0 * curvature))
+        )
+        self.steps = *lax.stop_gradient(_steps(model, point, terms, curvature, self.fragile)), sigma
         duals = tuple(
             u if smooth is None else u - jax.grad(smooth)(piece.operator(point.x))
             for (smooth, _), piece, u in zip(
@@ -39,7 +53,9 @@ class Condition:
 
     def _faces(self, model: Model) -> list[Any]:
         x = lax.stop_gradient(self.point.x)
-        return [model.term._face(x), *(p.term._dual_face(p.operator(x)) for p in model.pieces)]
+        faces = [model.term._face(x), *(p.term._dual_face(p.operator(x)) for p in model.pieces)]
+        each = zip(model.terms, faces, self.sides, strict=True)
+        return [face if side is None else (None, term._local(*side)) for term, face, side in each]
 
     def field(self, model: Model, v: Array) -> Array:
         """S."""
@@ -103,8 +119,8 @@ def _dual_inverse(piece: Piece, x: Array, tau: Array, sigma: Array, share: Array
     return banded_solver(bands)
 
 
-def _steps(model: Model, point: Point) -> Any:
-    """Step sizes that give the blocks of the system a like size, and keep its kinks well apart."""
+def _curvature(model: Model, point: Point) -> tuple[Array, Array | None]:
+    """That of the loss along each entry of x; and, if it has kinks, the step of its slope."""
     x, sigma = point.x, None
     if model.linear and model.smooth:
         weights = model.fit._hessian(model.fit.X(x))[0]
@@ -113,7 +129,7 @@ def _steps(model: Model, point: Point) -> Any:
         loss, z = model.fit, model.fit.X(x)
         force, reach = loss.weights.mean() * jnp.mean(jnp.abs(loss._slope(z))), jnp.abs(z - loss.y)
         sigma = divide(force, jnp.mean(reach) + epsilon(z) ** 0.5 * jnp.mean(jnp.abs(z)))
-        sigma = jnp.where(sigma > 0, sigma, 1)
+        sigma = _exact(jnp.where(sigma > 0, sigma, 1))
         curvature = sigma * model.diagonal / loss.weights.mean()
     elif model.loss is None:
         curvature = divide(jnp.mean(jnp.abs(model.pull(point.duals))), jnp.mean(jnp.abs(x)))
@@ -123,15 +139,59 @@ def _steps(model: Model, point: Point) -> Any:
         else:
             units = measured_units(model, x, jnp.ones_like(x))
         curvature = model.rescaled(units).curvature(x / units, units * model.gradient(x)) / units**2
-    curvature = model.term._level(jnp.broadcast_to(curvature, x.shape))
-    tau = 1 / jnp.where(curvature > 0, curvature, geometric_mean(curvature))
+    curvature = jnp.broadcast_to(curvature, x.shape)
+    return jnp.where(curvature > 0, curvature, geometric_mean(curvature)), sigma
 
-    def dual_step(piece: Piece, u: Array) -> Array:
-        K, level = piece.operator, piece.term._level
-        balanced = level(K._row_sizes(jnp.sqrt(tau) * jnp.ones_like(x)) ** 2)
+
+def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list[Any]:
+    """For each term of x itself that has a `_local` form, the arguments of that.
+
+    A prox step finds one near any solver's answer, but is blind to the weaker of unlike columns.
+    Only solvers that end on the face converge on those.
+    """
+    x, pieces = point.x, (Piece(model.term), *model.pieces)
+    wanted = [
+        p.operator._tight and p.operator._selects and p.term.supports(Can.LOCAL) for p in pieces
+    ]
+    if not any(wanted):
+        return [None] * len(pieces)
+    force = model.gradient(x) if model.smooth else model.fit.X.adjoint(point.slope)
+
+    def side(piece: Piece, u: Array) -> tuple[Array, Array]:
+        image = piece.operator(x)
+        near = piece.term.prox(image + u / curvature, 1 / curvature)
+        # Only the steps of x allow for the curvature of a face.
+        return jnp.where(fragile, image, near), u if piece is pieces[0] else jnp.zeros_like(u)
+
+    each = zip(pieces, (-force - model.pull(point.duals), *point.duals), wanted, strict=True)
+    return [side(piece, u) if local else None for piece, u, local in each]
+
+
+def _steps(model: Model, point: Point, terms: list[Term], curvature: Array, fragile: Array) -> Any:
+    """Step sizes that give the blocks of the system a like size, and keep its kinks well apart."""
+    x = point.x
+    for piece in model.pieces if model.linear and not isinstance(model.fit.X, Identity) else ():
+        # Entries that are tied together move as stiffly as the stiffest of them.
+        K = piece.operator
+        tied = jnp.abs(K(x)) <= epsilon(x) ** 0.5 * K._row_sizes(x)
+        curvature = jnp.maximum(curvature, K._flattened(curvature, tied))
+    tau = _exact(1 / terms[0]._level(curvature))
+
+    def dual_step(piece: Piece, term: Term, u: Array) -> Array:
+        K = piece.operator
+        balanced = term._level(K._row_sizes(jnp.sqrt(tau) * jnp.ones_like(x)) ** 2)
         balanced = 1 / jnp.where(balanced > 0, balanced, geometric_mean(balanced))
         # A large dual would swallow a small image, and with it the side of the kink.
-        apart = divide(jnp.mean(jnp.abs(u)), jnp.mean(K._row_sizes(x)))
-        return jnp.maximum(balanced, apart) if piece.term._entrywise else balanced
+        sizes = K._row_sizes(x)
+        own = piece.term._level(sizes) + epsilon(x) ** 0.5 * sizes.mean()
+        apart = divide(
+            jnp.mean(jnp.abs(u)), jnp.where(fragile, jnp.minimum(own, sizes.mean()), sizes.mean())
+        )
+        return _exact(jnp.maximum(balanced, jnp.where(fragile | piece.term._entrywise, apart, 0)))
 
-    return tau, tuple(map(dual_step, model.pieces, point.duals)), sigma
+    return tau, tuple(map(dual_step, model.pieces, terms[1:], point.duals))
+
+
+def _exact(steps: Array) -> Array:
+    """A power of 4 near each, so that a change of units leaves the zeros of J − J² exact."""
+    return jnp.ldexp(jnp.ones_like(steps), jnp.frexp(steps)[1] // 2 * 2)

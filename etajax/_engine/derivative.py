@@ -208,12 +208,16 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
 
         def on_active(_: Array) -> Array:
             sides = None if signs is None else signs[index]
-            return spread(solve_dense(lambda v: matvec(spread(v))[index], rhs[index], sides))
+            return spread(
+                solve_dense(
+                    lambda v: matvec(spread(v))[index], rhs[index], sides, at.fragile, at.blind
+                )
+            )
 
         pending = active.sum() > room
         q = when(~pending, on_active, q)
     if rhs.size <= _CAPACITIES[-1]:
-        return when(pending, lambda _: solve_dense(matvec, rhs, signs), q)
+        return when(pending, lambda _: solve_dense(matvec, rhs, signs, at.fragile, at.blind), q)
     return when(pending, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner()), q)
 
 

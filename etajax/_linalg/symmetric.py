@@ -1,6 +1,6 @@
 """Symmetric systems that may be singular or indefinite. A solve that fails returns NaN."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,10 +23,18 @@ _FEW_STEPS = 100  # of MINRES, after which float32 refines its answer once
 _MAX_MINRES_STEPS = 50_000  # a cap only: a derivative must be right, or else NaN
 
 
-def solve_dense(matvec: LinearMap, rhs: Array, signs: Array | None = None) -> Array:
+def solve_dense(
+    matvec: LinearMap,
+    rhs: Array,
+    signs: Array | None = None,
+    fragile: Any = False,
+    blind: Any = False,
+) -> Array:
     """The least-norm least-squares solution, by Cholesky or LU if the matrix allows it.
 
-    `signs` are +1 and −1 on the primal and dual rows of a saddle-point system, if it is one.
+    `signs` are +1 and −1 on the primal and dual rows of a saddle-point system, if it is one. A
+    `fragile` matrix may only seem singular, so a solution must leave no residual. If it is
+    `blind`, not even that tells.
     """
     matrix = materialise(matvec, rhs)
     eps, empty, units = epsilon(rhs), jnp.all(matrix == 0, 0), jnp.ones_like(rhs)
@@ -39,15 +47,7 @@ def solve_dense(matvec: LinearMap, rhs: Array, signs: Array | None = None) -> Ar
     else:
         units = 1 / jnp.maximum(jnp.where(signs < 0, jnp.max(jnp.abs(matrix), 1), 1), 1)
         matrix, rhs = units[:, None] * matrix * units[None], units * rhs
-        # The shift makes a singular matrix regular, and refinement takes its error out again.
-        inverse = _lu_solver(matrix + jnp.diag(_NULL * eps * signs))
-
-        def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            change = inverse(rhs - matrix @ carry[0])
-            return carry[0] + change, change
-
-        solution, change = fori_loop(_REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
-        solved = norm(change) <= 10 * eps**0.5 * norm(solution)
+        solution, solved = _by_elimination(matrix, rhs, signs)
 
     def by_eigenvalues(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(finite(matrix))
@@ -55,9 +55,34 @@ def solve_dense(matvec: LinearMap, rhs: Array, signs: Array | None = None) -> Ar
         weights = rhs @ vectors
         solution = vectors @ jnp.where(size > _NULL, weights / values, 0)
         doubtful = (size > _NULL) & (size < _RESOLVED) & (jnp.abs(weights) > eps**0.5 * norm(rhs))
+        terms, noise = jnp.abs(matrix) @ jnp.abs(solution), _RESOLVED * eps * norm(solution)
+        doubtful |= blind | fragile & (
+            jnp.abs(matrix @ solution - rhs) > 10 * eps**0.5 * terms + noise
+        )
         return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
 
     return units * when(~solved, by_eigenvalues, solution)
+
+
+def _by_elimination(matrix: Array, rhs: Array, signs: Array) -> tuple[Array, Array]:
+    """A saddle-point system's solution, and whether it can be trusted.
+
+    Equations on x get a large weight, so that they are eliminated first. Otherwise the factors
+    would hold their products, in which nearly parallel ones cannot be told apart.
+    """
+    eps = epsilon(rhs)
+    weights = jnp.where((signs < 0) & (jnp.diag(matrix) == 0), 1 / eps, jnp.ones_like(rhs))
+    # The shift makes a singular matrix regular, and refinement takes its error out again.
+    inverse = _lu_solver(weights[:, None] * matrix + jnp.diag(_NULL * eps * signs / weights))
+
+    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = inverse(weights * (rhs - matrix @ carry[0]))
+        return carry[0] + change, change
+
+    solution, change = fori_loop(_REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
+    primal, error = norm(jnp.where(signs > 0, solution, 0)), norm(jnp.where(signs > 0, change, 0))
+    solved = norm(change) <= 10 * eps**0.5 * norm(solution)
+    return solution, solved & (error <= 10 * eps**0.5 * (primal + norm(rhs)))
 
 
 def _lu_solver(matrix: Array) -> LinearMap:

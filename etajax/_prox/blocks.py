@@ -94,6 +94,9 @@ class Blocks(Term):
     def _cone(self, x: Array) -> Term:
         return self.replace(terms=tuple(self._each(lambda g, x: g._cone(x), x)))
 
+    def _local(self, x: Array, u: Array) -> Term:
+        return self.replace(terms=tuple(self._each(lambda g, x, u: g._local(x, u), x, u)))
+
     def _relaxed(self) -> Term:
         return self.replace(terms=tuple(term._relaxed() for term in self.terms))
 

@@ -70,6 +70,9 @@ class Budget(Barrier):
         )
         return Duals(u, at.slacks, (above, below, tau))
 
+    def price(self, at: Duals) -> Any:
+        return at.rooms[2]
+
     def distances(self, r: Array) -> tuple[Any, Any]:
         return 0.0, self.radius
 
@@ -128,6 +131,9 @@ class Peak(Barrier):
             return Duals(du, slacks, rooms, change)
 
         return Linearised(rise - fall - (p - q) * known, finish)
+
+    def price(self, at: Duals) -> Any:
+        return self.strength
 
     def recession(self, move: Array) -> tuple[Array, Array]:
         return self.strength * jnp.max(jnp.abs(move)), jnp.zeros_like(move)

@@ -32,6 +32,9 @@ class _Round(Barrier):
         radius = self.radius * jnp.ones(jax.eval_shape(self.groups.sum, like).shape, like.dtype)
         return radius > 0, jnp.where(radius > 0, radius, 1)
 
+    def price(self, at: Duals) -> Any:
+        return self._each(jnp.sqrt(self._dot(at.u, at.u)), at.u)
+
     def _lack(self, v: Array, ahead: Array, room: Array) -> Array:
         """By how much the room falls short of what v leaves."""
         radius = self._radii(v)[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._core.arrays import divide, sqrt
+from etajax._core.arrays import divide, epsilon, sqrt
 from etajax._core.barrier import Axes
 from etajax._core.input import as_array, as_axes, as_matrix, as_scalar, axes_of
 from etajax._core.kink import Kink
@@ -16,6 +16,7 @@ from etajax._core.operator import Identity, Totals
 from etajax._core.pytree import static
 from etajax._core.term import Barriers, Can, Fault, Term, all_finite
 from etajax._linalg import spectral
+from etajax._prox.local import Plane, Sphere
 from etajax._prox.polytope import Budget
 from etajax._prox.round import Ball
 from etajax._prox.shrinkage import Shrinkage
@@ -85,6 +86,9 @@ class Simplex(_OfVectors):
         chosen = _vertex(jnp.where(x > 0, gradient, -jnp.inf))
         return self.total * chosen, divide(jnp.sum(chosen * x), self.total)
 
+    def _local(self, x: Array, u: Array) -> Term:
+        return Plane(x == 0, jnp.sign(x), self.total, 0.0, Axes(self._axes(x)))
+
     def _softened(self, u: Array, by: Array) -> Array:
         return u - by
 
@@ -133,6 +137,11 @@ class L1Ball(_VectorBall):
         share = divide(jnp.sum(chosen * jnp.abs(x)), self.radius)
         return self.radius * jnp.sign(x) * chosen, jnp.where(centre, spare, share)
 
+    def _local(self, x: Array, u: Array) -> Term:
+        lines = Axes(self._axes(x))
+        binds = lines.sum(jnp.abs(x)) >= self.radius * (1 - epsilon(x) ** 0.6)
+        return Plane(binds & (x == 0), jnp.where(binds, jnp.sign(x), 0), self.radius, 0.0, lines)
+
     def _barriers(self, like: Array) -> Barriers:
         return ((Budget(self.radius, 0.0, Axes(self._axes(like))), Identity()),)
 
@@ -177,6 +186,10 @@ class L2Ball(_VectorBall):
         """The point of the set that minimises ⟨gradient, v⟩."""
         gradient = as_array(gradient, "gradient")
         return self._centre(gradient) - self.radius * divide(gradient, self._lengths(gradient))
+
+    def _local(self, x: Array, u: Array) -> Term:
+        bend = lax.stop_gradient(divide(self._lengths(u), self.radius))
+        return Sphere(self._centre(x), self.radius, bend, Axes(self._axes(x)))
 
     def _zeros(self) -> Any:
         return (

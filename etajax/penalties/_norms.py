@@ -10,7 +10,8 @@ from etajax._core.barrier import Axes
 from etajax._core.input import as_array
 from etajax._core.operator import Identity
 from etajax._core.root import Root
-from etajax._core.term import Barriers
+from etajax._core.term import Barriers, Term
+from etajax._prox.local import Plane, Tied
 from etajax._prox.polytope import Budget, Peak
 from etajax._prox.simplex import l1_ball_threshold, simplex_support
 from etajax.penalties._base import Simple
@@ -44,6 +45,12 @@ class SquaredL1(Simple):
         size = jnp.hypot(as_array(x, "x"), smoothing)
         return divide(size, size.sum(), 1 / size.size) / self.lam
 
+    def _local(self, x: Array, u: Array) -> Term:
+        live = self.lam > 0
+        return Plane(
+            (x == 0) & live, jnp.where(live, jnp.sign(x), 0), 0.0, divide(1, self.lam), Axes()
+        )
+
     def _barriers(self, like: Array) -> Barriers:
         # A strength of 0 becomes one that rounding cannot tell from it.
         softness = 1 / jnp.maximum(self.lam, jnp.finfo(like.dtype).tiny ** 0.5)
@@ -74,6 +81,12 @@ class LInf(Simple):
         x = as_array(x, "x").ravel()
         top = jnp.max(jnp.abs(x)) + smoothing
         return divide(jnp.outer(x, x) + jnp.diag(top**2 - x**2), top) / self.lam
+
+    def _local(self, x: Array, u: Array) -> Term:
+        top, live = jnp.max(jnp.abs(x)), self.lam > 0
+        return Tied(
+            jnp.where(live & (jnp.abs(x) == top), jnp.sign(x), 0), self.lam, live & (top == 0)
+        )
 
     def _quadratic(self, at: Array, x: Array) -> Array:
         return inner(x.ravel(), jnp.linalg.solve(self.eta(at), x.ravel())) / 2

@@ -18,9 +18,10 @@ from jax import Array
 from etajax._core.arrays import divide, epsilon, inner
 from etajax._core.barrier import Duals
 from etajax._core.control import while_loop
+from etajax._core.operator import Identity
 from etajax._core.pytree import select
 from etajax._model.normal_form import Model
-from etajax.solvers._interior_point.form import Part, Scales, Summand, parts_of, smooth_part
+from etajax.solvers._interior_point.form import LOSS, Part, Scales, Summand, parts_of, smooth_part
 from etajax.solvers._interior_point.systems import Plan, factorise_system
 
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
@@ -124,9 +125,10 @@ def newton_step(
     parts, scales, x, eps = parts_of(model), setup.scales, at.x, epsilon(at.x)
     images, count, gap = [p.image(x) for p in parts], pairs(at), complementarity(at)
     growth = jnp.maximum(scales.growth(x), _LEAST_GROWTH)
+    sizes = _sizes(model, at, scales, growth, gap)
     floors = [
-        _floor(plan, p, _size(size, d.u, scales), scales, setup.softness * growth, gap / count)
-        for p, d, size in zip(parts, at.duals, scales.rows, strict=True)
+        _floor(plan, p, size, scales, setup.softness * growth, gap / count)
+        for p, size in zip(parts, sizes, strict=True)
     ]
     gradient, terms = terms_at(model, at, floors)
     residual = sum(
@@ -212,9 +214,22 @@ def newton_step(
     return Iterate(new.x, duals, step.falls), step, length, gap
 
 
-def _size(guess: Array, u: Array, scales: Scales) -> Array:
-    """That of each row. One with a large dual is tied to entries that are far smaller."""
-    return guess / jnp.maximum(jnp.abs(u) * guess / scales.energy, 1)
+def _sizes(model: Model, at: Iterate, scales: Scales, growth: Array, gap: Array) -> list[Array]:
+    """Those of each part's rows. On unlike columns, the first guess can be far too large."""
+    design = model.linear and not isinstance(model.fit.X, Identity)
+
+    def size(part: Part, duals: Duals, guess: Array) -> Array:
+        K = part.operator
+        if design and part.owner != LOSS:
+            # Near the end, x itself tells.
+            least = guess * jnp.sqrt(gap / scales.energy + epsilon(gap))
+            actual = jnp.abs(K(at.x)) if K._selects else K._row_sizes(at.x)
+            guess = jnp.minimum(guess, least + actual / growth)
+        # A row is small if it is dear, or is tied to entries that are.
+        price = part.barrier.price(duals) if K._selects else jnp.abs(duals.u)
+        return guess / jnp.maximum(price * guess / scales.energy, 1)
+
+    return list(map(size, parts_of(model), at.duals, scales.rows))
 
 
 def _floor(plan: Plan, part: Part, size: Array, scales: Scales, growth: Array, mu: Array) -> Array:
