@@ -73,11 +73,11 @@ def test_the_gradient_of_x_where_terms_couple_unlike_columns(term, seed):
     y = (X @ rng.standard_normal(7) + rng.standard_normal(60)).astype("f4")
     X = (X * 10 ** rng.permutation(np.linspace(-2, 2, 7))).astype("f4")
     lam, radius = settings("squared", X, y, 0.1)
-    up, down = (twin("squared", term, X, y, t * lam, radius / t)[2] for t in (1.003, 0.997))
+    up, down = (twin("squared", term, X, y, t * lam, radius / t)[2] for t in (1.0005, 0.9995))
 
     def fit(t):
         return ex.solve(state("squared", term, X, y, t * lam, radius / t)).x
 
-    found, expected = jax.jit(jax.jacfwd(fit))(np.float32(1)), (up - down) / 6e-3
+    found, expected = jax.jit(jax.jacfwd(fit))(np.float32(1)), (up - down) / 1e-3
     size = np.linalg.norm(X.std(0) * expected)
     assert_allclose(X.std(0) * np.asarray(found), X.std(0) * expected, atol=0.02 * size)

@@ -28,13 +28,11 @@ class Condition:
         self.fragile = curvature.min() < _UNLIKE * epsilon(curvature) * curvature.max()
         self.sides = lax.stop_gradient(_sides(model, point, curvature.mean(), self.fragile))
         terms = [term for _, term in self._faces(model)]
+        shared = terms[0]._level(curvature) - terms[0]._level(0 * curvature)
         #: Whether a step that some entries must share leaves the curvature of one in rounding.
-        self.blind = jnp.any(
-            curvature
-            < epsilon(curvature)
-            * lax.stop_gradient(terms[0]._level(curvature) - terms[0]._level(0 * curvature))
-        )
-        self.steps = *lax.stop_gradient(_steps(model, point, terms, curvature, self.fragile)), sigma
+        self.blind = jnp.any(curvature < epsilon(curvature) * shared)
+        steps = lax.stop_gradient(_steps(model, point, terms, curvature, self.fragile))
+        self.steps: Any = (*steps, sigma)
         duals = tuple(
             u if smooth is None else u - jax.grad(smooth)(piece.operator(point.x))
             for (smooth, _), piece, u in zip(

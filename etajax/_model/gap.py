@@ -276,8 +276,12 @@ def _repair(
         return Dual(theta, duals, -theta - model.pull(duals))
 
     noise = _rounding(model, x, z, dual, exact=True)
+    # A ridge takes up its share of the misfit, for a price of second order.
+    ridge = model.shrinkage.ridge if model.term.supports(Can.WORKING_SET) else None
+    ridge = 0 if ridge is None else ridge
+    diagonal += ridge
     step = cg(
-        lambda v: jnp.where(chosen, -move(v).c, 0),
+        lambda v: jnp.where(chosen, ridge * v - move(v).c, 0),
         rhs,
         rtol=epsilon(x),
         max_steps=min(_MAX_REPAIR_STEPS, 10 * rhs.size + 20),
