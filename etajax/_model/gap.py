@@ -32,6 +32,7 @@ _ROUNDING_MULTIPLE = 16
 _REPAIRS = 4
 _NUDGE = 1e-2  # a move, as a share of x, that stays near it and is well above its rounding
 _OFF_FACE = 1e-3  # how freely a norm's dual leaves its face, beside moving along it
+_MAX_SQUARED = 2**26  # entries of an X that may be copied for a better bound on rounding
 _MAX_REPAIR_STEPS = 5000  # of CG: a cap only, since without the repair there is no gap
 
 
@@ -179,8 +180,8 @@ def _rounding(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
             )
 
         summed = spread(dual.theta)
-        if exact and loss.X._gatherable:
-            # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes a pass over X.
+        if exact and loss.X._gatherable and (loss.X._stored or x.size * len(z)) <= _MAX_SQUARED:
+            # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes X squared.
             mass = jnp.abs(dual.theta)
             tighter = jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
             summed = jnp.fmin(summed, tighter)

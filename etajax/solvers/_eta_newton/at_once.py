@@ -37,7 +37,7 @@ _SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
 _ROUGH = 2e-2
 _MAX_SYSTEM = 4096  # rows of Newton's matrix
 _MAX_PASSES = 4  # then the support has outgrown the working set
-_POLISHING_STEPS = 16  # at most; the certificate has a slower way to do the rest
+_POLISHING_STEPS = 40  # at most; the certificate has a slower way to do the rest
 
 
 class _Lanes(NamedTuple):
