@@ -138,7 +138,8 @@ def _curvature(model: Model, point: Point) -> tuple[Array, Array | None]:
             units = measured_units(model, x, jnp.ones_like(x))
         curvature = model.rescaled(units).curvature(x / units, units * model.gradient(x)) / units**2
     curvature = jnp.broadcast_to(curvature, x.shape)
-    return jnp.where(curvature > 0, curvature, geometric_mean(curvature)), sigma
+    typical = jnp.where(curvature.mean() > 0, curvature.mean(), 1)
+    return jnp.where(curvature > 0, curvature, typical), sigma
 
 
 def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list[Any]:
@@ -173,7 +174,8 @@ def _steps(model: Model, point: Point, terms: list[Term], curvature: Array, frag
         K = piece.operator
         tied = jnp.abs(K(x)) <= epsilon(x) ** 0.5 * K._row_sizes(x)
         curvature = jnp.maximum(curvature, K._flattened(curvature, tied))
-    tau = _exact(1 / terms[0]._level(curvature))
+    tau = 1 / terms[0]._level(curvature)
+    tau = _exact(tau) if model.pieces or not model.smooth else tau
 
     def dual_step(piece: Piece, term: Term, u: Array) -> Array:
         K = piece.operator

@@ -12,7 +12,6 @@ from jax import Array
 from etajax._core.arrays import column
 from etajax._core.input import as_array
 from etajax._core.operator import Operator
-from etajax._core.platforms import on_cpu
 from etajax._core.pytree import Node, static
 from etajax._linalg.banded import MAX_BANDWIDTH
 
@@ -60,8 +59,7 @@ class SparseLines(Node):
 
     def times(self, v: Array) -> Array:
         """The inner product of each line with v."""
-        # XLA would compute v inside the gather, once for each entry. It fuses no scatter.
-        v = jnp.asarray(v).at[self.places[0, :2]].add(0) if on_cpu() else jnp.asarray(v)
+        v = jnp.asarray(v)
         taken = v.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
         sums = jnp.sum(column(self.values, taken.ndim) * taken, 1)
         return jax.ops.segment_sum(sums, self.owners, len(self.starts) - 1, indices_are_sorted=True)

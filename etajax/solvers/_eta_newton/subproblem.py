@@ -182,7 +182,11 @@ class Window(NamedTuple):
             return s._replace(w=w, gradient=self.start.gradient + self.gram @ (w - self.start.w))
         loss = self.model.fit
         z = loss.X(w) if z is None else z
-        gradient = loss.X.adjoint(loss._gradient(z))
+        theta = loss._gradient(z)
+        if loss.X._stored is not None and not loss._quadratic:
+            # XLA would compute θ inside the sparse product, once an entry. It fuses no scatter.
+            theta = theta.at[s.steps + jnp.arange(2, dtype=s.steps.dtype)].add(0, mode="clip")
+        gradient = loss.X.adjoint(theta)
         return s._replace(w=w, z=None if loss._quadratic else z, gradient=gradient)
 
     def quadratic(self, term: Shrinkage, s: _Step, slack: Array) -> Quadratic:
