@@ -299,7 +299,10 @@ def test_groups_reach_the_splitter():
 def test_the_shapes_for_several_targets():
     targets = np.c_[y, np.sqrt(np.abs(y))]
     ours, peer = (m.Lasso(0.1).fit(X, targets) for m in (es, linear_model))
+    assert b"sklearn._" not in pickle.dumps(ours)
     ours = pickle.loads(pickle.dumps(ours))
+    assert np.array([ours.dual_gap_, ours.n_iter_]).shape == (2,)
+    assert pd.DataFrame({"fold": range(3), "steps": ours.n_iter_}).shape == (3, 2)
     assert ours.dual_gap_.shape == peer.dual_gap_.shape and len(ours.n_iter_) == len(peer.n_iter_)
     assert ours.dual_gap_[1] == float(ours.dual_gap_) and max(ours.n_iter_) == int(ours.n_iter_)
     settings = {"alphas": [0.1, 0.01], "l1_ratio": [0.5, 0.9], "cv": 2}

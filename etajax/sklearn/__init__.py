@@ -13,6 +13,7 @@ from etajax.sklearn._classifiers import (
     SparseLogisticRegression,
     SparseLogisticRegressionCV,
 )
+from etajax.sklearn._per_target import Counts, Gaps
 from etajax.sklearn._regressors import (
     ElasticNet,
     ElasticNetCV,
@@ -46,4 +47,4 @@ __all__ = [
     "SparseLogisticRegressionCV",
 ]
 
-_publish(__name__)
+_publish(__name__, Counts, Gaps)

@@ -1,13 +1,13 @@
 """Figures that are one number here, and one for each column of y in scikit-learn."""
 
-from collections.abc import Iterator
 from typing import Any, Self
 
 
 class _PerTarget:
     """A number that also reads as a sequence of `targets` copies of itself.
 
-    All columns are solved together, so one gap bounds the excess of each.
+    All columns are solved together, so one gap bounds the excess of each. It has no `__iter__`,
+    so that pandas still takes it for a number.
     """
 
     targets: int
@@ -25,11 +25,8 @@ class _PerTarget:
     def __len__(self) -> int:
         return self.targets
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter([self.real] * self.targets)  # type: ignore[attr-defined]
-
     def __getitem__(self, index: Any) -> Any:
-        return list(self)[index]
+        return ([self.real] * self.targets)[index]  # type: ignore[attr-defined]
 
 
 class Gaps(_PerTarget, float):
