@@ -18,15 +18,14 @@ SCALABLE = ("squared", "absolute", "quantile")
 PAIRINGS = list(itertools.product(LOSSES, TERMS, [np.float32, np.float64]))
 
 
-def table(loss, term, dtype):
+def table(loss, term, dtype, extreme=False):
+    extreme |= term in SEPARABLE
     rng = np.random.default_rng(zlib.crc32(f"{loss} {term}".encode()))
     X = rng.standard_normal((60, 7)) + 0.5 * rng.standard_normal((60, 1)) + 1
     y = LOSSES[loss][1](X @ rng.standard_normal(7) + rng.standard_normal(60))
-    columns = 10 ** (
-        rng.permutation(np.linspace(-4, 4, 7)) if term in SEPARABLE else rng.uniform(-1, 1, 7)
-    )
+    columns = 10 ** (rng.permutation(np.linspace(-4, 4, 7)) if extreme else rng.uniform(-1, 1, 7))
     for power in (-1, 0, 1):
-        shared = 1 if term in SEPARABLE else 1e3**-power
+        shared = 1 if extreme else 1e3**-power
         target = 1e8**power if loss in SCALABLE else 1
         yield (X * columns * shared).astype(dtype), (y * target).astype(dtype)
 
@@ -43,6 +42,20 @@ def test_the_gap_is_a_bound_and_converged_means_it(loss, term, dtype):
             assert solution.converged
             assert above(solution) <= float(solution.gap) + 1e-8 * height
             assert abs(above(solution)) <= (2 * tol + 1e-8) * height
+
+
+@pytest.mark.sampled(0, 5)
+@pytest.mark.parametrize(
+    ("loss", "term", "dtype"), [p for p in PAIRINGS if p[1] not in SEPARABLE and p[0] in SCALABLE]
+)
+def test_the_gap_is_a_bound_where_terms_couple_the_most_unlike_columns(loss, term, dtype):
+    for X, y in table(loss, term, dtype, extreme=True):
+        strengths = settings(loss, X, y, 0.1)
+        above, height = excess(loss, term, X, y, *strengths)
+        solution = jax.jit(ex.solve)(state(loss, term, X, y, *strengths))
+        # On these columns, CVXPY itself is right to some seven digits.
+        assert above(solution) <= float(solution.gap) + 3e-7 * height
+        assert abs(above(solution)) <= (2e-4 if solution.converged else 1e-3) * height
 
 
 @pytest.mark.sampled(0, 5)

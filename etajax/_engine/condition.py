@@ -16,6 +16,7 @@ from etajax._model.normal_form import Model, Point
 from etajax._model.units import geometric_mean, measured_units, normalised
 
 _UNLIKE = 1e3  # roundings, by which the least curvature is then still above 0
+_ASTRAY = 0.02  # of the largest dual
 
 
 class Condition:
@@ -46,7 +47,14 @@ class Condition:
         self.v = v / self.unit
         self.signs = jnp.where(jnp.arange(v.size) < point.x.size, 1, -1).astype(v.dtype)
         field, A = jax.linearize(lambda v: self.field(model, v), varying(self.v))
-        J = jax.linearize(lambda w: self.prox(model, w), self.v - field)[1]
+        fixed, J = jax.linearize(lambda w: self.prox(model, w), self.v - field)
+        #: Whether the dual of some groups does not point where they do, so that J is not known.
+        self.lost = jnp.asarray(False)
+        for piece, u, seen in zip(
+            model.pieces, duals, self.unravel(fixed * self.unit)[1], strict=True
+        ):
+            if piece.term.supports(Can.DUAL_NORM) and not piece.term._entrywise:
+                self.lost |= self.fragile & (jnp.abs(seen - u).max() > _ASTRAY * jnp.abs(u).max())
         self.A, self.J = lambda q: A(varying(q)), lambda q: J(varying(q))
 
     def _faces(self, model: Model) -> list[Any]:

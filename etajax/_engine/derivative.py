@@ -167,7 +167,7 @@ def _move(model: Model, point: Point, jvp: Any) -> Point:
         return by_platform(_solve_in_chunks, *fixed, rhs)
 
     q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r - at.A(r)), solve, symmetric=True)
-    return Point(*at.unravel((r + at.J(q)) * at.unit))
+    return Point(*at.unravel((r + at.J(q)) * jnp.where(at.lost, jnp.nan, at.unit)))
 
 
 def _solve_in_chunks(model: Model, point: Point, rhs: Array) -> Array:

@@ -138,7 +138,9 @@ def newton_step(
     if model.linear and model.fit._has_asymptote:
         # Along its asymptote the loss's curvature dies away with its height.
         shift *= jnp.clip(model.fit._height(model.fit.X(x)) / scales.energy, eps**2, 1)
-    solve = factorise_system(plan, terms, setup.columns, setup.fixed, shift, scales.x)
+    # Residuals are squared, and would overflow float32 in the objective's own units.
+    reach = scales.x / (scales.energy + gap)
+    solve = factorise_system(plan, terms, setup.columns, setup.fixed, shift, reach)
     rtol, smooth = (
         jnp.clip(1e-2 * gap / scales.energy, eps**0.8, _ROUGHEST),
         terms[: len(terms) - len(parts)],

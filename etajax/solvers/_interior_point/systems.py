@@ -134,7 +134,7 @@ def factorise_system(
 ) -> Solve:
     """A function from rhs, the pulls and a relative tolerance, to Δx and each Δu.
 
-    `fixed` is the first term's matrix, if that never changes. `sizes` are those of x's entries.
+    `fixed` is the first term's matrix, if that never changes. `sizes` weigh the residual's entries.
     """
     if plan.kind == "dual":
         return _dual_solver(plan, terms, shift)
