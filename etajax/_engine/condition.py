@@ -146,7 +146,7 @@ def _curvature(model: Model, point: Point) -> tuple[Array, Array | None]:
             units = measured_units(model, x, jnp.ones_like(x))
         curvature = model.rescaled(units).curvature(x / units, units * model.gradient(x)) / units**2
     curvature = jnp.broadcast_to(curvature, x.shape)
-    typical = jnp.where(curvature.mean() > 0, curvature.mean(), 1)
+    typical = divide(curvature.sum(), (curvature > 0).sum(dtype=x.dtype), 1.0)
     return jnp.where(curvature > 0, curvature, typical), sigma
 
 
