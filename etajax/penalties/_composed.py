@@ -61,9 +61,10 @@ class _Lengths(Simple):
         return x - self.replace(lam=step * self.lam).conjugate_prox(x)
 
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
-        squares = self._squares(u)
-        inside = (squares < self.lam**2) | (squares == 0)
-        shrink = self.lam * lax.rsqrt(jnp.where(inside, 1, squares))
+        squares, bound = self._squares(u), self.lam**2
+        inside = (squares < bound) | (squares == 0)
+        # XLA may take this test twice and round it differently, so the sides must meet on the sphere.
+        shrink = self.lam * lax.rsqrt(jnp.where(inside, jnp.where(bound > 0, bound, 1), squares))
         return u * jnp.where(inside, jnp.sign(self.lam), shrink)
 
     def dual_norm(self, u: Array) -> Array:
