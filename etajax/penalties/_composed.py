@@ -63,7 +63,7 @@ class _Lengths(Simple):
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
         squares, bound = self._squares(u), self.lam**2
         inside = (squares < bound) | (squares == 0)
-        # XLA may take this test twice and round it differently, so the sides must meet on the sphere.
+        # XLA may take this test twice, rounded differently, so both sides must agree on the sphere.
         shrink = self.lam * lax.rsqrt(jnp.where(inside, jnp.where(bound > 0, bound, 1), squares))
         return u * jnp.where(inside, jnp.sign(self.lam), shrink)
 

@@ -9,7 +9,14 @@ from etajax._core.arrays import divide, epsilon, inner
 from etajax._core.control import while_loop
 from etajax._core.pytree import select
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.endings import keeps_sides, on_face, sharpened, sided, verdict
+from etajax.solvers._interior_point.endings import (
+    keeps_sides,
+    on_face,
+    sharpened,
+    sided,
+    verdict,
+    within_balls,
+)
 from etajax.solvers._interior_point.form import Scales
 from etajax.solvers._interior_point.newton import (
     Iterate,
@@ -109,7 +116,7 @@ def descend(
     first = _Descent(at, height_of(model, at.x, scales), no, no, at.x, zero, zero, zero)
     last = while_loop(unfinished, step, first)
     point = on_face(model, last.at._replace(x=last.x), scales, tol * last.height / 4)
-    point = shown(model, point)
+    point = shown(model, point.replace(duals=within_balls(model, point.duals, tol / 4)))
     if goal.face:
         point = point.replace(_sided=sided(model, last.at, point))
     return last.at, point, last.verdict, last.steps

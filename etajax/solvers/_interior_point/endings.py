@@ -8,7 +8,9 @@ from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, norm, probe
 from etajax._core.barrier import Duals
+from etajax._core.derived import into_dual_ball
 from etajax._core.kink import Kink
+from etajax._core.term import Can, Term
 from etajax._engine.solution import Status
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._interior_point.form import LOSS, TERM, Part, Scales, has_kinks, parts_of
@@ -86,6 +88,20 @@ def on_face(model: Model, at: Iterate, scales: Scales, allowance: Array) -> Poin
         jnp.where(zero & on & jnp.isinf(p.barrier.widest()), 0, d.u) for p, d, zero, (on, _) in each
     ]
     return Point(x, *_by_owner(model, us, slope))
+
+
+def within_balls(model: Model, duals: tuple[Array, ...], leeway: Array) -> tuple[Array, ...]:
+    """The duals, each put back in its ball if it has left that by more than the share `leeway`.
+
+    A group near 0 hardly holds its dual, and the gap would shrink all duals for the sake of one.
+    """
+
+    def each(term: Term, u: Array) -> Array:
+        if term._entrywise or not term.supports(Can.DUAL_NORM):
+            return u
+        return jnp.where(term.dual_norm(u) > 1 + leeway, into_dual_ball(term, u), u)
+
+    return tuple(each(piece.term, u) for piece, u in zip(model.pieces, duals, strict=True))
 
 
 def sided(model: Model, at: Iterate, point: Point) -> tuple[tuple[Array, ...], Any]:
