@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
@@ -24,6 +24,7 @@ _RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
 # For a derivative, a solve goes on to eps to this power, which rounding still allows; but for no
 # more than this many times the steps that `tol` took, counting a few blocks extra.
 _REFINED_POWER, _REFINING_FACTOR, _REFINING_BLOCKS = 0.8, 4, 5
+_DENSE_BITS = 4  # a repair is due at the rounds whose number has at most so many significant bits
 
 
 class Options(Node):
@@ -132,7 +133,7 @@ class _Loop(NamedTuple):
         start = carry.start if self.starts is None else _row(self.starts, carry.position)
         solver = self.schedule if isinstance(self.schedule, Solver) else options.solver
         patience = solver._patience * (solver._block if options.history else 1)
-        stalled, fresh = watch.idle >= jnp.maximum(patience, watch.rounds // 4), watch.rounds == 0
+        stalled, fresh = watch.idle >= jnp.maximum(patience, watch.rounds // 2), watch.rounds == 0
         round_ = Round(start, fresh, budgets, options.tol, inside[0], stalled, options.refine)
         state, points, taken = self.schedule._advance(model, window, carry.state, round_)
         steps = (before + taken).astype(jnp.int32)
@@ -172,9 +173,11 @@ class _Loop(NamedTuple):
         options, solver, first = self.options, self.options.solver, jnp.arange(self.width) == 0
         exhausted = steps >= options.max_steps
         last = exhausted | stalled
+        # A repair that fails can cost many rounds, so a long solve tries one ever more rarely.
+        due = watch.rounds % (1 << jnp.maximum(32 - lax.clz(watch.rounds) - _DENSE_BITS, 0)) == 0
 
         def certified(t: Array, point: Point, thorough: Array | None) -> Certificate:
-            return certify(self.model.scaled(t), point, self.reference, options.tol, thorough)
+            return certify(self.model.scaled(t), point, self.reference, options.tol, thorough, due)
 
         thorough = None if options.trimmed else (last | bool(options.history)) & first
         seen = jax.vmap(certified)(window, points, thorough)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, norm, ratio, soft_threshold
-from etajax._model.gap import dual_point, duality_gap, has_gap
+from etajax._model.dual import dual_point, has_gap
+from etajax._model.gap import duality_gap
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference, stationarity
 from etajax._model.units import column_units
@@ -28,9 +29,14 @@ class Certificate(NamedTuple):
 
 
 def certify(
-    model: Model, point: Point, reference: Reference, tol: Array, thorough: Array | None
+    model: Model,
+    point: Point,
+    reference: Reference,
+    tol: Array,
+    thorough: Array | None,
+    due: Any = True,
 ) -> Certificate:
-    """Judge a point on the whole problem. `thorough` is as for `duality_gap`."""
+    """Judge a point on the whole problem. `thorough` and `due` are as for `duality_gap`."""
     z: Any = None
     x, gradient, penalty = point.x, None, model.penalty(point.x)
     if model.linear:
@@ -43,13 +49,13 @@ def certify(
     if has_gap(model):
         height = _height(model, x, z, gradient, reference) + penalty
         scale = height + _floor(model)
-        gap, estimate = duality_gap(model, x, z, dual, tol * scale, thorough)
+        gap, rough = duality_gap(model, x, z, dual, tol * scale, thorough, due)
         gap += _SUMMING * epsilon(x) * height
         if model.linear and model.fit._approximate:
             gap += model.fit._uncertainty(x, model.diagonal, model.size)
         if point.lower is not None:
             gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0))
-        error, progress = ratio(gap, scale), ratio(jnp.minimum(gap, estimate), scale)
+        error, progress = ratio(gap, scale), ratio(jnp.minimum(gap, rough), scale)
     if not (has_gap(model) and (model.loss is None or model.loss._has_conjugate)):
         residual = point.residual
         if residual is None:

@@ -9,7 +9,7 @@ from etajax._core.arrays import divide, epsilon, norm, probe, ratio
 from etajax._core.control import when
 from etajax._core.derived import tangent_prox
 from etajax._core.term import Can, Term
-from etajax._model.gap import Dual
+from etajax._model.dual import Dual
 from etajax._model.normal_form import Model, Point
 from etajax._model.units import column_units, measured_units
 

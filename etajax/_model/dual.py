@@ -1,0 +1,80 @@
+"""The dual point that goes with an x, and how far rounding leaves it in doubt. See `gap`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.arrays import divide, epsilon
+from etajax._core.derived import has_conjugate
+from etajax._model.normal_form import Model, Point
+
+_MAX_SQUARED = 2**26  # entries of an X that may be copied for a better bound on rounding
+
+
+class Dual(NamedTuple):
+    """θ, the uᵢ, and the c that they imply.
+
+    For a loss that is not of a prediction, θ is its gradient.
+    """
+
+    theta: Any
+    duals: tuple[Array, ...]
+    c: Array
+
+
+def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
+    """The natural dual point, given the prediction z or else the loss's gradient."""
+    duals = allowed_duals(model, point.duals or model.start_at(point.x).duals)
+    if not model.linear:
+        return Dual(gradient, duals, -gradient - model.pull(duals))
+    loss = model.fit
+    theta = loss._gradient(z) if point.slope is None or loss._by_gradients else point.slope
+    if loss.intercept and has_gap(model) and not loss._by_gradients:
+        theta = loss._balanced(z, theta)
+    c = loss.X.adjoint(-theta)
+    return Dual(theta, duals, c - model.pull(duals) if duals else c)
+
+
+def has_gap(model: Model) -> bool:
+    """Whether the terms' capabilities yield a duality gap."""
+    known = model.loss is None or model.loss._certifiable
+    return known and model.convex and all(map(has_conjugate, model.terms))
+
+
+def allowed_duals(model: Model, duals: tuple[Array, ...]) -> tuple[Array, ...]:
+    pairs = zip(model.pieces, duals, strict=True)
+    return tuple(jnp.where(piece.term._forbidden(u), 0, u) for piece, u in pairs)
+
+
+def rounding_error(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
+    """The size of the rounding error in each entry of c."""
+    size, free = jnp.zeros_like(x), model.term._free(x, dual.c)
+    for piece, u in zip(model.pieces, dual.duals, strict=True):
+        # Where c must vanish, a solve has set u, and its errors are relative to all of u.
+        own, shared = (piece.operator._diagonal(a) for a in (u * u, jnp.ones_like(u)))
+        size += 2 * jnp.sqrt(own + jnp.where(free, shared * jnp.mean(u * u) / 4, 0))
+    if model.linear:
+        loss, rows = model.fit, tuple(range(len(model.fit.X.out_shape)))
+
+        def spread(a: Array) -> Array:
+            length = jnp.sqrt(jnp.sum((a * divide(1, jnp.sqrt(loss.weights))) ** 2, rows))
+            return jnp.sqrt(model.diagonal) * length.reshape(
+                (1,) * len(loss.X.in_shape) + length.shape
+            )
+
+        summed = spread(dual.theta)
+        if exact and loss.X._gatherable and (loss.X._stored or x.size * len(z)) <= _MAX_SQUARED:
+            # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes X squared.
+            mass = jnp.abs(dual.theta)
+            tighter = jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
+            summed = jnp.fmin(summed, tighter)
+        size += summed
+        if loss.smooth and (loss._by_gradients or not exact):
+            # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
+            # intercept's share of it is gone, since θ is balanced.
+            moved = spread(loss._hessian(z)[0] * z)
+            size += moved.at[-1].set(0) if loss.intercept and not loss._by_gradients else moved
+    elif model.loss is not None:
+        size += jnp.abs(dual.theta) + model.loss._gradient_sizes(x)
+    return epsilon(x) / 2 * size
