@@ -12,7 +12,8 @@ from etajax import losses as L
 from etajax import operators as ops
 from etajax import penalties as P
 from etajax import solvers as S
-from etajax._linalg.symmetric import solve_dense, solve_matrix_free
+from etajax._linalg.minres import solve_matrix_free
+from etajax._linalg.symmetric import solve_dense
 
 from . import catalogue as data
 from .checks import assert_allclose

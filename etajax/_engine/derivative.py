@@ -28,7 +28,8 @@ from etajax._core.term import Can
 from etajax._engine.condition import Condition
 from etajax._engine.loop import Outcome
 from etajax._engine.solution import Status
-from etajax._linalg.symmetric import solve_dense, solve_matrix_free
+from etajax._linalg.minres import solve_matrix_free
+from etajax._linalg.symmetric import solve_dense
 from etajax._model.normal_form import Model, Point
 
 # The sizes of the dense systems that a support is fitted into. Beyond them, MINRES takes over.

@@ -117,24 +117,31 @@ def _shrink(x: Array, threshold: Array) -> Array:
 @_shrink.defjvp
 def _shrink_jvp(primals: Any, tangents: Any) -> Any:
     def by_matrix_roots(x: Array, threshold: Array) -> Array:
-        root, vectors = floored_root(x, threshold)
-        return x - threshold * matmul(matmul(matmul(x, vectors), _inverse(root)), vectors.T)
+        turned, root, vectors = floored_root(x, threshold)
+        # I − threshold·R⁻¹, with exact zeros in its value and no cancellation in its tangents.
+        cut, roots = threshold * _inverse(root), jnp.diag(root)
+        kept = lax.stop_gradient(jnp.diag((roots - threshold) / roots))
+        kept -= cut - lax.stop_gradient(cut)
+        return matmul(matmul(turned, kept), vectors.T)
 
     return _shrink(*primals), jax.jvp(by_matrix_roots, primals, tangents)[1]
 
 
-def floored_root(x: Array, floor: Array) -> tuple[Array, Array]:
-    """R and V with V R Vᵀ = V max(σ, floor) Vᵀ, for a tall x with right singular vectors V.
+def floored_root(x: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """xV, R and V with V R Vᵀ = V max(σ, floor) Vᵀ, for a tall x with right singular vectors V.
 
     V is held fixed, and R is differentiable to any order where no σ equals the floor. R's value is
     diagonal, so no product mixes large singular values with small ones: float32 could not bear it.
     """
-    _, values, vectors = svd(lax.stop_gradient(x))
-    gram, identity = _gram(matmul(x, vectors)), jnp.eye(x.shape[1], dtype=x.dtype)
+    left, values, vectors = svd(lax.stop_gradient(x))
+    # The product's small columns are blurred by the large ones, and the derivative would not be
+    # symmetric. So it gives only the tangents.
+    turned = left * values[None] + matmul(x - lax.stop_gradient(x), vectors)
+    gram, identity = _gram(turned), jnp.eye(x.shape[1], dtype=x.dtype)
     gram = jnp.diag(values**2) + (gram - lax.stop_gradient(gram))
     least = jnp.maximum(floor, 4 * epsilon(x) * values[0]) ** 2
     least = jnp.where(least > 0, least, 1) * identity
-    return _root(least + _positive_part(gram - least)), vectors
+    return turned, _root(least + _positive_part(gram - least)), vectors
 
 
 # Functions of a symmetric matrix whose value is diagonal, though its tangents are not.

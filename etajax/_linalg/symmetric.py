@@ -1,26 +1,21 @@
-"""Symmetric systems that may be singular or indefinite. A solve that fails returns NaN."""
+"""Dense symmetric systems that may be singular or indefinite. A solve that fails returns NaN."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from etajax._core.arrays import LinearMap, divide, epsilon, finite, inner, materialise, norm, sqrt
-from etajax._core.control import fori_loop, varying, when, while_loop
+from etajax._core.arrays import LinearMap, epsilon, finite, materialise, norm
+from etajax._core.control import fori_loop, varying, when
 from etajax._core.platforms import on_cpu
 from etajax._linalg.cholesky import cholesky, cholesky_solve
-from etajax._linalg.krylov import KRYLOV_BLOCK
 
 # In units of the machine epsilon, for a matrix whose entries are at most about 1: an eigenvalue
 # below _NULL is rounding error, and one above _RESOLVED is known to two digits.
 _NULL, _RESOLVED = 8, 100
 _REFINEMENTS = 3  # the last only shows that the one before has gained all there is
-# A residual that the matrix shrinks by this much lies in its null space.
-_LEAST_SQUARES_TOL = 3e-7
 _UNROLLED = 6  # swaps of rows in one kernel
-_FEW_STEPS = 100  # of MINRES, after which float32 refines its answer once
-_MAX_MINRES_STEPS = 50_000  # a cap only: a derivative must be right, or else NaN
 
 
 def solve_dense(
@@ -102,94 +97,3 @@ def _lu_solver(matrix: Array) -> LinearMap:
         return solve_triangular(factors, half)
 
     return solve
-
-
-class _Minres(NamedTuple):
-    x: Array
-    lanczos: tuple[Array, Array, Array]  # the previous, the current, and that preconditioned
-    directions: tuple[Array, Array]
-    rotations: Array  # the cosine and sine of the last two Givens rotations
-    beta: Array
-    residual: Array  # its norm, with a sign
-    size: Array  # an estimate of the matrix's norm
-    null: Array  # whether the residual lies in the null space
-    steps: Array
-
-
-def solve_matrix_free(
-    matvec: LinearMap, rhs: Array, precondition: LinearMap = lambda r: r
-) -> Array:
-    """A solution, or a least-squares solution, by MINRES."""
-    eps, limit = epsilon(rhs), min(_MAX_MINRES_STEPS, 20 * rhs.size)
-
-    def size_of(r: Array) -> Array:
-        return sqrt(inner(r, precondition(r)))
-
-    def restart(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        x, size, most, passes = carry
-        last = _minres(matvec, rhs - matvec(x), precondition, most)
-        # Few steps mean a strong preconditioner, which hides an error in the small unknowns.
-        again = (passes == 0) & (last.steps <= _FEW_STEPS) & (rhs.dtype == "float32")
-        most = jnp.where(again, 2 * last.steps, 0)
-        return x + last.x, jnp.maximum(size, last.size), most, passes + 1
-
-    first = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.int32(limit), jnp.int32(0)
-    x, size, *_ = while_loop(lambda carry: carry[2] > 0, restart, first)
-    # The recurrences drift from the truth, so the verdict rests on the real residual.
-    residual = rhs - matvec(x)
-    left = size_of(residual)
-    solved = left <= 10 * eps**0.5 * size_of(rhs)
-    least_squares = size_of(matvec(precondition(residual))) <= 10 * _LEAST_SQUARES_TOL * size * left
-    return jnp.where(solved | least_squares, x, jnp.nan)
-
-
-def _minres(matvec: LinearMap, rhs: Array, precondition: LinearMap, limit: Array) -> _Minres:
-    """The method of Paige and Saunders (1975), from zero."""
-    eps, scaled = epsilon(rhs), precondition(rhs)
-    length = sqrt(inner(rhs, scaled))
-
-    def unfinished(s: _Minres) -> Array:
-        return (jnp.abs(s.residual) > eps**0.75 * length) & ~s.null & (s.steps < limit)
-
-    def step(s: _Minres) -> _Minres:
-        previous, current, v = s.lanczos
-        w = matvec(v) - s.beta * previous
-        alpha = inner(v, w)
-        w -= alpha * current
-        ahead = precondition(w)
-        beta = sqrt(inner(w, ahead))
-        (old_cos, old_sin), (cos, sin) = s.rotations
-        near = cos * old_cos * s.beta + sin * alpha
-        pivot = cos * alpha - sin * old_cos * s.beta
-        size = jnp.maximum(s.size, jnp.hypot(alpha, beta))
-        null = jnp.hypot(pivot, cos * beta) <= _LEAST_SQUARES_TOL * size
-        gamma = jnp.hypot(pivot, beta)
-        rotation = divide(jnp.stack([pivot, beta]), gamma)
-        direction = divide(v - near * s.directions[1] - old_sin * s.beta * s.directions[0], gamma)
-        return _Minres(
-            s.x + jnp.where(null, 0, rotation[0] * s.residual) * direction,
-            (current, divide(w, beta), divide(ahead, beta)),
-            (s.directions[1], direction),
-            jnp.stack([s.rotations[1], rotation]),
-            beta,
-            -rotation[1] * s.residual,
-            size,
-            null,
-            s.steps + 1,
-        )
-
-    zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
-    rotations = jnp.array([[1, 0], [1, 0]], rhs.dtype)
-    lanczos = (zeros, divide(rhs, length), divide(scaled, length))
-    first = _Minres(
-        zeros,
-        lanczos,
-        (zeros, zeros),
-        rotations,
-        zero,
-        length,
-        zero,
-        jnp.asarray(False),
-        jnp.int32(0),
-    )
-    return while_loop(unfinished, step, first, 4 * KRYLOV_BLOCK)

@@ -237,7 +237,7 @@ def _project_nuclear(x: Array, radius: Any) -> Array:
     above = simplex_support(values, radius)
     tau = lax.stop_gradient(simplex_threshold(values, above, radius))
     # The same level again, in a form whose derivatives are right at repeated singular values.
-    trace = jnp.trace(spectral.floored_root(x, jnp.maximum(tau, 0))[0])
+    trace = jnp.trace(spectral.floored_root(x, jnp.maximum(tau, 0))[1])
     moving = (trace - radius) / above.sum().astype(x.dtype)
     return spectral.shrink(x, jnp.where(tau > 0, _with_tangent_of(tau, moving), 0))
 

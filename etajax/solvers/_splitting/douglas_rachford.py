@@ -135,7 +135,9 @@ class DouglasRachford(Stepped):
     def report(self, model: Model, state: _State) -> Point:
         f_dual, g_dual = state.duals
         if model.linear:
-            return Point(state.x, (g_dual,) * len(model.pieces), None if model.smooth else f_dual)
+            # The prox's dual has the rounding errors of x over the step; the gradient has them all.
+            own = not model.smooth or (model.fit._quadratic and model.fit.X._tight)
+            return Point(state.x, (g_dual,) * len(model.pieces), f_dual if own else None)
         return Point(state.x, (g_dual, f_dual)[-len(model.pieces) :])
 
 
