@@ -83,7 +83,7 @@ def descend(
         sound = jnp.isfinite(gap + height)
         # Well past the tolerance, a step that rounding has spoilt ends the round.
         spoilt = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
-        spoilt &= (gap > 2 * before) | (height - s.height > jnp.sqrt(tol) * height)
+        spoilt &= (gap > 2 * before) | (height - s.height > tol * height / 4)
         short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
         deep = (gap <= depth * height) & (shortfall(model, new) <= tol * height / 4)
         if goal.face:
