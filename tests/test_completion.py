@@ -1,11 +1,14 @@
 """Matrix completion by its default solver, against soft-impute in NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from skimage.data import camera
 
 import etajax as ex
 
+from .catalogue import cp
 from .checks import assert_allclose
 
 rng = np.random.default_rng(0)
@@ -52,3 +55,55 @@ def test_a_path_in_float32():
         fits = ex.path(problem(1.0), [3.0, 1.0])
     assert fits.x.dtype == np.float32
     assert_allclose(fits.x, [soft_impute(3.0), soft_impute(1.0)], atol=2e-2)
+
+
+def ratings(seed):
+    rng = np.random.default_rng(seed)
+    scores = 3 + rng.normal(size=(32, 2)) @ rng.normal(size=(2, 32)) + rng.normal(0, 0.3, (32, 32))
+    return np.clip(scores.round(), 1, 5), rng.random((32, 32)) < 0.5
+
+
+def photograph():
+    return camera()[100:132, 200:232] / 255, np.random.default_rng(0).random((32, 32)) < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("table", "lams"), [(photograph(), [0.02, 0.1, 100]), (ratings(11), [0.02, 0.05, 1])]
+)
+def test_the_gradient_in_float32(table, lams):
+    """The weak strengths are under a thousandth of the top singular value, and 100 gives x = 0."""
+    M, seen = table
+
+    def oracle(lam):
+        x = ahead = np.zeros_like(M)
+        for k in range(6000):
+            u, s, vt = np.linalg.svd(np.where(seen, M, ahead))
+            old, x = x, u * np.maximum(s - lam, 0) @ vt
+            ahead = x + k % 1000 / (k % 1000 + 3) * (x - old)
+        return (~seen * (x - M) ** 2).sum()
+
+    def held_out(lam, M, seen):
+        loss = ex.losses.Squared(None, M, weights=seen, reduction="sum")
+        solution = ex.solve(ex.Problem(loss, ex.penalties.Nuclear(lam)))
+        return jnp.sum(jnp.where(seen, 0, solution.x - M) ** 2), solution.converged
+
+    with jax.enable_x64(False):
+        gradient = jax.jit(jax.vmap(jax.grad(held_out, has_aux=True), (0, None, None)))
+        slopes, converged = gradient(np.array(lams), M, seen)
+    assert converged.all()
+    expected = [(oracle(1.002 * t) - oracle(0.998 * t)) / (0.004 * t) for t in lams]
+    assert_allclose(slopes, expected, rtol=1e-2, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_robust_loss_at_a_weak_strength_in_float32():
+    M, seen = ratings(0)
+    x = cp.Variable(M.shape)
+    fit = cp.sum(cp.huber(cp.multiply(seen, x - M), 0.5)) / 2
+    best = cp.Problem(cp.Minimize(fit + 0.02 * cp.normNuc(x))).solve(cp.SCS, eps=1e-8)
+    with jax.enable_x64(False):
+        loss = ex.losses.Huber(None, M, 0.5, weights=seen, reduction="sum")
+        solution = ex.solve(ex.Problem(loss, ex.penalties.Nuclear(0.02)))
+    assert solution.converged
+    assert -1e-5 * best <= float(solution.objective) - best <= float(solution.gap)

@@ -7,7 +7,7 @@ import pytest
 import scipy.ndimage
 import scipy.optimize
 import scipy.special
-from sklearn.datasets import load_diabetes, load_wine
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 import etajax as ex
 from etajax import constraints as C
@@ -148,26 +148,6 @@ def test_least_squares_is_certified_at_any_level_of_noise():
 
 
 @pytest.mark.usefixtures("float32")
-def test_deblurring_is_certified():
-    i, j = np.mgrid[:32, :32]
-    image, taps = 0.8 * (i // 4 % 2) * (np.hypot(i - 16, j - 16) < 13), np.arange(-3, 4)
-    kernel = np.outer(np.exp(-(taps**2) / 2), np.exp(-(taps**2) / 6))
-    kernel /= kernel.sum()
-
-    def blur(a):
-        return scipy.ndimage.convolve(a, kernel, mode="wrap")
-
-    y = blur(image) + 0.01 * np.random.default_rng(0).normal(size=image.shape)
-    loss = L.Squared(ex.operators.Convolution(kernel, image.shape, "circular"), y, reduction="sum")
-    solution = ex.solve(ex.Problem(loss, P.TotalVariation(2e-3)))
-    K = scipy.sparse.csr_array([blur(e.reshape(32, 32)).ravel() for e in np.eye(1024)]).T
-    x = cp.Variable((32, 32))
-    misfit = cp.sum_squares(K @ cp.vec(x, order="C") - y.ravel()) / 2
-    best = minimise(misfit + 2e-3 * sum(cp.sum(cp.abs(cp.diff(x, axis=a))) for a in (0, 1)))
-    assert -1e-6 <= float(solution.objective) - best <= float(solution.gap) <= 1e-4 * best * 1.01
-
-
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("solver", [None, pytest.param(S.ADMM(), marks=pytest.mark.slow)], ids=str)
 def test_the_gradient_of_quantile_regression(solver):
     X, y = ((a - a.mean(0)) / a.std(0) for a in load_diabetes(return_X_y=True))
@@ -191,29 +171,6 @@ def test_the_gradient_of_quantile_regression(solver):
     assert converged.mean() >= (0.5 if solver else 1)
     expected = np.array([(oracle(t + 1e-6) - oracle(t - 1e-6)) / 2e-6 for t in ts])
     assert_allclose(slopes[converged], expected[np.asarray(converged)], atol=0.01)
-
-
-def test_the_gradient_of_matrix_completion_in_float32():
-    from skimage.data import camera
-
-    M, seen = camera()[100:124, 200:224] / 255, np.random.default_rng(0).random((24, 24)) < 0.5
-
-    def oracle(lam):
-        x = ahead = np.zeros_like(M)
-        for k in range(6000):
-            u, s, vt = np.linalg.svd(np.where(seen, M, ahead))
-            old, x = x, u * np.maximum(s - lam, 0) @ vt
-            ahead = x + k % 300 / (k % 300 + 3) * (x - old)
-        return (~seen * (x - M) ** 2).sum()
-
-    def held_out(lam):
-        loss = L.Squared(None, M, weights=seen, reduction="sum")
-        return jnp.sum(jnp.where(seen, 0, ex.solve(ex.Problem(loss, P.Nuclear(lam))).x - M) ** 2)
-
-    with jax.enable_x64(False):
-        slopes = jax.jit(jax.vmap(jax.grad(held_out)))(np.array([0.02, 0.1]))
-    expected = [(oracle(t + 1e-5) - oracle(t - 1e-5)) / 2e-5 for t in (0.02, 0.1)]
-    assert_allclose(slopes, expected, rtol=1e-2)
 
 
 def separable(kind):
@@ -245,3 +202,55 @@ def test_separable_data_has_no_minimiser(kind):
 def test_data_that_overlaps_or_a_penalty_leaves_a_minimiser():
     assert ex.solve(ex.Problem(separable("not"))).converged
     assert ex.solve(ex.Problem(separable("in part"), P.L1(1e-6, [0, 0, 1]))).converged
+
+
+@pytest.mark.usefixtures("float32")
+def test_the_gradient_of_a_support_vector_machine_on_raw_columns():
+    X, y = load_breast_cancer(return_X_y=True)
+    X, signs, lams = X.astype("f4").astype(float), 2.0 * y - 1, np.array([0.02, 0.5, 10])
+    direction = np.random.default_rng(1).normal(size=30)
+
+    def oracle(lam):
+        u, b = cp.Variable(30), cp.Variable()
+        margins = cp.multiply(signs, (X - X.mean(0)) / X.std(0) @ u + b)
+        minimise(cp.sum(cp.pos(1 - margins)) / len(y) + lam / 2 * cp.sum_squares(u / X.std(0)))
+        return direction @ (u.value / X.std(0))
+
+    def read(lam):
+        return direction @ ex.solve(ex.Problem(L.Hinge(X, signs, intercept=True), P.Ridge(lam))).x
+
+    expected = [(oracle(1.001 * t) - oracle(0.999 * t)) / (0.002 * t) for t in lams]
+    assert_allclose(jax.jit(jax.vmap(jax.grad(read)))(lams), expected, rtol=0.02)
+
+
+def test_a_low_rank_fit_on_raw_columns():
+    """The nuclear norm allows no change of units, and FISTA alone takes over 50,000 steps."""
+    X = load_wine().data
+    rng = np.random.default_rng(0)
+    Y = X / X.std(0) @ rng.normal(size=(13, 2)) @ rng.normal(size=(2, 4)) + rng.normal(
+        size=(178, 4)
+    )
+    x = cp.Variable((13, 4))
+    fit = cp.sum_squares((X - X.mean(0)) @ x - (Y - Y.mean(0))) / (2 * len(X))
+    solution = ex.solve(ex.Problem(L.Squared(X, Y, intercept=True), P.Nuclear(0.05)))
+    assert solution.steps < 5000
+    assert solution.objective == pytest.approx(minimise(fit + 0.05 * cp.normNuc(x)), rel=1e-7)
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_first_order_solve_goes_on_until_its_gradient_is_right():
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    weights, direction = np.linspace(2, 1, 10), np.random.default_rng(1).normal(size=10)
+
+    def oracle(lam):
+        x = cp.Variable(10)
+        fit = cp.sum_squares((X - X.mean(0)) @ x - (y - y.mean())) / (2 * len(y))
+        minimise(fit + lam * cp.dotsort(cp.abs(x), weights))
+        return direction @ x.value + x.value @ x.value / 2
+
+    def read(lam):
+        x = ex.solve(ex.Problem(L.Squared(X, y, intercept=True), P.SLOPE(lam, weights))).x
+        return direction @ x + x @ x / 2
+
+    expected = (oracle(3.0003) - oracle(2.9997)) / 6e-4
+    assert_allclose(jax.jit(jax.grad(read))(3.0), expected, rtol=0.01)

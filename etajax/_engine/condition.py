@@ -182,6 +182,10 @@ def _steps(model: Model, point: Point, terms: list[Term], curvature: Array, frag
         K = piece.operator
         tied = jnp.abs(K(x)) <= epsilon(x) ** 0.5 * K._row_sizes(x)
         curvature = jnp.maximum(curvature, K._flattened(curvature, tied))
+    if model.term.supports(Can.WORKING_SET) and (ridge := model.shrinkage.ridge) is not None:
+        # J − J² loses a ridge's curvature unless the step suits it. Between kinks that is all.
+        most = jnp.inf if model.smooth else jnp.where(ridge > 0, _UNLIKE * ridge, jnp.inf)
+        curvature = jnp.clip(curvature, ridge, most)
     tau = 1 / terms[0]._level(curvature)
     tau = _exact(tau) if model.pieces or not model.smooth else tau
 

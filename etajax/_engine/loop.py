@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import epsilon
+from etajax._core.arrays import epsilon, norm
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when, while_loop
 from etajax._core.platforms import on_cpu
@@ -16,15 +16,16 @@ from etajax._engine.protocol import Solver
 from etajax._engine.rounds import Round, Schedule, schedule_of
 from etajax._engine.solution import History, Status
 from etajax._model.certificate import Certificate, certify
+from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference
 
 # A convex relaxation is only a start, so a rough one does.
 _RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
-# For a derivative, a solve goes on to eps to this power, which rounding still allows; but for no
-# more than this many times the steps that `tol` took, counting a few blocks extra.
-_REFINED_POWER, _REFINING_FACTOR, _REFINING_BLOCKS = 0.8, 4, 5
-_DENSE_BITS = 4  # a repair is due at the rounds whose number has at most so many significant bits
+# For a derivative, a solve goes on to this error, or until a round moves the point by eps to this
+# power; but for no more than this many times the steps that `tol` took, and a few blocks extra.
+_REFINED_ERROR, _RESTING_POWER, _REFINING_FACTOR, _REFINING_BLOCKS = 3e-13, 0.8, 8, 3
+_DUE_BITS = 4  # a repair is due at the rounds whose number has at most so many significant bits
 
 
 class Options(Node):
@@ -116,7 +117,8 @@ class _Loop(NamedTuple):
     def resume(self, carry: _Carry) -> _Carry:
         """`follow`, from where another schedule has given up."""
         here = self.model.scaled(self.strengths[carry.position])
-        watch = _Watch.blank(carry.start.x.dtype)._replace(steps=carry.watch.steps)
+        watch = _Watch.blank(carry.start.x.dtype)
+        watch = watch._replace(steps=carry.watch.steps, passed=carry.watch.passed)
         state = self.schedule._first_state(here, carry.start)
         return self.follow(carry._replace(state=state, watch=watch))
 
@@ -131,14 +133,14 @@ class _Loop(NamedTuple):
         if options.history:
             budgets = jnp.minimum(budgets, jnp.minimum(watch.rounds, 1))
         start = carry.start if self.starts is None else _row(self.starts, carry.position)
-        solver = self.schedule if isinstance(self.schedule, Solver) else options.solver
+        solver = self.schedule._stepper() or options.solver
         patience = solver._patience * (solver._block if options.history else 1)
         stalled, fresh = watch.idle >= jnp.maximum(patience, watch.rounds // 2), watch.rounds == 0
         round_ = Round(start, fresh, budgets, options.tol, inside[0], stalled, options.refine)
         state, points, taken = self.schedule._advance(model, window, carry.state, round_)
         steps = (before + taken).astype(jnp.int32)
 
-        seen, status, ended = self.judge(window, points, steps[0], watch, stalled)
+        seen, status, ended = self.judge(window, start, points, steps[0], watch, stalled)
         finished = jnp.min(jnp.where(ended & inside, width, offsets))
         current = jnp.minimum(finished, width - 1)
         if options.progress:
@@ -164,7 +166,13 @@ class _Loop(NamedTuple):
         )
 
     def judge(
-        self, window: Array, points: Point, steps: Array, watch: _Watch, stalled: Array
+        self,
+        window: Array,
+        start: Point,
+        points: Point,
+        steps: Array,
+        watch: _Watch,
+        stalled: Array,
     ) -> tuple[Certificate, Array, Array]:
         """Each strength's certificate, its status should it end here, and whether it does.
 
@@ -173,14 +181,15 @@ class _Loop(NamedTuple):
         options, solver, first = self.options, self.options.solver, jnp.arange(self.width) == 0
         exhausted = steps >= options.max_steps
         last = exhausted | stalled
-        # A repair that fails can cost many rounds, so a long solve tries one ever more rarely.
-        due = watch.rounds % (1 << jnp.maximum(32 - lax.clz(watch.rounds) - _DENSE_BITS, 0)) == 0
 
-        def certified(t: Array, point: Point, thorough: Array | None) -> Certificate:
-            return certify(self.model.scaled(t), point, self.reference, options.tol, thorough, due)
+        def certified(t: Array, point: Point, effort: Effort | None) -> Certificate:
+            return certify(self.model.scaled(t), point, self.reference, options.tol, effort)
 
-        thorough = None if options.trimmed else (last | bool(options.history)) & first
-        seen = jax.vmap(certified)(window, points, thorough)
+        whole, due = (last | bool(options.history)) & first, _is_due(watch.rounds)
+        effort = (
+            None if options.trimmed else Effort(jnp.full(self.width, due), whole, stalled & first)
+        )
+        seen = jax.vmap(certified)(window, points, effort)
         status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
         status = jnp.where(seen.error <= options.tol, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
@@ -190,7 +199,7 @@ class _Loop(NamedTuple):
             status = jnp.where(points._verdict > 0, points._verdict, status)
         done = status == Status.CONVERGED.value
         if options.refine and not self.schedule._finds_face:
-            done &= seen.error <= epsilon(seen.error) ** _REFINED_POWER
+            done &= (seen.error <= _REFINED_ERROR) | (_rests(start, points) & (steps > watch.steps))
             limit = _REFINING_FACTOR * (watch.passed + _REFINING_BLOCKS * solver._block)
             done |= (watch.passed >= 0) & (steps >= limit)
         return seen, status, done | (first & (last | broken))
@@ -266,6 +275,8 @@ def _relaxed_starts(
 def _store(carry: _Carry, rows: Array, points: Point, latest: Outcome) -> tuple[Point, Outcome]:
     """Write a window's results at `rows`. Rows out of range are dropped."""
     history, single = carry.outcome.history, len(carry.outcome.status) == 1
+    if carry.outcome.info is None:
+        latest = latest._replace(info=None)  # a successor may have more to tell
     points, outcome = jax.tree.map(
         lambda all_, new: new if single else all_.at[rows].set(new, mode="drop"),
         (carry.points, carry.outcome._replace(history=None)),
@@ -317,3 +328,15 @@ def _watch(
     best = jnp.where(improved, progress, watch.best)
     passed = jnp.where(converged & (watch.passed < 0), steps, watch.passed)
     return _Watch(steps, watch.rounds + 1, idle, best, objective, passed)
+
+
+def _is_due(rounds: Array) -> Array:
+    """A repair that fails can cost many rounds, so a long solve tries one ever more rarely."""
+    return rounds % (1 << jnp.maximum(32 - lax.clz(rounds) - _DUE_BITS, 0)) == 0
+
+
+def _rests(start: Point, points: Point) -> Array:
+    """Whether a round has left x and the duals all but where they were."""
+    pairs = zip((start.x, *start.duals), (points.x, *points.duals), strict=False)
+    still = (norm(new[0] - old) <= epsilon(old) ** _RESTING_POWER * norm(old) for old, new in pairs)
+    return jnp.all(jnp.array(list(still)))

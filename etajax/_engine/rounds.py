@@ -86,6 +86,10 @@ class Schedule(Node):
         """A model that is cheaper to solve many times, and equal but for a few last digits."""
         return model
 
+    def _stepper(self) -> Solver | None:
+        """The solver whose steps it takes, if it stands for one."""
+        return self if isinstance(self, Solver) else None
+
     def _successor(self) -> "Schedule | None":
         """The schedule that takes over if this one gives up."""
         return None
@@ -132,6 +136,9 @@ class InBlocks(Schedule):
         if self.solver._rescales() and may_rescale(model):
             units = solver_units(model, column_units(model) if model.linear else None)
         return self.replace(solver=self.solver.prepare(model.rescaled(units)), units=units)
+
+    def _stepper(self) -> Solver | None:
+        return super()._stepper() or self.solver
 
     def _first_state(self, model: Model, start: Point) -> _Blocks:
         state = zeros_like_result(self.solver.init, model.rescaled(self.units), start)

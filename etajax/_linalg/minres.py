@@ -66,6 +66,9 @@ def solve_matrix_free(
     left = size_of(residual)
     solved = left <= 10 * eps**0.5 * size_of(rhs)
     least_squares = size_of(matvec(precondition(residual))) <= 10 * _LEAST_SQUARES_TOL * size * left
+    # Eigenvalues that run on down to that tolerance leave no null space to tell apart.
+    stretch = size * jnp.abs(inner(x, rhs - residual))
+    least_squares &= 100 * _LEAST_SQUARES_TOL * stretch <= size_of(rhs) ** 2
     return jnp.where(solved | least_squares, x, jnp.nan)
 
 

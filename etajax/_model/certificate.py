@@ -8,7 +8,7 @@ from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, norm, ratio, soft_threshold
 from etajax._model.dual import dual_point, has_gap
-from etajax._model.gap import duality_gap
+from etajax._model.gap import Effort, duality_gap
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference, stationarity
 from etajax._model.units import column_units
@@ -33,10 +33,9 @@ def certify(
     point: Point,
     reference: Reference,
     tol: Array,
-    thorough: Array | None,
-    due: Any = True,
+    effort: Effort | None,
 ) -> Certificate:
-    """Judge a point on the whole problem. `thorough` and `due` are as for `duality_gap`."""
+    """Judge a point on the whole problem. With no `effort`, nothing is solved."""
     z: Any = None
     x, gradient, penalty = point.x, None, model.penalty(point.x)
     if model.linear:
@@ -49,7 +48,7 @@ def certify(
     if has_gap(model):
         height = _height(model, x, z, gradient, reference) + penalty
         scale = height + _floor(model)
-        gap, rough = duality_gap(model, x, z, dual, tol * scale, thorough, due)
+        gap, rough = duality_gap(model, x, z, dual, tol * scale, effort)
         gap += _SUMMING * epsilon(x) * height
         if model.linear and model.fit._approximate:
             gap += model.fit._uncertainty(x, model.diagonal, model.size)
@@ -59,7 +58,7 @@ def certify(
     if not (has_gap(model) and (model.loss is None or model.loss._has_conjugate)):
         residual = point.residual
         if residual is None:
-            residual = stationarity(model, point, z, dual, reference, tol, thorough)
+            residual = stationarity(model, point, z, dual, reference, tol, effort)
         error = progress = jnp.where(jnp.isfinite(error), error, residual)
     # Even with no constraint, an infinite weight can bind a piece.
     if model.constrained or model.pieces:

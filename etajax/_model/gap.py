@@ -31,13 +31,20 @@ _ROUNDING_MULTIPLE = 16
 _REPAIRS, _MAX_REPAIRS, _GAIN = 4, 12, 0.75
 
 
+class Effort(NamedTuple):
+    """When a certificate may spend linear solves on a repair."""
+
+    due: Any = True  # if it is likely to reach the tolerance
+    whole: Any = False  # if there would be no bound without it
+    last: Any = False  # if it could help at all
+
+
 def duality_gap(
-    model: Model, x: Array, z: Any, dual: Dual, target: Array, thorough: Any, due: Any = True
+    model: Model, x: Array, z: Any, dual: Dual, target: Array, effort: Effort | None
 ) -> tuple[Array, Array]:
     """A bound on the suboptimality of x, and a figure that falls as x and the dual improve.
 
-    A repair takes linear solves. Unless `thorough`, it is skipped when it is not `due` or the bound
-    could not reach `target` anyway, and the trivial dual point 0 stands in. None skips it always.
+    Where a repair is needed and `effort` does not allow it, the trivial dual point 0 stands in.
     """
     found = _bound(model, x, z, dual, jnp.zeros((), x.dtype), exact=False)
     if model.loss is not None and not model.loss._has_conjugate:
@@ -45,17 +52,17 @@ def duality_gap(
     gap = found.gap
     if model.linear or model.loss is None:
         gap = jnp.fmin(gap, _fenchel_gaps(model, x, z, dual, None))
-    if thorough is None:
+    if effort is None:
         return gap, found.progress
-    promising = found.estimate <= target
-    wanted = (gap > target) & (promising & due | thorough)
+    promising = (found.estimate <= target) | effort.last
+    wanted = (gap > target) & (promising & effort.due | effort.whole)
 
     def again(s: _Search) -> Array:
         going = (s.count < _REPAIRS) | (s.gained & (s.count < _MAX_REPAIRS))
         return wanted & (s.best > target) & going & (promising | s.strays)
 
     def improve(s: _Search) -> _Search:
-        limit = jnp.where(thorough, jnp.inf, target)
+        limit = jnp.where(effort.whole, jnp.inf, target)
         dual, shift = repair(model, x, z, s.dual, s.shift, s.count, promising, limit)
         after = _bound(model, x, z, dual, shift_cost(model, z, dual, shift), exact=True)
         gained = after.gap < _GAIN * s.best

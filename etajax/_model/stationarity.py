@@ -10,6 +10,7 @@ from etajax._core.control import when
 from etajax._core.derived import tangent_prox
 from etajax._core.term import Can, Term
 from etajax._model.dual import Dual
+from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
 from etajax._model.units import column_units, measured_units
 
@@ -31,7 +32,13 @@ class Reference(NamedTuple):
 
 
 def stationarity(
-    model: Model, point: Point, z: Any, dual: Dual, reference: Reference, tol: Array, thorough: Any
+    model: Model,
+    point: Point,
+    z: Any,
+    dual: Dual,
+    reference: Reference,
+    tol: Array,
+    effort: Effort | None,
 ) -> Array:
     """The residual relative to the size of a gradient, in units that suit the loss near x."""
 
@@ -46,7 +53,7 @@ def stationarity(
     if model.loss is None:
         return residual
     # Units from an earlier point say how the solve is going, but no point passes on them.
-    decisive = (residual <= tol) | (False if thorough is None else thorough)
+    decisive = (residual <= tol) | (effort is not None and effort.whole)
     return when(decisive, lambda _: measure(measured_units(model, point.x, guess)), residual)
 
 

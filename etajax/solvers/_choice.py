@@ -65,4 +65,4 @@ def choose(model: Model, solver: Solver | None) -> Solver:
         lacks = "".join(f"\n  {kind.__name__} needs {kind().lacks(model)}." for kind in SOLVERS)
         raise TypeError(f"No solver takes this problem.{lacks}")
     best = next((other for other in able if other._suits(model)), able[0])
-    return (Relay.of(model) if isinstance(best, EtaInteriorPoint) else None) or best
+    return Relay.of(model, best) or best

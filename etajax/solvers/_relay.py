@@ -1,4 +1,4 @@
-"""The default for a smooth fit of middling size, whose terms have one prox."""
+"""The default for a smooth fit whose terms have one prox, where a factorisation is affordable."""
 
 from typing import Any, Self
 
@@ -8,15 +8,17 @@ from etajax._engine.rounds import InBlocks, Schedule
 from etajax._model.normal_form import Model
 from etajax.solvers._interior_point.solver import EtaInteriorPoint
 from etajax.solvers._proximal.fista import FISTA
+from etajax.solvers._splitting.admm import ADMM
 
 # With so many rows and columns, FISTA mostly ends many times sooner than the primal-dual method.
 _LEAST_SIDE = 100
 # A whole primal-dual solve costs about as many of FISTA's steps as this times the shorter side.
 _STEPS_PER_SIDE = 4
+_STEPS_BEFORE_ADMM = 1000  # which well-scaled columns rarely need
 
 
 class Relay(InBlocks, Solver):
-    """`FISTA`, until it has cost what `EtaInteriorPoint` would, which then takes over.
+    """`FISTA`, until it has cost what a method that factorises would, which then takes over.
 
     Shapes cannot tell whether the columns are so unlike or so collinear that FISTA would crawl.
     """
@@ -27,15 +29,20 @@ class Relay(InBlocks, Solver):
     max_steps = FISTA.max_steps
 
     @classmethod
-    def of(cls, model: Model) -> Self | None:
-        """The relay for a model that suits `EtaInteriorPoint`, if FISTA is likely to be faster."""
+    def of(cls, model: Model, best: Solver) -> Self | None:
+        """The relay to take the place of the solver that suits `model` best, if one would pay."""
         if not model.linear or model.pieces or FISTA().lacks(model):
             return None
+        if isinstance(best, FISTA):
+            helps = not model.fit.X._tight and ADMM().lacks(model) is None and ADMM()._suits(model)
+            return cls(FISTA(), None, InBlocks(ADMM()), _STEPS_BEFORE_ADMM) if helps else None
         side = min(model.fit.y.size, model.origin.size)
-        # FISTA starts from the projection of 0, where a loss such as Poisson's may overflow.
-        if side <= _LEAST_SIDE or (model.constrained and not model.has_lipschitz):
+        if not isinstance(best, EtaInteriorPoint) or side <= _LEAST_SIDE:
             return None
-        return cls(FISTA(), None, EtaInteriorPoint(), _STEPS_PER_SIDE * side)
+        # FISTA starts from the projection of 0, where a loss such as Poisson's may overflow.
+        if model.constrained and not model.has_lipschitz:
+            return None
+        return cls(FISTA(), None, best, _STEPS_PER_SIDE * side)
 
     @property
     def _patience(self) -> int:  # type: ignore[override]

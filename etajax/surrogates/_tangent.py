@@ -13,6 +13,7 @@ from etajax._core.pytree import static
 from etajax._core.term import Term
 from etajax._engine.protocol import needs
 from etajax._model.certificate import certify
+from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference
 from etajax._prox.blocks import Blocks
@@ -100,7 +101,7 @@ class SingularValues(Surrogate):
 
     def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
         x, tangent = point.x, self._build(model, point.x)
-        error = certify(tangent, point, reference, jnp.zeros_like(model.size), jnp.asarray(False))
+        error = certify(tangent, point, reference, jnp.zeros_like(model.size), Effort())
         # A penalty that is not a sum over singular values must not pass for one.
         mismatch = ratio(jnp.abs(tangent.penalty(x) - model.penalty(x)), abs(model.penalty(x)))
         return error.error + jnp.where(mismatch > epsilon(x) ** 0.25, mismatch, 0)

@@ -17,7 +17,7 @@ from etajax._linalg.krylov import cg
 from etajax._linalg.laplacian import preconditioner
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import Evaluation, stiffer
-from etajax.solvers._splitting.restarts import Anchor, rebalanced
+from etajax.solvers._splitting.restarts import PATIENCE, Anchor, rebalanced
 from etajax.solvers._splitting.splits import (
     Split,
     has_loss_prox,
@@ -69,6 +69,7 @@ class ADMM(Solver):
     _system: Any = internal()
 
     max_steps = 50_000
+    _patience = PATIENCE
 
     def lacks(self, model: Model) -> str | None:
         loss = (

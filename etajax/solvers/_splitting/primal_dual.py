@@ -11,7 +11,7 @@ from etajax._core.pytree import internal, select
 from etajax._engine.protocol import Stepped, needs
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import Evaluation, stiffer
-from etajax.solvers._splitting.restarts import Anchor, rebalanced
+from etajax.solvers._splitting.restarts import PATIENCE, Anchor, blurred, rebalanced
 from etajax.solvers._splitting.splits import (
     Split,
     has_loss_prox,
@@ -46,6 +46,7 @@ class _PrimalDual(Stepped):
     _norms: Any = internal()
 
     _block = 20
+    _patience = PATIENCE
     max_steps = 100_000
     #: Whether the loss enters by its gradient, rather than by a prox.
     _explicit: ClassVar[bool]
@@ -132,8 +133,9 @@ class _PrimalDual(Stepped):
         relax = 1.5 if self._explicit else 2.0
         anchor, carried, restart = state.anchor.advance(state.carried, (x, duals), residual, relax)
         if self.step_size is None:
-            primal, dual = distances(state.anchor.point)
-            new = rebalanced(weight, weight * jnp.sqrt(dual), jnp.sqrt(primal))
+            moves, sizes = distances(state.anchor.point), distances((0, (0,) * len(duals)))
+            primal, dual = map(blurred, map(jnp.sqrt, moves), map(jnp.sqrt, sizes))
+            new = rebalanced(weight, weight * dual, primal)
             least = jnp.mean(model.diagonal) / _WEIGHT_RANGE if model.linear else 1e-30
             weight = jnp.where(restart, jnp.clip(new, least + 1e-30, 1e30), weight)
         taken = _State(x, duals, weight, lipschitz, carried, anchor)

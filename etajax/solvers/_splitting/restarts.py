@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, infinite_where
+from etajax._core.arrays import divide, epsilon, infinite_where
 from etajax._core.pytree import select
 
 # Restart when the residual has fallen this far; or this far, and then risen; or when the run has
 # taken this share of all steps. The figures are those of cuPDLP.jl (Lu and Yang, 2023).
 _SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.36
 _LEAST_RUN = 5  # a shorter run says too little about how far each part travels
+_BLUR = 30  # roundings
+#: Rounds without progress before a stall. The gap can rise for the length of several runs.
+PATIENCE = 50
 
 
 class Anchor(NamedTuple):
@@ -49,6 +52,14 @@ class Anchor(NamedTuple):
         point, new = select(restart, (image, image), (self.point, ahead))
         run = jnp.where(restart, 0, self.run + 1)
         return Anchor(point, run, self.steps + 1, first, residual), new, restart
+
+
+def blurred(move: Array, size: Array) -> Array:
+    """The length of a move in something of that size, and no less than rounding makes it.
+
+    A part that has come to rest would drive its step towards 0, where rounding stops it for good.
+    """
+    return move + _BLUR * epsilon(move) * size
 
 
 def rebalanced(weight: Array, dual_move: Array, primal_move: Array) -> Array:
