@@ -9,7 +9,6 @@ from jax import Array, lax
 from etajax._core.arrays import LinearMap, divide, epsilon, inner, norm
 from etajax._core.control import varying
 from etajax._core.derived import into_dual_ball
-from etajax._core.operator import Identity
 from etajax._core.term import Can, Term
 from etajax._linalg.krylov import cg
 from etajax._model.dual import Dual, allowed_duals, rounding_error
@@ -44,15 +43,13 @@ def repair(
     rhs = jnp.where(chosen, dual.c, 0)
     misfit = _misfit(model, x, dual.c)
     extra = support & (count > 0) & ~chosen & (misfit != 0)
+    chosen, rhs = chosen | extra, jnp.where(extra, misfit, rhs)
     diagonal = jnp.zeros_like(x)
     if model.linear:
         room, metric = model.fit._metric(z, dual.theta)
         diagonal += model.diagonal * room.mean() / model.fit.weights.mean()
-        if isinstance(model.fit.X, Identity) and not model.pieces:
-            extra &= room > 0  # the repairs then alternate between the subgradients and θ's reach
     elif model.loss is not None:
         diagonal += model.loss._hessian_diagonal(x)
-    chosen, rhs = chosen | extra, jnp.where(extra, misfit, rhs)
     balance = jnp.where(diagonal.mean() > 0, diagonal.mean(), model.curvature(x, -dual.c))
     rooms, units = [], lax.rsqrt(jnp.where(diagonal > 0, diagonal, balance))
     off_face = jnp.maximum(_OFF_FACE / 10 ** count.astype(x.dtype), _LEAST_OFF_FACE)
@@ -117,8 +114,7 @@ def _misfit(model: Model, x: Array, c: Array) -> Array:
     """c less a subgradient of the term at or near x; or 0, if the loss could not take that up."""
     if model.term.supports(Can.RESIDUAL):
         return -model.term.residual(x, -c)
-    pointwise = model.linear and isinstance(model.fit.X, Identity)
-    wide = model.linear and not pointwise and (model.fit.X._tight or model.fit.y.size < x.size)
+    wide = model.linear and (model.fit.X._tight or model.fit.y.size < x.size)
     if wide or not model.term.supports(Can.PROX):
         return jnp.zeros_like(x)
     step = _NUDGE * divide(norm(x), norm(c))

@@ -67,8 +67,10 @@ class DouglasRachford(Stepped):
         )
 
     def _suits(self, model: Model) -> bool:
-        distance = model.linear and model.fit._quadratic and isinstance(model.fit.X, Identity)
-        return distance and not model.pieces and model.origin.ndim > 1 and not model.unweighted
+        pointwise = model.linear and model.smooth and isinstance(model.fit.X, Identity)
+        if not pointwise or model.pieces or model.origin.ndim < 2:
+            return False
+        return not (model.fit._quadratic and model.unweighted)  # which one prox solves
 
     def prepare(self, model: Model) -> Any:
         if len(_terms(model)) + model.linear != 2:
@@ -136,7 +138,7 @@ class DouglasRachford(Stepped):
         f_dual, g_dual = state.duals
         if model.linear:
             # The prox's dual has the rounding errors of x over the step; the gradient has them all.
-            own = not model.smooth or (model.fit._quadratic and model.fit.X._tight)
+            own = not model.smooth or model.fit.X._tight
             return Point(state.x, (g_dual,) * len(model.pieces), f_dual if own else None)
         return Point(state.x, (g_dual, f_dual)[-len(model.pieces) :])
 
