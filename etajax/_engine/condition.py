@@ -14,26 +14,32 @@ from etajax._core.term import Can, Piece, Term
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
 from etajax._model.normal_form import Model, Point
 from etajax._model.units import geometric_mean, measured_units, normalised
+from etajax._prox.shrinkage import Shrinkage
 
 _UNLIKE = 1e3  # roundings, by which the least curvature is then still above 0
+_BLIND = 100  # roundings, which leave two digits
 _ASTRAY = 0.02  # of the largest dual
 
 
 class Condition:
     """The fixed-point map near a solution, on one vector, in units in which T = I."""
 
-    def __init__(self, model: Model, point: Point) -> None:
+    def __init__(self, model: Model, point: Point, whole: Any = None) -> None:
+        """`whole` holds the `tau` and `opened` of a larger problem's condition, at these rows."""
         self.model, self.point = model, point
         curvature, sigma = lax.stop_gradient(_curvature(model, point))
         #: Whether the columns are so unlike that a small eigenvalue need not be rounding error.
         self.fragile = curvature.min() < _UNLIKE * epsilon(curvature) * curvature.max()
         self.sides = lax.stop_gradient(_sides(model, point, curvature.mean(), self.fragile))
+        self.opened = whole[1] if whole else lax.stop_gradient(_opened(model, point.x, curvature))
         terms = [term for _, term in self._faces(model)]
         shared = terms[0]._level(curvature) - terms[0]._level(0 * curvature)
         #: Whether a step that some entries must share leaves the curvature of one in rounding.
-        self.blind = jnp.any(curvature < epsilon(curvature) * shared)
-        steps = lax.stop_gradient(_steps(model, point, terms, curvature, self.fragile))
-        self.steps: Any = (*steps, sigma)
+        self.blind = jnp.any(curvature < _BLIND * epsilon(curvature) * shared)
+        tau, sigmas = lax.stop_gradient(
+            _steps(model, point, terms, curvature, self.fragile, self.opened)
+        )
+        self.steps: Any = whole[0] if whole else tau, sigmas, sigma
         duals = tuple(
             u if smooth is None else u - jax.grad(smooth)(piece.operator(point.x))
             for (smooth, _), piece, u in zip(
@@ -57,9 +63,19 @@ class Condition:
                 self.lost |= self.fragile & (jnp.abs(seen - u).max() > _ASTRAY * jnp.abs(u).max())
         self.A, self.J = lambda q: A(varying(q)), lambda q: J(varying(q))
 
+    def take(self, index: Array) -> "Condition":
+        """The condition on some rows of x, with the same steps. It needs working sets."""
+        x = self.point.x
+        whole = jax.tree.map(
+            lambda a: jnp.broadcast_to(a, x.shape)[index], (self.steps[0], self.opened)
+        )
+        return Condition(self.model.take(index), Point(x[index]), whole)
+
     def _faces(self, model: Model) -> list[Any]:
         x = lax.stop_gradient(self.point.x)
         faces = [model.term._face(x), *(p.term._dual_face(p.operator(x)) for p in model.pieces)]
+        if self.opened is not None:
+            faces[0] = _opened_face(model.shrinkage, x, self.opened)
         each = zip(model.terms, faces, self.sides, strict=True)
         return [face if side is None else (None, term._local(*side)) for term, face, side in each]
 
@@ -150,6 +166,32 @@ def _curvature(model: Model, point: Point) -> tuple[Array, Array | None]:
     return jnp.where(curvature > 0, curvature, typical), sigma
 
 
+def _bend(term: Shrinkage, x: Array) -> Array:
+    """The curvature of each entry's group, across x."""
+    assert term.groups is not None
+    return term.groups.spread(divide(term.groups.strength, term.groups.norms(x)), x.ndim)
+
+
+def _opened(model: Model, x: Array, curvature: Array) -> Array | None:
+    """The entries of the groups whose columns are too unlike to share a step, and are not 0."""
+    if not model.term.supports(Can.WORKING_SET) or (groups := model.shrinkage.groups) is None:
+        return None
+    shared, bend = model.term._level(curvature), _bend(model.shrinkage, x)
+    weak = (_UNLIKE * curvature < shared) & (bend > 0) & (bend < _UNLIKE * shared)
+    return jnp.broadcast_to(groups.spread(groups.sum(weak.astype(x.dtype)), x.ndim) > 0, x.shape)
+
+
+def _opened_face(term: Shrinkage, x: Array, opened: Array) -> tuple[Any, Term]:
+    """`Term._face`, with the norms of those groups in the smooth part."""
+    groups = term.groups
+    assert groups is not None
+    moved, held = groups.sum(opened.astype(x.dtype)) > 0, term.held(x)
+    smooth, rest = (
+        groups.replace(strength=jnp.where(m, groups.strength, 0)) for m in (moved, ~moved)
+    )
+    return Shrinkage(groups=smooth)._penalty, term.replace(groups=rest, blocked=held)
+
+
 def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list[Any]:
     """For each term of x itself that has a `_local` form, the arguments of that.
 
@@ -174,7 +216,9 @@ def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list
     return [side(piece, u) if local else None for piece, u, local in each]
 
 
-def _steps(model: Model, point: Point, terms: list[Term], curvature: Array, fragile: Array) -> Any:
+def _steps(
+    model: Model, point: Point, terms: list[Term], curvature: Array, fragile: Array, opened: Any
+) -> Any:
     """Step sizes that give the blocks of the system a like size, and keep its kinks well apart."""
     x = point.x
     for piece in model.pieces if model.linear and not isinstance(model.fit.X, Identity) else ():
@@ -182,7 +226,10 @@ def _steps(model: Model, point: Point, terms: list[Term], curvature: Array, frag
         K = piece.operator
         tied = jnp.abs(K(x)) <= epsilon(x) ** 0.5 * K._row_sizes(x)
         curvature = jnp.maximum(curvature, K._flattened(curvature, tied))
-    if model.term.supports(Can.WORKING_SET) and (ridge := model.shrinkage.ridge) is not None:
+    ridge = model.shrinkage.ridge if model.term.supports(Can.WORKING_SET) else None
+    if opened is not None:
+        ridge = jnp.where(opened, _bend(model.shrinkage, x), 0) + (0 if ridge is None else ridge)
+    if ridge is not None:
         # J − J² loses a ridge's curvature unless the step suits it. Between kinks that is all.
         most = jnp.inf if model.smooth else jnp.where(ridge > 0, _UNLIKE * ridge, jnp.inf)
         curvature = jnp.clip(curvature, ridge, most)

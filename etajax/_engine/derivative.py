@@ -24,13 +24,14 @@ from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when
 from etajax._core.platforms import by_platform, on_one_cpu
 from etajax._core.pytree import flatten, select
-from etajax._core.term import Can
+from etajax._core.term import Can, Piece
 from etajax._engine.condition import Condition
 from etajax._engine.loop import Outcome
 from etajax._engine.solution import Status
 from etajax._linalg.minres import solve_matrix_free
 from etajax._linalg.symmetric import solve_dense
 from etajax._model.normal_form import Model, Point
+from etajax._prox.shrinkage import Shrinkage
 
 # The sizes of the dense systems that a support is fitted into. Beyond them, MINRES takes over.
 _CAPACITIES = (64, 512)
@@ -160,6 +161,11 @@ def _envelope(model: Model, point: Point, jvp: Any) -> Array:
 
 
 def _move(model: Model, point: Point, jvp: Any) -> Point:
+    if _needs_a_dual(model, point):
+        force = model.gradient(point.x) if model.smooth else model.fit.X.adjoint(point.slope)
+        point = point.replace(duals=(*point.duals, -force - model.pull(point.duals)))
+        move = _move(_term_last(model), point, lambda f: jvp(lambda new: f(_term_last(new))))
+        return move.replace(duals=move.duals[:-1])
     at = Condition(model, point)
     r = jvp(lambda new: at.prox(new, at.v - at.field(new, at.v)))
     fixed = lax.stop_gradient((model, point))
@@ -169,6 +175,24 @@ def _move(model: Model, point: Point, jvp: Any) -> Point:
 
     q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r - at.A(r)), solve, symmetric=True)
     return Point(*at.unravel((r + at.J(q)) * jnp.where(at.lost, jnp.nan, at.unit)))
+
+
+def _needs_a_dual(model: Model, point: Point) -> bool:
+    """Whether the term on x takes one step for all columns, and a dense system has room for it.
+
+    As a piece, it leaves each entry of x the step that suits its column.
+    """
+    term, size = model.term, sum(a.size for a in jax.tree.leaves(point)) + point.x.size
+    own_steps = term._entrywise or term.supports(Can.LOCAL) or term.supports(Can.WORKING_SET)
+    design = model.loss is not None and not (model.linear and model.fit.X._tight)
+    plain = term.convex and term.supports(Can.PROX)
+    return design and plain and not own_steps and size <= _CAPACITIES[-1]
+
+
+def _term_last(model: Model) -> Model:
+    """The model with the term on x as its last piece."""
+    pieces, norms = (*model.pieces, Piece(model.term)), (*model.norms, jnp.ones_like(model.size))
+    return model.replace(term=Shrinkage(), pieces=pieces, norms=norms)
 
 
 def _solve_in_chunks(model: Model, point: Point, rhs: Array) -> Array:
@@ -189,10 +213,7 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
 
         def on_support(rows: int, _: Array) -> Array:
             index = lax.top_k(support.astype(jnp.float32), rows)[1]
-            small = Condition(model.take(index), Point(x[index]))
-            # The two conditions have their own units.
-            units = at.unit.reshape(x.shape)[index].ravel() / small.unit
-            part = solve_dense(small.matvec, rhs.reshape(x.shape)[index].ravel() / units) / units
+            part = solve_dense(at.take(index).matvec, rhs.reshape(x.shape)[index].ravel())
             return jnp.zeros_like(x).at[index].set(part.reshape(x[index].shape)).ravel()
 
         for capacity in _CAPACITIES:
@@ -219,7 +240,8 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
         q = when(~pending, on_active, q)
     if rhs.size <= _CAPACITIES[-1]:
         return when(pending, lambda _: solve_dense(matvec, rhs, signs, at.fragile, at.blind), q)
-    return when(pending, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner()), q)
+    q = when(pending & ~at.blind, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner()), q)
+    return jnp.where(pending & at.blind, jnp.nan, q)
 
 
 def _room(primal: int, total: int) -> int:

@@ -37,7 +37,8 @@ def solve_dense(
     rhs = jnp.where(empty, 0, rhs)
     if signs is None:
         factor = cholesky(matrix)
-        solved = jnp.all(jnp.diag(factor) ** 2 > eps**0.5 * jnp.diag(matrix))
+        least = jnp.maximum(eps**0.5 * jnp.diag(matrix), jnp.where(blind, _RESOLVED * eps, 0 * rhs))
+        solved = jnp.all(jnp.diag(factor) ** 2 > least)
         solution = cholesky_solve(factor, rhs)
     else:
         units = 1 / jnp.maximum(jnp.where(signs < 0, jnp.max(jnp.abs(matrix), 1), 1), 1)

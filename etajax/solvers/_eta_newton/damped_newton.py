@@ -81,12 +81,14 @@ class DampedNewton(NamedTuple):
     def improve(self, q: Quadratic, memory: _Memory, stale: Array, budget: Array) -> Improved:
         """Take one step."""
         diagonal = q.model.diagonal * q.weights.mean() / q.model.fit.weights.mean()
-        diagonal = q.term._level(jnp.broadcast_to(diagonal, q.w.shape))
-        diagonal = jnp.where(diagonal > 0, diagonal, 1)
+        # A group shares its prox step. In Newton's matrix, that would swamp its small columns.
+        shared = q.term._level(jnp.broadcast_to(diagonal, q.w.shape))
+        shared = jnp.where(shared > 0, shared, 1)
+        diagonal = jnp.where(diagonal > 0, diagonal, shared)
         rough = q._replace(
             model=q.model.replace(loss=q.model.fit.replace(X=self.rounded or q.model.fit.X))
         )
-        w, gradient, lipschitz = _prox_steps(rough, diagonal, memory.lipschitz)
+        w, gradient, lipschitz = _prox_steps(rough, shared, memory.lipschitz)
         residual = q.term.residual(w, gradient)
         excess = violation(q.term, residual, q.slack)
         memory = memory._replace(lipschitz=lipschitz)
