@@ -63,6 +63,14 @@ TERMS = {
         lambda lam, r, p: (P.SquaredL1(lam / r), None),
         lambda x, lam, r: (lam / r / 2 * cp.norm1(x) ** 2, []),
     ),
+    "groups": (
+        lambda lam, r, p: (P.GroupL2(lam, np.arange(p) // 3), None),
+        lambda x, lam, r: (lam * sum(cp.norm(x[j : j + 3]) for j in range(0, x.size, 3)), []),
+    ),
+    "slope": (
+        lambda lam, r, p: (P.SLOPE(lam, np.linspace(2, 1, p)), None),
+        lambda x, lam, r: (lam * cp.dotsort(cp.abs(x), np.linspace(2, 1, x.size)), []),
+    ),
     "overlapping groups": (
         lambda lam, r, p: (P.GroupL2(lam, overlaps(p)), None),
         lambda x, lam, r: (lam * sum(cp.norm(x[g]) for g in overlaps(x.size)), []),

@@ -7,16 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from etajax._core.arrays import LinearMap, divide, epsilon
+from etajax._core.arrays import LinearMap, epsilon
 from etajax._core.control import varying
-from etajax._core.operator import Identity
-from etajax._core.term import Can, Piece, Term
+from etajax._core.term import Can, Piece
+from etajax._engine.steps import UNLIKE, loss_curvature, opened_face, opened_groups, step_sizes
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
 from etajax._model.normal_form import Model, Point
-from etajax._model.units import geometric_mean, measured_units, normalised
-from etajax._prox.shrinkage import Shrinkage
 
-_UNLIKE = 1e3  # roundings, by which the least curvature is then still above 0
 _BLIND = 100  # roundings, which leave two digits
 _ASTRAY = 0.02  # of the largest dual
 
@@ -27,17 +24,19 @@ class Condition:
     def __init__(self, model: Model, point: Point, whole: Any = None) -> None:
         """`whole` holds the `tau` and `opened` of a larger problem's condition, at these rows."""
         self.model, self.point = model, point
-        curvature, sigma = lax.stop_gradient(_curvature(model, point))
+        curvature, sigma = lax.stop_gradient(loss_curvature(model, point))
         #: Whether the columns are so unlike that a small eigenvalue need not be rounding error.
-        self.fragile = curvature.min() < _UNLIKE * epsilon(curvature) * curvature.max()
+        self.fragile = curvature.min() < UNLIKE * epsilon(curvature) * curvature.max()
         self.sides = lax.stop_gradient(_sides(model, point, curvature.mean(), self.fragile))
-        self.opened = whole[1] if whole else lax.stop_gradient(_opened(model, point.x, curvature))
+        self.opened = (
+            whole[1] if whole else lax.stop_gradient(opened_groups(model, point.x, curvature))
+        )
         terms = [term for _, term in self._faces(model)]
         shared = terms[0]._level(curvature) - terms[0]._level(0 * curvature)
         #: Whether a step that some entries must share leaves the curvature of one in rounding.
         self.blind = jnp.any(curvature < _BLIND * epsilon(curvature) * shared)
         tau, sigmas = lax.stop_gradient(
-            _steps(model, point, terms, curvature, self.fragile, self.opened)
+            step_sizes(model, point, terms, curvature, self.fragile, self.opened)
         )
         self.steps: Any = whole[0] if whole else tau, sigmas, sigma
         duals = tuple(
@@ -75,7 +74,7 @@ class Condition:
         x = lax.stop_gradient(self.point.x)
         faces = [model.term._face(x), *(p.term._dual_face(p.operator(x)) for p in model.pieces)]
         if self.opened is not None:
-            faces[0] = _opened_face(model.shrinkage, x, self.opened)
+            faces[0] = opened_face(model.shrinkage, x, self.opened)
         each = zip(model.terms, faces, self.sides, strict=True)
         return [face if side is None else (None, term._local(*side)) for term, face, side in each]
 
@@ -141,57 +140,6 @@ def _dual_inverse(piece: Piece, x: Array, tau: Array, sigma: Array, share: Array
     return banded_solver(bands)
 
 
-def _curvature(model: Model, point: Point) -> tuple[Array, Array | None]:
-    """That of the loss along each entry of x; and, if it has kinks, the step of its slope."""
-    x, sigma = point.x, None
-    if model.linear and model.smooth:
-        weights = model.fit._hessian(model.fit.X(x))[0]
-        curvature = model.diagonal * weights.mean() / model.fit.weights.mean()
-    elif model.linear:
-        loss, z = model.fit, model.fit.X(x)
-        force, reach = loss.weights.mean() * jnp.mean(jnp.abs(loss._slope(z))), jnp.abs(z - loss.y)
-        sigma = divide(force, jnp.mean(reach) + epsilon(z) ** 0.5 * jnp.mean(jnp.abs(z)))
-        sigma = _exact(jnp.where(sigma > 0, sigma, 1))
-        curvature = sigma * model.diagonal / loss.weights.mean()
-    elif model.loss is None:
-        curvature = divide(jnp.mean(jnp.abs(model.pull(point.duals))), jnp.mean(jnp.abs(x)))
-    else:
-        if model.quadratic:
-            units = normalised(lax.rsqrt(model.loss._hessian_diagonal(x)))
-        else:
-            units = measured_units(model, x, jnp.ones_like(x))
-        curvature = model.rescaled(units).curvature(x / units, units * model.gradient(x)) / units**2
-    curvature = jnp.broadcast_to(curvature, x.shape)
-    typical = divide(curvature.sum(), (curvature > 0).sum(dtype=x.dtype), 1.0)
-    return jnp.where(curvature > 0, curvature, typical), sigma
-
-
-def _bend(term: Shrinkage, x: Array) -> Array:
-    """The curvature of each entry's group, across x."""
-    assert term.groups is not None
-    return term.groups.spread(divide(term.groups.strength, term.groups.norms(x)), x.ndim)
-
-
-def _opened(model: Model, x: Array, curvature: Array) -> Array | None:
-    """The entries of the groups whose columns are too unlike to share a step, and are not 0."""
-    if not model.term.supports(Can.WORKING_SET) or (groups := model.shrinkage.groups) is None:
-        return None
-    shared, bend = model.term._level(curvature), _bend(model.shrinkage, x)
-    weak = (_UNLIKE * curvature < shared) & (bend > 0) & (bend < _UNLIKE * shared)
-    return jnp.broadcast_to(groups.spread(groups.sum(weak.astype(x.dtype)), x.ndim) > 0, x.shape)
-
-
-def _opened_face(term: Shrinkage, x: Array, opened: Array) -> tuple[Any, Term]:
-    """`Term._face`, with the norms of those groups in the smooth part."""
-    groups = term.groups
-    assert groups is not None
-    moved, held = groups.sum(opened.astype(x.dtype)) > 0, term.held(x)
-    smooth, rest = (
-        groups.replace(strength=jnp.where(m, groups.strength, 0)) for m in (moved, ~moved)
-    )
-    return Shrinkage(groups=smooth)._penalty, term.replace(groups=rest, blocked=held)
-
-
 def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list[Any]:
     """For each term of x itself that has a `_local` form, the arguments of that.
 
@@ -214,43 +162,3 @@ def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list
 
     each = zip(pieces, (-force - model.pull(point.duals), *point.duals), wanted, strict=True)
     return [side(piece, u) if local else None for piece, u, local in each]
-
-
-def _steps(
-    model: Model, point: Point, terms: list[Term], curvature: Array, fragile: Array, opened: Any
-) -> Any:
-    """Step sizes that give the blocks of the system a like size, and keep its kinks well apart."""
-    x = point.x
-    for piece in model.pieces if model.linear and not isinstance(model.fit.X, Identity) else ():
-        # Entries that are tied together move as stiffly as the stiffest of them.
-        K = piece.operator
-        tied = jnp.abs(K(x)) <= epsilon(x) ** 0.5 * K._row_sizes(x)
-        curvature = jnp.maximum(curvature, K._flattened(curvature, tied))
-    ridge = model.shrinkage.ridge if model.term.supports(Can.WORKING_SET) else None
-    if opened is not None:
-        ridge = jnp.where(opened, _bend(model.shrinkage, x), 0) + (0 if ridge is None else ridge)
-    if ridge is not None:
-        # J − J² loses a ridge's curvature unless the step suits it. Between kinks that is all.
-        most = jnp.inf if model.smooth else jnp.where(ridge > 0, _UNLIKE * ridge, jnp.inf)
-        curvature = jnp.clip(curvature, ridge, most)
-    tau = 1 / terms[0]._level(curvature)
-    tau = _exact(tau) if model.pieces or not model.smooth else tau
-
-    def dual_step(piece: Piece, term: Term, u: Array) -> Array:
-        K = piece.operator
-        balanced = term._level(K._row_sizes(jnp.sqrt(tau) * jnp.ones_like(x)) ** 2)
-        balanced = 1 / jnp.where(balanced > 0, balanced, geometric_mean(balanced))
-        # A large dual would swallow a small image, and with it the side of the kink.
-        sizes = K._row_sizes(x)
-        own = piece.term._level(sizes) + epsilon(x) ** 0.5 * sizes.mean()
-        apart = divide(
-            jnp.mean(jnp.abs(u)), jnp.where(fragile, jnp.minimum(own, sizes.mean()), sizes.mean())
-        )
-        return _exact(jnp.maximum(balanced, jnp.where(fragile | piece.term._entrywise, apart, 0)))
-
-    return tau, tuple(map(dual_step, model.pieces, terms[1:], point.duals))
-
-
-def _exact(steps: Array) -> Array:
-    """A power of 4 near each, so that a change of units leaves the zeros of J − J² exact."""
-    return jnp.ldexp(jnp.ones_like(steps), jnp.frexp(steps)[1] // 2 * 2)

@@ -28,13 +28,12 @@ from etajax._core.term import Can, Piece
 from etajax._engine.condition import Condition
 from etajax._engine.loop import Outcome
 from etajax._engine.solution import Status
+from etajax._engine.steps import CAPACITIES
 from etajax._linalg.minres import solve_matrix_free
 from etajax._linalg.symmetric import solve_dense
 from etajax._model.normal_form import Model, Point
 from etajax._prox.shrinkage import Shrinkage
 
-# The sizes of the dense systems that a support is fitted into. Beyond them, MINRES takes over.
-_CAPACITIES = (64, 512)
 _MAX_BASIS = 2**24  # entries of the vectors that such a system is written out from
 
 Forward = Callable[[Model, Array, Any], tuple[Point, Outcome]]
@@ -77,7 +76,7 @@ def _solutions(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any
 @functools.partial(_solutions.defjvp, symbolic_zeros=True)
 def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
-    at, outcome = points, _ = _solutions(routes._replace(plain=routes.refined), *primals)
+    points, outcome = at, found = _solutions(routes._replace(plain=routes.refined), *primals)
     if routes.exact is not None:
         at, found = _solutions(Routes(routes.exact, routes.exact, None), *primals)
         known = found.status == Status.CONVERGED.value
@@ -87,6 +86,7 @@ def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
         at = at.replace(
             x=at.x * column(jnp.where(known, jnp.ones_like(found.gap), jnp.nan), at.x.ndim)
         )
+    at = at.replace(_subgradient=lax.stop_gradient(found.subgradient))
     moves = _along_path(_move, primals[:2], tangents[:2], at)
     zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
     return (points, outcome), (moves, zeros)
@@ -161,9 +161,11 @@ def _envelope(model: Model, point: Point, jvp: Any) -> Array:
 
 
 def _move(model: Model, point: Point, jvp: Any) -> Point:
-    if _needs_a_dual(model, point):
+    if point._subgradient is not None:
         force = model.gradient(point.x) if model.smooth else model.fit.X.adjoint(point.slope)
-        point = point.replace(duals=(*point.duals, -force - model.pull(point.duals)))
+        u = -force - model.pull(point.duals)
+        u = point._subgradient + (u - lax.stop_gradient(u))  # the solver's has more digits
+        point = point.replace(duals=(*point.duals, u), _subgradient=None)
         move = _move(_term_last(model), point, lambda f: jvp(lambda new: f(_term_last(new))))
         return move.replace(duals=move.duals[:-1])
     at = Condition(model, point)
@@ -177,27 +179,15 @@ def _move(model: Model, point: Point, jvp: Any) -> Point:
     return Point(*at.unravel((r + at.J(q)) * jnp.where(at.lost, jnp.nan, at.unit)))
 
 
-def _needs_a_dual(model: Model, point: Point) -> bool:
-    """Whether the term on x takes one step for all columns, and a dense system has room for it.
-
-    As a piece, it leaves each entry of x the step that suits its column.
-    """
-    term, size = model.term, sum(a.size for a in jax.tree.leaves(point)) + point.x.size
-    own_steps = term._entrywise or term.supports(Can.LOCAL) or term.supports(Can.WORKING_SET)
-    design = model.loss is not None and not (model.linear and model.fit.X._tight)
-    plain = term.convex and term.supports(Can.PROX)
-    return design and plain and not own_steps and size <= _CAPACITIES[-1]
-
-
 def _term_last(model: Model) -> Model:
-    """The model with the term on x as its last piece."""
+    """The model with the term on x as its last piece, so that each column has its own step."""
     pieces, norms = (*model.pieces, Piece(model.term)), (*model.norms, jnp.ones_like(model.size))
     return model.replace(term=Shrinkage(), pieces=pieces, norms=norms)
 
 
 def _solve_in_chunks(model: Model, point: Point, rhs: Array) -> Array:
     rows = model.fit.y.size if model.linear else 0
-    entries = 4 * min(_CAPACITIES[-1], rhs.size) * (min(_CAPACITIES[-1], rhs.size) + rows)
+    entries = 4 * min(CAPACITIES[-1], rhs.size) * (min(CAPACITIES[-1], rhs.size) + rows)
     lanes = 1 if on_one_cpu() else lanes_within_budget(entries + 32 * rhs.size, rhs)
     with jax.default_matmul_precision("highest"):
         return chunked_vmap(_solve_system, lanes)(model, point, rhs)
@@ -208,6 +198,7 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
     x, at = point.x, Condition(model, point)
     q, pending, matvec = jnp.zeros_like(rhs), jnp.asarray(True), at.matvec
     signs = at.signs if rhs.size > x.size else None
+    doubts = at.fragile, at.blind
     if model.smooth and model.gatherable and model.term.supports(Can.WORKING_SET):
         support = ~model.shrinkage.held(x).reshape(len(x), -1).all(1)
 
@@ -216,7 +207,7 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
             part = solve_dense(at.take(index).matvec, rhs.reshape(x.shape)[index].ravel())
             return jnp.zeros_like(x).at[index].set(part.reshape(x[index].shape)).ravel()
 
-        for capacity in _CAPACITIES:
+        for capacity in CAPACITIES:
             if 0 < (rows := capacity * len(x) // x.size) < len(x):
                 fits = support.sum() <= rows
                 q = when(pending & fits, functools.partial(on_support, rows), q)
@@ -229,19 +220,17 @@ def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
             return jnp.zeros_like(rhs).at[index].set(part, unique_indices=True)
 
         def on_active(_: Array) -> Array:
+            def within(fun: LinearMap) -> LinearMap:
+                return lambda v: fun(spread(v))[index]
+
             sides = None if signs is None else signs[index]
-            return spread(
-                solve_dense(
-                    lambda v: matvec(spread(v))[index], rhs[index], sides, at.fragile, at.blind
-                )
-            )
+            return spread(solve_dense(within(matvec), rhs[index], sides, *doubts, within(at.J)))
 
         pending = active.sum() > room
         q = when(~pending, on_active, q)
-    if rhs.size <= _CAPACITIES[-1]:
-        return when(pending, lambda _: solve_dense(matvec, rhs, signs, at.fragile, at.blind), q)
-    q = when(pending & ~at.blind, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner()), q)
-    return jnp.where(pending & at.blind, jnp.nan, q)
+    if rhs.size <= CAPACITIES[-1]:
+        return when(pending, lambda _: solve_dense(matvec, rhs, signs, *doubts, at.J), q)
+    return when(pending, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner(), at.blind), q)
 
 
 def _room(primal: int, total: int) -> int:
@@ -249,7 +238,7 @@ def _room(primal: int, total: int) -> int:
 
     Of many rows with kinks, or many inequalities, about as many are active as x has entries.
     """
-    if total > _CAPACITIES[-1]:
-        room = min(_CAPACITIES[-1], 4 * primal)  # generous, since MINRES is the next resort
+    if total > CAPACITIES[-1]:
+        room = min(CAPACITIES[-1], 4 * primal)  # generous, since MINRES is the next resort
         return room if room * total <= _MAX_BASIS else 0
-    return 2 * primal if total >= max(3 * primal, 2 * _CAPACITIES[0]) else 0
+    return 2 * primal if total >= max(3 * primal, 2 * CAPACITIES[0]) else 0

@@ -15,6 +15,7 @@ from etajax._engine import progress
 from etajax._engine.protocol import Solver
 from etajax._engine.rounds import Round, Schedule, schedule_of
 from etajax._engine.solution import History, Status
+from etajax._engine.steps import wants_a_dual
 from etajax._model.certificate import Certificate, certify
 from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
@@ -61,6 +62,7 @@ class Outcome(NamedTuple):
     steps: Array
     history: History | None
     info: Any
+    subgradient: Array | None  # of the term on x, where a derivative needs it
 
 
 class _Watch(NamedTuple):
@@ -146,7 +148,10 @@ class _Loop(NamedTuple):
         if options.progress:
             progress.update(carry.position + finished, total, steps[current], seen.error[current])
 
-        latest = Outcome(seen.objective, seen.gap, seen.error, status, steps, None, points.info)
+        kept = None if carry.outcome.subgradient is None else seen.correlation
+        latest = Outcome(
+            seen.objective, seen.gap, seen.error, status, steps, None, points.info, kept
+        )
         if points._sided is not None:
             points = points.replace(duals=points._sided[0], slope=points._sided[1])
         duals = points.duals or _stack(carry.start.duals, width)
@@ -231,6 +236,7 @@ def run(
             jnp.zeros(total, jnp.int32),
             History(record, record, record) if options.history else None,
             jax.tree.map(lambda a: jnp.zeros(total, a.dtype), schedule._blank_info(model, state)),
+            _stack(jnp.zeros_like(start.x), total) if wants_a_dual(model, start) else None,
         ),
     )
     final = loop.follow(first)

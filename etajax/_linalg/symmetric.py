@@ -24,12 +24,13 @@ def solve_dense(
     signs: Array | None = None,
     fragile: Any = False,
     blind: Any = False,
+    wanted: LinearMap = lambda q: q,
 ) -> Array:
     """The least-norm least-squares solution, by Cholesky or LU if the matrix allows it.
 
     `signs` are +1 and −1 on the primal and dual rows of a saddle-point system, if it is one. A
     `fragile` matrix may only seem singular, so a solution must leave no residual. If it is
-    `blind`, not even that tells.
+    `blind`, not even that tells. Only the `wanted` image of a saddle point need be right.
     """
     matrix = materialise(matvec, rhs)
     eps, empty, units = epsilon(rhs), jnp.all(matrix == 0, 0), jnp.ones_like(rhs)
@@ -43,7 +44,7 @@ def solve_dense(
     else:
         units = 1 / jnp.maximum(jnp.where(signs < 0, jnp.max(jnp.abs(matrix), 1), 1), 1)
         matrix, rhs = units[:, None] * matrix * units[None], units * rhs
-        solution, solved = _by_elimination(matrix, rhs, signs)
+        solution, solved = _by_elimination(matrix, rhs, signs, lambda q: wanted(units * q) / units)
 
     def by_eigenvalues(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(finite(matrix))
@@ -60,7 +61,9 @@ def solve_dense(
     return units * when(~solved, by_eigenvalues, solution)
 
 
-def _by_elimination(matrix: Array, rhs: Array, signs: Array) -> tuple[Array, Array]:
+def _by_elimination(
+    matrix: Array, rhs: Array, signs: Array, wanted: LinearMap
+) -> tuple[Array, Array]:
     """A saddle-point system's solution, and whether it can be trusted.
 
     Equations on x get a large weight, so that they are eliminated first. Otherwise the factors
@@ -77,7 +80,7 @@ def _by_elimination(matrix: Array, rhs: Array, signs: Array) -> tuple[Array, Arr
 
     solution, change = fori_loop(_REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
     primal, error = norm(jnp.where(signs > 0, solution, 0)), norm(jnp.where(signs > 0, change, 0))
-    solved = norm(change) <= 10 * eps**0.5 * norm(solution)
+    solved = norm(wanted(change)) <= 10 * eps**0.5 * norm(wanted(solution))
     return solution, solved & (error <= 10 * eps**0.5 * (primal + norm(rhs)))
 
 

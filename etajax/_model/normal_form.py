@@ -45,6 +45,7 @@ class Point(Node):
     info: dict[str, Array] | None = None
     _verdict: Any = internal()  # a status with which the solver ends the solve, or 0
     _sided: Any = internal()  # `duals` and `slope` as a derivative should see them
+    _subgradient: Any = internal()  # of `model.term`, if a derivative treats that as a piece
     _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 

@@ -230,10 +230,14 @@ class ADMM(Solver):
 
     def report(self, model: Model, state: _State) -> Point:
         first, (primal, dual) = 0 if model.bare else 1, state.residuals
+        slope = None if model.smooth else state.duals[-1]
+        if model.smooth and model.linear and not model.bare:
+            # A prox rounds all entries alike, which large columns magnify. x has no such errors.
+            slope = model.fit._gradient(model.fit.X(state.x))
         return Point(
             state.x if model.bare else state.z[0],
             state.duals[first : first + len(model.pieces)],
-            None if model.smooth else state.duals[-1],
+            slope,
             info={"primal_residual": primal, "dual_residual": dual, "rho": state.rho},
         )
 
