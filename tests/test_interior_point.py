@@ -25,12 +25,13 @@ IP = S.EtaInteriorPoint()
 DTYPES = [np.float32, np.float64]
 wine, cancer = load_wine().data, load_breast_cancer().data
 TABLES = {"wine": (wine[:, 1:], wine[:, 0]), "cancer": (np.delete(cancer, 1, 1), cancer[:, 1])}
+TERMS = [term for term in pairings.TERMS if term not in ("groups", "slope")]  # other solvers' work
 
 
 @pytest.mark.sampled(2, 12)
 @pytest.mark.parametrize(
     ("loss", "term", "table", "dtype"),
-    list(itertools.product(pairings.LOSSES, pairings.TERMS, TABLES, DTYPES)),
+    list(itertools.product(pairings.LOSSES, TERMS, TABLES, DTYPES)),
 )
 def test_raw_tables_at_strong_and_weak_strengths(loss, term, table, dtype):
     X, target = TABLES[table]

@@ -168,9 +168,9 @@ def test_the_gradient_of_quantile_regression(solver):
         return ((X[100:] @ z[:10] + z[10] - y[100:]) ** 2).mean()
 
     slopes, converged = jax.jit(jax.vmap(jax.grad(f, has_aux=True)))(ts)
-    assert converged.mean() >= (0.5 if solver else 1)
+    assert converged.all()
     expected = np.array([(oracle(t + 1e-6) - oracle(t - 1e-6)) / 2e-6 for t in ts])
-    assert_allclose(slopes[converged], expected[np.asarray(converged)], atol=0.01)
+    assert_allclose(slopes, expected, atol=0.01)
 
 
 def separable(kind):
@@ -254,3 +254,40 @@ def test_a_first_order_solve_goes_on_until_its_gradient_is_right():
 
     expected = (oracle(3.0003) - oracle(2.9997)) / 6e-4
     assert_allclose(jax.jit(jax.grad(read))(3.0), expected, rtol=0.01)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    ("kind", "copies"), [("groups", 1), ("groups", 3), ("slope", 1), ("nuclear", 1)]
+)
+def test_one_step_for_all_columns_spoils_no_gradient(kind, copies):
+    """The columns are up to 2·10⁵ apart. With copies, the support is a part of a wider x."""
+    table = load_wine() if kind == "nuclear" else load_breast_cancer()
+    rng, X, y = np.random.default_rng(0), table.data, np.eye(3)[table.target]
+    X = np.hstack([X, *(rng.permutation(X) / 100 for _ in range(copies - 1))]).astype("f4")
+    y, spread, lams = y if kind == "nuclear" else y[:, 0], X.std(0), np.array([1e-3, 1e-2])
+    direction, weights = rng.normal(size=X.shape[1:] + y.shape[1:]), np.linspace(2, 1, X.shape[1])
+    ours, theirs = {
+        "groups": (
+            lambda t: P.GroupL2(t, 5) + P.L1(t),
+            lambda x: cp.sum(cp.norm(cp.reshape(x, (-1, 5), order="C"), axis=1)) + cp.norm1(x),
+        ),
+        "slope": (lambda t: P.SLOPE(t, weights), lambda x: cp.dotsort(cp.abs(x), weights)),
+        "nuclear": (P.Nuclear, cp.normNuc),
+    }[kind]
+
+    def oracle(lam):
+        u, centred = cp.Variable(direction.shape), X - X.mean(0, dtype=float)
+        x = np.diag(1 / spread) @ u
+        fit = cp.sum_squares(centred / spread @ u - (y - y.mean(0))) / (2 * len(y))
+        minimise(100 * (fit + lam * theirs(x)))
+        return np.sum(direction * x.value)
+
+    def read(lam):
+        solution = ex.solve(ex.Problem(L.Squared(X, y, intercept=True), ours(lam)))
+        return jnp.sum(direction * solution.x), solution.steps
+
+    slopes, steps = jax.jit(jax.vmap(jax.grad(read, has_aux=True)))(lams)
+    expected = [(oracle(1.003 * t) - oracle(0.997 * t)) / (0.006 * t) for t in lams]
+    assert_allclose(slopes, expected, rtol=0.03)
+    assert kind != "groups" or steps.max() < 100
