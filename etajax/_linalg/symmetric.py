@@ -1,5 +1,6 @@
 """Dense symmetric systems that may be singular or indefinite. A solve that fails returns NaN."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from etajax._linalg.cholesky import cholesky, cholesky_solve
 # below _NULL is rounding error, and one above _RESOLVED is known to two digits.
 _NULL, _RESOLVED = 8, 100
 _REFINEMENTS = 3  # the last only shows that the one before has gained all there is
+_FURTHER_REFINEMENTS = 8  # for eigenvalues not far above the shift
 _UNROLLED = 6  # swaps of rows in one kernel
 
 
@@ -44,7 +46,8 @@ def solve_dense(
     else:
         units = 1 / jnp.maximum(jnp.where(signs < 0, jnp.max(jnp.abs(matrix), 1), 1), 1)
         matrix, rhs = units[:, None] * matrix * units[None], units * rhs
-        solution, solved = _by_elimination(matrix, rhs, signs, lambda q: wanted(units * q) / units)
+        refined = _by_elimination(matrix, rhs, signs, lambda q: wanted(units * q) / units)
+        solution, solved = refined(jnp.zeros_like(rhs), _REFINEMENTS)
 
     def by_eigenvalues(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(finite(matrix))
@@ -58,13 +61,17 @@ def solve_dense(
         )
         return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
 
-    return units * when(~solved, by_eigenvalues, solution)
+    def by_patience(solution: Array) -> Array:
+        solution, solved = refined(solution, _FURTHER_REFINEMENTS)
+        return when(~solved, by_eigenvalues, solution)
+
+    return units * when(~solved, by_eigenvalues if signs is None else by_patience, solution)
 
 
 def _by_elimination(
     matrix: Array, rhs: Array, signs: Array, wanted: LinearMap
-) -> tuple[Array, Array]:
-    """A saddle-point system's solution, and whether it can be trusted.
+) -> Callable[[Array, int], tuple[Array, Array]]:
+    """A function that refines a saddle-point system's solution, and says if it can be trusted.
 
     Equations on x get a large weight, so that they are eliminated first. Otherwise the factors
     would hold their products, in which nearly parallel ones cannot be told apart.
@@ -78,10 +85,13 @@ def _by_elimination(
         change = inverse(weights * (rhs - matrix @ carry[0]))
         return carry[0] + change, change
 
-    solution, change = fori_loop(_REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
-    primal, error = norm(jnp.where(signs > 0, solution, 0)), norm(jnp.where(signs > 0, change, 0))
-    solved = norm(wanted(change)) <= 10 * eps**0.5 * norm(wanted(solution))
-    return solution, solved & (error <= 10 * eps**0.5 * (primal + norm(rhs)))
+    def refined(start: Array, count: int) -> tuple[Array, Array]:
+        solution, change = fori_loop(count, refine, (start, start))
+        primal, error = (norm(jnp.where(signs > 0, a, 0)) for a in (solution, change))
+        solved = norm(wanted(change)) <= 10 * eps**0.5 * norm(wanted(solution))
+        return solution, solved & (error <= 10 * eps**0.5 * (primal + norm(rhs)))
+
+    return refined
 
 
 def _lu_solver(matrix: Array) -> LinearMap:

@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import divide, sqrt
+from etajax._core.arrays import divide
 from etajax._core.barrier import Axes
-from etajax._core.control import fori_loop
 from etajax._core.term import Term
+from etajax._prox.secular import secular_root
 
 _NEWTON_STEPS = 30
 
@@ -62,15 +62,7 @@ class Sphere(_Local):
         return a + self.bend
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
-        # The entries shrink by 1 + step·ν. Newton's method for 1/‖·‖ = 1/radius rises to that ν.
-        def newton(nu: Array, v: Array, step: Any, radius: Any) -> Array:
-            squares = (v / (1 + step * nu)) ** 2
-            total, fall = map(self.groups.sum, (squares, squares * step / (1 + step * nu)))
-            nu += divide(total, fall) * (divide(sqrt(total), radius) - 1)
-            return jnp.where(nu > 0, nu, 0)
-
-        data = x - self.centre, step, self.radius
-        fixed, nu = lax.stop_gradient(data), jnp.zeros_like(self.groups.sum(x))
-        nu = fori_loop(_NEWTON_STEPS, lambda _, nu: newton(nu, *fixed), lax.stop_gradient(nu))
-        shrunk = data[0] / (1 + step * newton(newton(nu, *data), *data))
-        return self.centre + jnp.where(self.radius > 0, shrunk, 0)
+        # The entries shrink by 1 + step·ν, whatever the unit of the steps.
+        v, step = x - self.centre, step / lax.stop_gradient(jnp.max(step))
+        nu = secular_root(divide(v, self.radius) / step, 1 / step, self.groups.sum, _NEWTON_STEPS)
+        return self.centre + jnp.where(self.radius > 0, v / (1 + step * nu), 0)

@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from etajax._core.arrays import column, divide, sqrt
-from etajax._core.control import fori_loop
+from etajax._prox.secular import secular_root
 from etajax.losses._norm import ResidualNorm
 from etajax.operators import Operator
 from etajax.penalties import Composed, GroupL2, Penalty
@@ -42,16 +42,8 @@ class _Length(Penalty):
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
         # r shrinks by ρ/(ρ + step), for the ρ at which ‖r/(ρ + step)‖ = 1, or else for ρ = 0.
-        squares, step = self.weights * x**2, self.weights * step
-
-        def newton(rho: Array, squares: Array, step: Array) -> Array:
-            shares = divide(squares, (rho + step) ** 2)
-            rho += divide(shares.sum() * (sqrt(shares.sum()) - 1), divide(shares, rho + step).sum())
-            return jnp.where(rho > 0, rho, 0)
-
-        fixed = lax.stop_gradient((squares, step))
-        rho = fori_loop(_PROX_STEPS, lambda _, rho: newton(rho, *fixed), jnp.zeros((), x.dtype))
-        rho = newton(newton(rho, squares, step), squares, step)
+        step = self.weights * step
+        rho = secular_root(sqrt(self.weights) * x, step, jnp.sum, _PROX_STEPS)
         return x * divide(rho, rho + step, 1.0)
 
     def equivalent(self) -> Penalty:
