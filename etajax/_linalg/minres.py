@@ -21,7 +21,7 @@ class _Pass(NamedTuple):
     residual: Array
     size: Array  # an estimate of the matrix's norm
     most: Array  # steps that the next pass may take
-    count: Array
+    made: Array
 
 
 class _Minres(NamedTuple):
@@ -57,11 +57,9 @@ def solve_matrix_free(
         left, before = size_of(residual), size_of(s.residual)
         again = (left > eps**0.5 * size_of(rhs)) & (left < before / 2) & ~last.null
         # Few steps mean a strong preconditioner, which hides an error in the small unknowns.
-        again |= (s.count == 0) & (last.steps <= _FEW_STEPS) & (rhs.dtype == "float32")
-        most = jnp.where(
-            again & (s.count + 1 < _MAX_PASSES), jnp.minimum(2 * last.steps, s.most), 0
-        )
-        return _Pass(s.x + last.x, residual, jnp.maximum(s.size, last.size), most, s.count + 1)
+        again |= (s.made == 0) & (last.steps <= _FEW_STEPS) & (rhs.dtype == "float32")
+        most = jnp.where(again & (s.made + 1 < _MAX_PASSES), jnp.minimum(2 * last.steps, s.most), 0)
+        return _Pass(s.x + last.x, residual, jnp.maximum(s.size, last.size), most, s.made + 1)
 
     zero = jnp.zeros((), rhs.dtype)
     first = _Pass(jnp.zeros_like(rhs), rhs, zero, jnp.int32(limit), jnp.int32(0))

@@ -58,15 +58,15 @@ def duality_gap(
     wanted = (gap > target) & (promising & effort.due | effort.whole)
 
     def again(s: _Search) -> Array:
-        going = (s.count < _REPAIRS) | (s.gained & (s.count < _MAX_REPAIRS))
+        going = (s.made < _REPAIRS) | (s.gained & (s.made < _MAX_REPAIRS))
         return wanted & (s.best > target) & going & (promising | s.strays)
 
     def improve(s: _Search) -> _Search:
         limit = jnp.where(effort.whole, jnp.inf, target)
-        dual, shift = repair(model, x, z, s.dual, s.shift, s.count, promising, limit)
+        dual, shift = repair(model, x, z, s.dual, s.shift, s.made, promising, limit)
         after = _bound(model, x, z, dual, shift_cost(model, z, dual, shift), exact=True)
         gained = after.gap < _GAIN * s.best
-        return _Search(dual, shift, jnp.fmin(s.best, after.gap), after.strays, gained, s.count + 1)
+        return _Search(dual, shift, jnp.fmin(s.best, after.gap), after.strays, gained, s.made + 1)
 
     first = _Search(dual, jnp.zeros_like(x), gap, found.strays, jnp.asarray(True), jnp.int32(0))
     return when(again(first), lambda _: while_loop(again, improve, first).best, gap), found.progress
@@ -80,7 +80,7 @@ class _Search(NamedTuple):
     best: Array
     strays: Array
     gained: Array  # whether the last one lowered the gap by much
-    count: Array
+    made: Array
 
 
 class _Bound(NamedTuple):
