@@ -142,6 +142,8 @@ def twin(loss, term, X, y, lam, radius):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         best = problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    # What it has gained by breaking a constraint a little, which a large column makes worth much.
+    best += sum(np.sum(np.abs(c.dual_value) * c.residual) for c in constraints)
 
     def above(solution):
         found = np.asarray(solution.x, float)

@@ -14,8 +14,8 @@ from etajax._core.pytree import select
 _SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.36
 _LEAST_RUN = 5  # a shorter run says too little about how far each part travels
 _BLUR = 30  # roundings
-#: Rounds without progress before a stall. The gap can rise for the length of several runs.
-PATIENCE = 50
+#: Rounds without progress before a stall. On a polyhedron, the gap can rest for thousands of steps.
+PATIENCE = 200
 
 
 class Anchor(NamedTuple):
