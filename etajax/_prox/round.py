@@ -77,18 +77,21 @@ class GroupNorm(_Round):
         (slack,), (room,), (live, radius) = at.slacks, at.rooms, self._radii(r)
         v, across, along, _ = parts = self._parts(at, floor)
         lack = self._lack(at.u, ahead.u, room)
-        residual = r - v * self._each(slack + (wanted[0] - slack * lack) / room, r)
-        residual -= ahead.u * self._each(ahead.slacks[0] / radius, r)
+        residual = r - v * self._each(slack, r) - ahead.u * self._each(ahead.slacks[0] / radius, r)
+        # The part along v is huge once the room is below the rounding of u. It is divided by η on
+        # its own, or its errors would add to the lack, and grow from step to step.
+        outward = jnp.where(live, (slack * lack - wanted[0]) / (room * along), 0)
 
         def finish(dr: Array, du: Array) -> Duals:
             # Where u is near its sphere, the radial part of du is lost beside the rest.
-            radial = self._dot(v, residual + dr) / along
+            radial = self._dot(v, residual + dr) / along + outward * self._dot(v, v)
             grown = jnp.where(
                 live, lack - jnp.where(along > 2 * across, radial, self._dot(v, du)), 0
             )
             return Duals(du, ((wanted[0] - slack * grown) / room,), (grown,))
 
-        return Linearised(self._weight(*parts).times(residual), finish)
+        pull = self._weight(*parts).times(residual) + v * self._each(outward, r)
+        return Linearised(pull, finish)
 
     def shortfall(self, at: Duals) -> Any:
         lack = self._lack(at.u, jnp.zeros_like(at.u), at.rooms[0])
