@@ -59,7 +59,6 @@ class _Descent(NamedTuple):
     x: Array  # its result, or else that of `at`
     verdict: Array
     short: Array  # steps in a row
-    stride: Array  # the size of the last direction in x
     steps: Array
 
 
@@ -84,9 +83,7 @@ def descend(
         sound = jnp.isfinite(gap + height)
         # Well past the tolerance, a step that rounding has spoilt ends the round.
         spoilt = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
-        stride = s.stride if plan.hasty else scales.growth(direction.x)
-        astray = (gap > 0.9 * before) & (stride > 10 * s.stride) & (before < depth * s.height)
-        spoilt &= (gap > 2 * before) | (height - s.height > tol * height / 4) | astray
+        spoilt &= (gap > 2 * before) | (height - s.height > tol * height / 4)
         short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
         deep = (gap <= depth * height) & (shortfall(model, new) <= tol * height / 4)
         if goal.face:
@@ -94,7 +91,7 @@ def descend(
         deep, ended = deep | spoilt, s.verdict
         if not plan.hasty:
             # With no pairs there is no μ, and the steps themselves must die out.
-            moved = divide(stride, scales.growth(new.x))
+            moved = divide(scales.growth(direction.x), scales.growth(new.x))
             deep &= (gap > 0) | (moved**2 <= jnp.maximum(depth, eps))
             ended = verdict(model, s.at, direction, scales)
         at, kept = select(sound & ~spoilt, (new, height), (s.at, s.height))
@@ -106,7 +103,6 @@ def descend(
             at.x,
             ended,
             short,
-            stride,
             s.steps + 1,
         )
         if not polishes:
@@ -117,8 +113,7 @@ def descend(
         return select(s.deep, last, taken)
 
     zero, no = jnp.int32(0), jnp.asarray(False)
-    height = height_of(model, at.x, scales)
-    first = _Descent(at, height, no, no, at.x, zero, zero, jnp.zeros_like(height), zero)
+    first = _Descent(at, height_of(model, at.x, scales), no, no, at.x, zero, zero, zero)
     last = while_loop(unfinished, step, first)
     point = on_face(model, last.at._replace(x=last.x), scales, tol * last.height / 4)
     point = shown(model, point.replace(duals=within_balls(model, point.duals, tol / 4)))
