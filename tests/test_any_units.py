@@ -59,10 +59,8 @@ def test_the_gap_is_a_bound_where_terms_couple_the_most_unlike_columns(loss, ter
             assert abs(above(solution)) <= (2e-4 if solution.converged else 1e-3) * height
 
 
-@pytest.mark.sampled(0, 5)
-@pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
-def test_the_gradient_of_the_optimum(loss, term, dtype):
-    """The objective is rebuilt from x, so that the derivative of x enters."""
+def slopes_of_the_optimum(loss, term, dtype, extreme=False):
+    """Ours, CVXPY's and the optimum. Ours is rebuilt from x, so that x's derivative enters."""
 
     def objective(t, X, y, lam, radius):
         problem = state(loss, term, X, y, t * lam, radius / t)
@@ -71,11 +69,27 @@ def test_the_gradient_of_the_optimum(loss, term, dtype):
         return problem.loss.value(solution.x, solution.intercept) + penalty
 
     gradient = jax.jit(jax.grad(objective))
-    for X, y in table(loss, term, dtype):
+    for X, y in table(loss, term, dtype, extreme):
         lam, radius = settings(loss, X, y, 0.1)
         ends = [excess(loss, term, X, y, t * lam, radius / t)[1] for t in (1.001, 0.999)]
         found = gradient(dtype(1), X, y, dtype(lam), dtype(radius))
-        assert_allclose(found, (ends[0] - ends[1]) / 2e-3, rtol=0.01, atol=1e-3 * ends[0])
+        yield found, (ends[0] - ends[1]) / 2e-3, ends[0]
+
+
+@pytest.mark.sampled(0, 5)
+@pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
+def test_the_gradient_of_the_optimum(loss, term, dtype):
+    for found, expected, height in slopes_of_the_optimum(loss, term, dtype):
+        assert_allclose(found, expected, rtol=0.01, atol=1e-3 * height)
+
+
+@pytest.mark.sampled(0, 3)
+@pytest.mark.parametrize(
+    ("loss", "term", "dtype"), [p for p in PAIRINGS if p[1] not in SEPARABLE and p[0] == "squared"]
+)
+def test_the_gradient_where_terms_couple_the_most_unlike_columns(loss, term, dtype):
+    for found, expected, height in slopes_of_the_optimum(loss, term, dtype, extreme=True):
+        assert_allclose(found, expected, rtol=0.01, atol=1e-3 * height)
 
 
 @pytest.mark.sampled(0, 6)

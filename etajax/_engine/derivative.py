@@ -3,11 +3,12 @@
 A solution v = (x, duals) is a fixed point of v ↦ prox(v − T·S(v)), where S stacks the gradient of
 the Lagrangian in x and minus its gradient in the duals, and T > 0 holds any step sizes. Let J be
 the Jacobian of the prox, A that of S, and r the move of the map when the problem changes, all in
-units in which T = I. Then the solution moves by r + Jq, where
+units in which T = I. Then the solution moves by s + Jq, where s = r − Jr and
 
-    Σ (J − J² + JAJ) q = Σ J (r − Ar),        Σ = +1 on x and −1 on the duals.
+    Σ (J − J² + JAJ) q = Σ J (r + s − As),        Σ = +1 on x and −1 on the duals.
 
-The matrix is symmetric, and zero off the support, where J is.
+The matrix is symmetric, and zero off the support, where J is. On the support s is 0, so a large r,
+as a small column has, does not cancel against q.
 """
 
 import functools
@@ -175,8 +176,9 @@ def _move(model: Model, point: Point, jvp: Any) -> Point:
     def solve(_: LinearMap, rhs: Array) -> Array:
         return by_platform(_solve_in_chunks, *fixed, rhs)
 
-    q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r - at.A(r)), solve, symmetric=True)
-    return Point(*at.unravel((r + at.J(q)) * jnp.where(at.lost, jnp.nan, at.unit)))
+    s = r - at.J(r)
+    q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r + s - at.A(s)), solve, symmetric=True)
+    return Point(*at.unravel((s + at.J(q)) * jnp.where(at.lost, jnp.nan, at.unit)))
 
 
 def _term_last(model: Model) -> Model:

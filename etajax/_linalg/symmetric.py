@@ -32,7 +32,7 @@ def solve_dense(
 
     `signs` are +1 and −1 on the primal and dual rows of a saddle-point system, if it is one. A
     `fragile` matrix may only seem singular, so a solution must leave no residual. If it is
-    `blind`, not even that tells. Only the `wanted` image of a saddle point need be right.
+    `blind`, not even that tells. Only what the symmetric map `wanted` keeps need be right.
     """
     matrix = materialise(matvec, rhs)
     eps, empty, units = epsilon(rhs), jnp.all(matrix == 0, 0), jnp.ones_like(rhs)
@@ -57,7 +57,8 @@ def solve_dense(
         doubtful = (size > _NULL) & (size < _RESOLVED) & (jnp.abs(weights) > eps**0.5 * norm(rhs))
         terms, noise = jnp.abs(matrix) @ jnp.abs(solution), _RESOLVED * eps * norm(solution)
         doubtful |= blind | fragile & (
-            jnp.abs(matrix @ solution - rhs) > 10 * eps**0.5 * terms + noise
+            jnp.abs(wanted((matrix @ solution - rhs) / units) * units)
+            > 10 * eps**0.5 * terms + noise
         )
         return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
 
