@@ -68,7 +68,7 @@ def _direct(model: Model, valid: Array) -> Array:
         null = _all_zero(model)
     if null is not None:
         point, _ = _accurately(model.replace(term=null), valid)
-    return term._critical(point.x, -_gradient(model, point))
+    return term._critical(point.x, -model.subgradient(point))
 
 
 def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
@@ -89,7 +89,7 @@ def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
         for image in [jnp.zeros_like(piece.operator(x))]
     )
     point, solved = _accurately(model.replace(term=null, pieces=held, constrained=True), valid)
-    c = -_gradient(model, point)
+    c = -model.subgradient(point)
     if model.bare and len(held) == 1 and held[0].operator._independent:
         # The dual that holds Kx at zero is unique.
         (piece,), (u,) = model.pieces, point.duals
@@ -142,10 +142,6 @@ class _Along(Operator):
 def _all_zero(model: Model) -> Term:
     x = model.origin
     return Shrinkage(blocked=column(jnp.arange(len(x)) < model.layout.shape[0], x.ndim))
-
-
-def _gradient(model: Model, point: Point) -> Array:
-    return model.gradient(point.x) if model.smooth else model.fit.X.adjoint(point.slope)
 
 
 def _accurately(model: Model, valid: Array) -> tuple[Point, Outcome]:

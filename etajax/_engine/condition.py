@@ -81,8 +81,7 @@ class Condition:
     def field(self, model: Model, v: Array) -> Array:
         """S."""
         x, duals, slope = self.unravel(v * self.unit)
-        force = model.gradient(x) if model.smooth else model.fit.X.adjoint(slope)
-        force += model.pull(duals)
+        force = model.subgradient(Point(x, duals, slope)) + model.pull(duals)
         operators = [lambda x: x, *(piece.operator for piece in model.pieces)]
         for (smooth, _), operator in zip(self._faces(model), operators, strict=True):
             if smooth is not None:
@@ -152,7 +151,7 @@ def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list
     ]
     if not any(wanted):
         return [None] * len(pieces)
-    force = model.gradient(x) if model.smooth else model.fit.X.adjoint(point.slope)
+    force = model.subgradient(point)
 
     def side(piece: Piece, u: Array) -> tuple[Array, Array]:
         image = piece.operator(x)

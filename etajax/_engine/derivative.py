@@ -143,8 +143,7 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Point) -> Any:
 
 def _envelope(model: Model, point: Point, jvp: Any) -> Array:
     x = point.x
-    slope = model.gradient(x) if model.smooth else model.fit.X.adjoint(point.slope)
-    c = -slope - model.pull(point.duals)
+    c = -model.subgradient(point) - model.pull(point.duals)
 
     def lagrangian(new: Model) -> Array:
         total = new.term._envelope(x, c, model.term)
@@ -163,8 +162,7 @@ def _envelope(model: Model, point: Point, jvp: Any) -> Array:
 
 def _move(model: Model, point: Point, jvp: Any) -> Point:
     if point._subgradient is not None:
-        force = model.gradient(point.x) if model.smooth else model.fit.X.adjoint(point.slope)
-        u = -force - model.pull(point.duals)
+        u = -model.subgradient(point) - model.pull(point.duals)
         u = point._subgradient + (u - lax.stop_gradient(u))  # the solver's has more digits
         point = point.replace(duals=(*point.duals, u), _subgradient=None)
         move = _move(_term_last(model), point, lambda f: jvp(lambda new: f(_term_last(new))))

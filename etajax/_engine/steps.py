@@ -15,7 +15,8 @@ from etajax._prox.shrinkage import Shrinkage
 
 #: The sizes of the dense systems that a support is fitted into. Beyond them, MINRES takes over.
 CAPACITIES = (64, 512)
-UNLIKE = 1e3  # roundings, by which the least curvature is then still above 0
+#: The digits to keep of a small curvature: as its ratio to another, or to the rounding of that.
+UNLIKE = 1e3
 
 
 def loss_curvature(model: Model, point: Point) -> tuple[Array, Array | None]:

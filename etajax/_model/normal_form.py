@@ -254,6 +254,10 @@ class Model(Node):
         """The loss plus the penalty."""
         return self.value(x) + self.penalty(x)
 
+    def subgradient(self, point: Point) -> Array:
+        """The loss's, in x. At a kink, the point's slope says which."""
+        return self.gradient(point.x) if self.smooth else self.fit.X.adjoint(point.slope)
+
     def pull(self, duals: tuple[Array, ...]) -> Array:
         """Σ Kᵀu over the pieces' operators K and their duals u."""
         pairs = zip(self.pieces, duals, strict=True)
