@@ -13,7 +13,7 @@ from etajax._api.solve import solve_points
 from etajax._core.arrays import column, divide, epsilon, norm
 from etajax._core.operator import Operator
 from etajax._core.term import Can, Piece, Pinned, Term
-from etajax._engine.loop import Options, Outcome
+from etajax._engine.options import Options, Outcome
 from etajax._engine.solution import Status
 from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from etajax._core.input import as_count, as_scalar
 from etajax._core.pytree import Node
 from etajax._core.term import Fault
-from etajax._engine.loop import Options
+from etajax._engine.options import Options
 from etajax._engine.progress import require_tqdm
 from etajax._engine.protocol import Solver
 from etajax._engine.rounds import schedule_of

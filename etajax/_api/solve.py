@@ -14,7 +14,8 @@ from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.platforms import by_platform, on_cpu, on_one_cpu
 from etajax._core.pytree import cast
 from etajax._engine.derivative import Routes, differentiable, refusing
-from etajax._engine.loop import Options, Outcome, run
+from etajax._engine.loop import run
+from etajax._engine.options import Options, Outcome
 from etajax._engine.protocol import Solver
 from etajax._engine.rounds import schedule_of
 from etajax._engine.solution import Solution, Status
@@ -127,8 +128,10 @@ def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
 
 
 def _forward(model: Model, options: Options, *rest: Any, lanes: int) -> tuple[Point, Outcome]:
-    if on_cpu() and schedule_of(options.solver)._always_exact:
-        options = options.replace(refine=False)  # so that a derivative reuses the trace
+    if schedule_of(options.solver)._pivots:
+        # On a CPU that is all it needs to know, so a derivative reuses the trace of a plain solve.
+        refine = options.refine and not on_cpu()
+        options = options.replace(exact=jnp.asarray(options.refine), refine=refine)
     with jax.default_matmul_precision("highest"):
         return _traced_once(on_cpu(), lanes, model, options, *rest)
 

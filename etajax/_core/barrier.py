@@ -17,6 +17,8 @@ from jax import Array
 from etajax._core.arrays import LinearMap, divide, epsilon
 from etajax._core.pytree import Node, static
 
+CLEARANCE = 32  # of a dual from its bound, in roundings. See `Barrier.sided`
+
 
 class Partition(Protocol):
     """Disjoint groups of the entries of an array."""

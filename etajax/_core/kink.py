@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, finite
-from etajax._core.barrier import Barrier, Duals, Linearised, Weight
-
-_CLEARANCE = 32  # in roundings of a slope
+from etajax._core.barrier import CLEARANCE, Barrier, Duals, Linearised, Weight
 
 
 class Kink(Barrier):
@@ -118,8 +116,12 @@ class Kink(Barrier):
         u, (_, up, down) = at.u, self._sides(at.u)
         sides = zip((up, down), (self.high, self.low), (1, -1), at.rooms, vanishing, strict=True)
         for present, slope, outward, room, on in sides:
-            margin = _CLEARANCE * epsilon(u) * jnp.abs(jnp.where(present, slope, 0))
-            u = jnp.where(room < margin, slope + outward * jnp.where(on, -margin, margin), u)
+            margin = CLEARANCE * epsilon(u) * jnp.abs(jnp.where(present, slope, 0))
+            u = jnp.where(
+                present & (~on | (room < margin)),
+                slope + outward * jnp.where(on, -margin, margin),
+                u,
+            )
         return u
 
 

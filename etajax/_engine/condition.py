@@ -27,7 +27,7 @@ class Condition:
         curvature, sigma = lax.stop_gradient(loss_curvature(model, point))
         #: Whether the columns are so unlike that a small eigenvalue need not be rounding error.
         self.fragile = curvature.min() < UNLIKE * epsilon(curvature) * curvature.max()
-        self.sides = lax.stop_gradient(_sides(model, point, curvature.mean(), self.fragile))
+        self.sides = lax.stop_gradient(_sides(model, point, curvature, self.fragile))
         self.opened = (
             whole[1] if whole else lax.stop_gradient(opened_groups(model, point.x, curvature))
         )
@@ -142,8 +142,8 @@ def _dual_inverse(piece: Piece, x: Array, tau: Array, sigma: Array, share: Array
 def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list[Any]:
     """For each term of x itself that has a `_local` form, the arguments of that.
 
-    A prox step finds one near any solver's answer, but is blind to the weaker of unlike columns.
-    Only solvers that end on the face converge on those.
+    A prox step finds one near any solver's answer, but a shared step is blind to the weaker of
+    unlike columns. Only solvers that end on the face converge on those.
     """
     x, pieces = point.x, (Piece(model.term), *model.pieces)
     wanted = [
@@ -155,9 +155,12 @@ def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list
 
     def side(piece: Piece, u: Array) -> tuple[Array, Array]:
         image = piece.operator(x)
-        near = piece.term.prox(image + u / curvature, 1 / curvature)
+        own = piece.operator(curvature)
+        level = piece.term._level(own)
+        near = piece.term.prox(image + u / level, 1 / level)
+        blind = fragile & jnp.any(level != own)
         # Only the steps of x allow for the curvature of a face.
-        return jnp.where(fragile, image, near), u if piece is pieces[0] else jnp.zeros_like(u)
+        return jnp.where(blind, image, near), u if piece is pieces[0] else jnp.zeros_like(u)
 
     each = zip(pieces, (-force - model.pull(point.duals), *point.duals), wanted, strict=True)
     return [side(piece, u) if local else None for piece, u, local in each]

@@ -27,7 +27,7 @@ from etajax._core.platforms import by_platform, on_one_cpu
 from etajax._core.pytree import flatten, select
 from etajax._core.term import Can, Piece
 from etajax._engine.condition import Condition
-from etajax._engine.loop import Outcome
+from etajax._engine.options import Outcome
 from etajax._engine.solution import Status
 from etajax._engine.steps import CAPACITIES
 from etajax._linalg.minres import solve_matrix_free

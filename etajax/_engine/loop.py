@@ -9,11 +9,11 @@ from jax import Array, lax
 from etajax._core.arrays import epsilon, norm
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when, while_loop
-from etajax._core.platforms import on_cpu
-from etajax._core.pytree import Node, select, static
+from etajax._core.pytree import select
 from etajax._engine import progress
+from etajax._engine.options import Options, Outcome
 from etajax._engine.protocol import Solver
-from etajax._engine.rounds import Round, Schedule, schedule_of
+from etajax._engine.rounds import Round, Schedule
 from etajax._engine.solution import History, Status
 from etajax._engine.steps import wants_a_dual
 from etajax._model.certificate import Certificate, certify
@@ -27,42 +27,6 @@ _RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
 # power; but for no more than this many times the steps that `tol` took, and a few blocks extra.
 _REFINED_ERROR, _RESTING_POWER, _REFINING_FACTOR, _REFINING_BLOCKS = 3e-13, 0.8, 8, 3
 _DUE_BITS = 4  # a repair is due at the rounds whose number has at most so many significant bits
-
-
-class Options(Node):
-    """How to solve. `history` is the length of the record to keep, or 0."""
-
-    solver: Solver
-    tol: Any
-    max_steps: Any
-    history: int = static()
-    progress: bool = static()
-    trimmed: bool = static(default=False)  # whether to leave out what is rarely needed
-    loose: bool = static(default=False)  # whether `tol` leaves a few digits to trade for speed
-    refine: bool = static(default=False)  # whether to go on past `tol`, to find the active set
-    nan_free: bool = static(default=False)  # whether a history ends in its last value, not in NaN
-    relaxation: Solver | None = None  # solves the convex relaxation, for a start
-    schedule: Any = None  # the solver's, once it is prepared
-
-    def prepared(self, model: Model, strengths: int = 1) -> "Options":
-        """The options with the solver's schedule, and whatever all strengths share."""
-        schedule = schedule_of(self.solver)
-        if not (on_cpu() or self.history):
-            schedule = schedule._accelerated(model, strengths)
-        return self.replace(schedule=schedule._prepared(model))
-
-
-class Outcome(NamedTuple):
-    """The figures of each strength."""
-
-    objective: Array
-    gap: Array
-    error: Array
-    status: Array
-    steps: Array
-    history: History | None
-    info: Any
-    subgradient: Array | None  # of the term on x, where a derivative needs it
 
 
 class _Watch(NamedTuple):
@@ -138,7 +102,8 @@ class _Loop(NamedTuple):
         solver = self.schedule._stepper() or options.solver
         patience = solver._patience * (solver._block if options.history else 1)
         stalled, fresh = watch.idle >= jnp.maximum(patience, watch.rounds // 2), watch.rounds == 0
-        round_ = Round(start, fresh, budgets, options.tol, inside[0], stalled, options.refine)
+        wishes = options.refine, options.exact
+        round_ = Round(start, fresh, budgets, options.aim, inside[0], stalled, *wishes)
         state, points, taken = self.schedule._advance(model, window, carry.state, round_)
         steps = (before + taken).astype(jnp.int32)
 
@@ -202,7 +167,7 @@ class _Loop(NamedTuple):
         if points._verdict is not None:
             broken |= points._verdict > 0
             status = jnp.where(points._verdict > 0, points._verdict, status)
-        done = status == Status.CONVERGED.value
+        done = (status == Status.CONVERGED.value) & (seen.error <= options.aim)
         if options.refine and not self.schedule._finds_face:
             done &= (seen.error <= _REFINED_ERROR) | (_rests(start, points) & (steps > watch.steps))
             limit = _REFINING_FACTOR * (watch.passed + _REFINING_BLOCKS * solver._block)

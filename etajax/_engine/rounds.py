@@ -29,6 +29,7 @@ class Round(NamedTuple):
     live: Array  # false for a lane of a `vmap` that has ended, and must go on all the same
     last: Array  # whether the first strength ends with this round, for want of progress
     refine: bool = False  # whether a derivative will need the active set
+    exact: Any = False  # the same as an array, for a schedule that `_pivots`
 
 
 class Schedule(Node):
@@ -36,8 +37,8 @@ class Schedule(Node):
 
     #: Whether a converged point has the true active set, which a derivative needs.
     _finds_face: ClassVar[bool] = False
-    #: Whether it has that set without being asked to `refine`.
-    _always_exact: ClassVar[bool] = False
+    #: Whether it ends on that set by the same steps as ever, if only they are `exact`.
+    _pivots: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 

@@ -6,7 +6,7 @@ The derivative rule needs that on columns of unlike size, and takes only the pro
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, lax, ops
 
 from etajax._core.arrays import divide
 from etajax._core.barrier import Axes
@@ -48,6 +48,22 @@ class Tied(_Local):
         weights = self.signs / step
         level = divide(jnp.sum(weights * x) - self.strength, jnp.sum(weights * self.signs))
         return jnp.where(self.flat, 0, jnp.where(self.signs == 0, x, self.signs * level))
+
+
+class Clustered(_Local):
+    """⟨pulls, signs·x⟩, where signs·x is equal among entries of one label, and 0 at `held`."""
+
+    signs: Array
+    labels: Array
+    pulls: Array
+    held: Array
+
+    def prox(self, x: Array, step: Any = 1.0) -> Array:
+        def total(a: Array) -> Array:
+            return ops.segment_sum(a.ravel(), self.labels.ravel(), x.size)[self.labels]
+
+        levels = total(self.signs * x / step - self.pulls) / total(jnp.ones_like(x) / step)
+        return jnp.where(self.held, 0, self.signs * levels)
 
 
 class Sphere(_Local):

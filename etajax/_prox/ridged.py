@@ -33,6 +33,9 @@ class Ridged(Term):
     def _entrywise(self) -> bool:
         return self.term._entrywise
 
+    def _level(self, a: Array) -> Array:
+        return self.term._level(a)
+
     @property
     def _binds(self) -> bool:
         return self.term._binds

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, lax, ops
 from jax.scipy.special import ndtri
 
 from etajax._core.arrays import divide, epsilon, ratio
-from etajax._core.control import while_loop
+from etajax._core.control import when, while_loop
 from etajax._core.input import as_array, as_scalar
-from etajax._core.term import Fault
+from etajax._core.term import Fault, Term
+from etajax._prox.local import Clustered
 from etajax.penalties._base import Penalty
 
 _RATE = 0.1  # of false discoveries, for the default weights
@@ -52,16 +52,34 @@ class SLOPE(Penalty):
         return jnp.sum(self._strengths(x) * _falling(x)[0])
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
-        """The falling sequence that is nearest to the sorted |x| − step·λc, cut off at 0."""
-        sizes, order = _falling(x := as_array(x, "x"))
-        excess = sizes - step * self._strengths(x)
-        levels = _means(excess, _clusters(lax.stop_gradient(excess)))
-        sizes = (
-            jnp.zeros_like(sizes)
-            .at[order]
-            .set(jnp.where(levels > 0, levels, 0), unique_indices=True)
+        """The falling sequence that is nearest to the sorted |x| − step·λc, cut off at 0.
+
+        `step` may have the shape of x.
+        """
+        x = as_array(x, "x")
+        sizes, longest, masses = jnp.abs(x).ravel(), step, None
+        if jnp.ndim(step):
+            longest = lax.stop_gradient(jnp.max(step))
+            masses = divide(longest, jnp.broadcast_to(step, x.shape), 1.0).ravel()
+        pulls = longest * self._strengths(x)
+        order, labels = _clusters(*lax.stop_gradient((sizes, masses, pulls)))
+        levels = _levels(sizes[order], None if masses is None else masses[order], pulls, labels)
+        return jnp.sign(x) * _unsorted(jnp.where(levels > 0, levels, 0), order).reshape(x.shape)
+
+    def _level(self, a: Array) -> Array:
+        return a
+
+    def _local(self, x: Array, u: Array) -> Term:
+        (sizes, order), pulls = _falling(x), self._strengths(x)
+        labels = _runs(sizes[1:] != sizes[:-1])
+        first, last = (
+            _over(reduce, pulls, labels) for reduce in (ops.segment_max, ops.segment_min)
         )
-        return jnp.sign(x) * sizes.reshape(x.shape)
+        # Between equal strengths, a tie is no kink.
+        labels = _runs((labels[1:] != labels[:-1]) | (first == last)[1:])
+        held = (sizes == 0) & (first > 0)
+        parts = (_unsorted(a, order).reshape(x.shape) for a in (labels, pulls, held))
+        return Clustered(jnp.where(x < 0, -1, jnp.ones_like(x)), *parts)
 
     def dual_norm(self, u: Array) -> Array:
         """The largest ratio of the k greatest |u| to the k first strengths."""
@@ -86,34 +104,59 @@ def _falling(x: Array) -> tuple[Array, Array]:
     return sizes[order], order
 
 
-def _means(values: Array, labels: Array) -> Array:
-    both = jnp.stack([values, jnp.ones_like(values)], 1)
-    totals = jax.ops.segment_sum(both, labels, len(values), indices_are_sorted=True)[labels]
+def _unsorted(values: Array, order: Array) -> Array:
+    return jnp.zeros_like(values).at[order].set(values, unique_indices=True)
+
+
+def _runs(breaks: Array) -> Array:
+    """Labels that rise by 1 at each break between two neighbours."""
+    return jnp.cumsum(jnp.pad(breaks, (1, 0)), dtype=jnp.int32)
+
+
+def _over(reduce: Any, values: Array, labels: Array) -> Array:
+    return reduce(values, labels, len(values), indices_are_sorted=True)[labels]
+
+
+def _levels(sizes: Array, masses: Array | None, pulls: Array, labels: Array) -> Array:
+    """Where each cluster comes to rest, if it holds together."""
+    masses = jnp.ones_like(sizes) if masses is None else masses
+    totals = _over(ops.segment_sum, jnp.stack([masses * sizes - pulls, masses], 1), labels)
     return divide(totals[:, 0], totals[:, 1])
 
 
-def _clusters(values: Array) -> Array:
-    """Labels for the flat pieces of the nearest falling sequence, wherever that is positive.
+def _clusters(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, Array]:
+    """The order of the prox's entries, and labels for those that are equal, wherever positive.
 
-    Its running sum is the concave hull of theirs. Each round splits every piece where the running
-    sum rises most above its chord, so there are about log(pieces) rounds.
+    Each round holds every cluster at one level, ranks its entries by their force on it, and splits
+    off those that outweigh their pulls the most. So there are about log(clusters) rounds. With
+    equal masses the ranks never change.
     """
-    size, noise = len(values), 4 * epsilon(values) * jnp.abs(values)
+    places = jnp.arange(len(sizes), dtype=jnp.int32)
+    weights = jnp.ones_like(sizes) if masses is None else masses
+    unequal = masses is not None and jnp.any(masses != masses[0])
 
-    def split(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = carry[0]
-        sums = jnp.cumsum(values - _means(values, labels))
+    def split(carry: Any) -> Any:
+        (order, sizes, weights), labels, _ = carry
+        levels = _levels(sizes, None if masses is None else weights, pulls, labels)
+
+        def ranked(rows: Any) -> Any:
+            return tuple(lax.sort((labels, weights * (levels - sizes), *rows), num_keys=2)[2:])
+
+        _, sizes, weights = rows = carry[0] if masses is None else when(unequal, ranked, carry[0])
+        sums = jnp.cumsum(weights * (sizes - levels) - pulls)
         inside = jnp.append(labels[1:] == labels[:-1], False) & (places < last)
-        # What the earlier pieces leave in the sum is rounding error.
-        starts = jax.ops.segment_min(places, labels, size, indices_are_sorted=True)[labels]
-        before = jnp.pad(sums, (1, 0))[starts]
-        rise = jnp.where(inside & (sums - before > noise), sums - before, 0)
-        peaks = jax.ops.segment_max(rise, labels, size, indices_are_sorted=True)[labels]
-        cuts = (rise > 0) & (rise == peaks)
-        return labels + jnp.cumsum(cuts, dtype=jnp.int32) - cuts.astype(jnp.int32), cuts.any()
+        # What the earlier clusters leave in the sum is rounding error.
+        rise = sums - jnp.pad(sums, (1, 0))[_over(ops.segment_min, places, labels)]
+        noise = 4 * epsilon(sizes) * jnp.abs(weights * sizes - pulls)
+        rise = jnp.where(inside & (rise > noise), rise, 0)
+        cuts = (rise > 0) & (rise == _over(ops.segment_max, rise, labels))
+        return rows, labels + _runs(cuts[:-1]), cuts.any()
 
-    # Past the peak of the running sum, the hull falls: all of that is one piece, below 0.
-    places, sums = jnp.arange(size, dtype=jnp.int32), jnp.cumsum(values)
+    # The first split is at the level 0. All that is past it is one cluster, below 0.
+    forces, order = _falling(weights * sizes)
+    sums = jnp.cumsum(forces - pulls)
     last = jnp.where(sums.max() > 0, jnp.argmax(sums).astype(jnp.int32), -1)
-    first = (places > last).astype(jnp.int32) * (last >= 0).astype(jnp.int32), jnp.asarray(True)
-    return while_loop(lambda carry: carry[1], split, first)[0]
+    labels = ((places > last) & (last >= 0)).astype(jnp.int32)
+    first = (order, sizes[order], weights[order]), labels, jnp.asarray(True)
+    (order, *_), labels, _ = while_loop(lambda carry: carry[2], split, first)
+    return order, labels

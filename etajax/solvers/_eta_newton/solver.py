@@ -71,7 +71,7 @@ class EtaNewton(Solver, Schedule):
 
     _block = 1
     _patience = 4
-    _finds_face = _always_exact = True
+    _finds_face = _pivots = True
 
     def lacks(self, model: Model) -> str | None:
         return needs(

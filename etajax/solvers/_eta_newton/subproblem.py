@@ -16,6 +16,7 @@ _MAX_MODELS = 50  # for one strength in one round
 _MAX_HALVINGS = 80  # a model with hardly any curvature can overshoot by 1/eps and more
 # The share of the tolerance that the optimality conditions may use up. The gap pays it twice.
 _ACCURACY = 0.4
+_EXACT_TOL, _CANCELLING = 1e-8, 8  # for a derivative, which one missing coefficient can change
 _CONTRACTION = 3  # a step that gains less than this factor has the curvature renewed
 
 
@@ -112,7 +113,7 @@ class Linearisation(NamedTuple):
     gradient: Array
     value: Array
     typical: Array  # the size of each entry of the gradient
-    noise: Array  # and of its rounding error
+    noise: Array  # a bound on its rounding error
 
     @classmethod
     def at(cls, model: Model, w: Array) -> "Linearisation":
@@ -140,6 +141,11 @@ class Window(NamedTuple):
         """Solve at each strength in turn. Returns the solutions, their steps, and the secant."""
         model, (w, z, gradient, _, typical, noise) = self.model, self.start
 
+        # The prediction's rounding errors are independent, and mostly far below their bound.
+        least = epsilon(w) / 2 * typical + noise / _CANCELLING
+        tol = jnp.where(round_.exact, jnp.minimum(round_.tol, _EXACT_TOL), round_.tol)
+        noise = jnp.where(round_.exact, jnp.minimum(least, noise), noise)
+
         def one_strength(carry: tuple[_Step, Secant], task: Any) -> Any:
             (before, secant), (t, budget) = carry, task
             term, s = model.shrinkage._scaled(t), before
@@ -147,7 +153,7 @@ class Window(NamedTuple):
             # What is left in an unpenalised entry comes back in the others' dual.
             free = typical * jnp.minimum(jnp.max(divide(pull, typical)), 1)
             size = jnp.where(pull > 0, pull, jnp.where(free > 0, free, typical))
-            slack = _ACCURACY * round_.tol * size + noise
+            slack = _ACCURACY * tol * size + noise
             if len(strengths) > 1 and not self.direct:
                 reach = divide(t - secant.strength, secant.stride)
                 reach = jnp.where((reach < 2) & (budget > 0), reach, 0)

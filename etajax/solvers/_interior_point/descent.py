@@ -30,7 +30,7 @@ from etajax.solvers._interior_point.systems import Plan
 # Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
 # few, and they tell the face.
 _DEPTH = 1e-2
-_DEEPEST = 1e-4  # times eps^¾: a pair still in doubt there is taken to lie on its kink
+_DEEPEST = 0.4  # times eps²: a pair still in doubt there lies on its kink, to within rounding
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
 _TIGHT = 1e-7  # a looser tolerance has no use for the digits that the solve on the face gains
 _NEAR = 1e-3  # the share of x by which the solve on the face may move it
@@ -82,25 +82,28 @@ def descend(
         gap, height = complementarity(new), s.height if plan.hasty else height_of(model, x, scales)
         sound = jnp.isfinite(gap + height)
         # Well past the tolerance, a step that rounding has spoilt ends the round.
-        spoilt = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
-        spoilt &= (gap > 2 * before) | (height - s.height > tol * height / 4)
+        past = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
+        spoilt, rough = past & (gap > 2 * before), past & (height - s.height > tol * height / 4)
         short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
         deep = (gap <= depth * height) & (shortfall(model, new) <= tol * height / 4)
         if goal.face:
-            deep &= new.decided | (gap <= _DEEPEST * eps**0.75 * height) | (depth > tol)
+            deep &= new.decided | (gap <= _DEEPEST * eps**2 * height) | (depth > tol)
+        else:  # for a face, the duals go on, though x has no more digits to gain
+            spoilt |= rough
         deep, ended = deep | spoilt, s.verdict
         if not plan.hasty:
             # With no pairs there is no μ, and the steps themselves must die out.
             moved = divide(scales.growth(direction.x), scales.growth(new.x))
             deep &= (gap > 0) | (moved**2 <= jnp.maximum(depth, eps))
             ended = verdict(model, s.at, direction, scales)
-        at, kept = select(sound & ~spoilt, (new, height), (s.at, s.height))
+        at = select(sound & ~spoilt, new, s.at)
+        best, kept = select(sound & ~spoilt & ~rough, (new.x, height), (s.x, s.height))
         taken = _Descent(
             at,
             kept,
             deep,
             deep & ((tol > _TIGHT) | (not polishes)),
-            at.x,
+            best,
             ended,
             short,
             s.steps + 1,
