@@ -18,6 +18,7 @@ from etajax._engine.loop import run
 from etajax._engine.options import Options, Outcome
 from etajax._engine.protocol import Solver
 from etajax._engine.rounds import schedule_of
+from etajax._engine.settling import can_settle
 from etajax._engine.solution import Solution, Status
 from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point
@@ -83,8 +84,10 @@ def solve_points(
 
     if options.solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
         model, strengths = refusing((model, strengths))
-    routes = Routes(forward, functools.partial(forward, refine=not options.history), None)
-    if not schedule_of(options.solver)._finds_face and (solver := face_finder(model)) is not None:
+    schedule = schedule_of(options.solver)
+    refined = functools.partial(forward, refine=not options.history)
+    routes = Routes(forward, refined, None, can_settle(model) and not schedule._is_exact(model))
+    if not schedule._finds_face and (solver := face_finder(model)) is not None:
         quiet: dict[str, Any] = {
             "history": 0,
             "progress": False,

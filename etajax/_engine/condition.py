@@ -159,6 +159,7 @@ def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list
         level = piece.term._level(own)
         near = piece.term.prox(image + u / level, 1 / level)
         blind = fragile & jnp.any(level != own)
+        blind |= False if point._on_face is None else point._on_face
         # Only the steps of x allow for the curvature of a face.
         return jnp.where(blind, image, near), u if piece is pieces[0] else jnp.zeros_like(u)
 

@@ -20,22 +20,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from etajax._core.arrays import LinearMap, column, inner, probe
-from etajax._core.chunks import chunked_vmap, lanes_within_budget
-from etajax._core.control import when
-from etajax._core.platforms import by_platform, on_one_cpu
+from etajax._core.arrays import LinearMap, inner
 from etajax._core.pytree import flatten, select
-from etajax._core.term import Can, Piece
+from etajax._core.term import Piece
 from etajax._engine.condition import Condition
 from etajax._engine.options import Outcome
+from etajax._engine.settling import settled
 from etajax._engine.solution import Status
-from etajax._engine.steps import CAPACITIES
-from etajax._linalg.minres import solve_matrix_free
-from etajax._linalg.symmetric import solve_dense
+from etajax._engine.system import in_chunks, solve_system
 from etajax._model.normal_form import Model, Point
 from etajax._prox.shrinkage import Shrinkage
-
-_MAX_BASIS = 2**24  # entries of the vectors that such a system is written out from
 
 Forward = Callable[[Model, Array, Any], tuple[Point, Outcome]]
 
@@ -46,6 +40,7 @@ class Routes(NamedTuple):
     plain: Forward
     refined: Forward  # for a solve that is differentiated, whose active set must be right
     exact: Forward | None  # another solver, which finds that set where this one cannot
+    settles: bool = False  # whether Newton's method is to check the set that `refined` ends on
 
 
 def differentiable(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any:
@@ -78,19 +73,29 @@ def _solutions(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any
 def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
     points, outcome = at, found = _solutions(routes._replace(plain=routes.refined), *primals)
+    converged = outcome.status == Status.CONVERGED.value
+    untold = converged & found.untold
     if routes.exact is not None:
         at, found = _solutions(Routes(routes.exact, routes.exact, None), *primals)
         known = found.status == Status.CONVERGED.value
         # That point is the more accurate, and whatever the user computes from x depends on it.
-        both = known & (outcome.status == Status.CONVERGED.value)
-        points = jax.vmap(select)(both, at, points)
-        at = at.replace(
-            x=at.x * column(jnp.where(known, jnp.ones_like(found.gap), jnp.nan), at.x.ndim)
-        )
-    at = at.replace(_subgradient=lax.stop_gradient(found.subgradient))
+        points, untold = jax.vmap(select)(known & converged, at, points), ~known | found.untold
+    elif routes.settles:
+        at = _settled(*lax.stop_gradient(primals[:2]), at, converged)
+        untold |= at._untold
+    at = at.replace(_subgradient=lax.stop_gradient(found.subgradient), _untold=untold)
     moves = _along_path(_move, primals[:2], tangents[:2], at)
     zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
     return (points, outcome), (moves, zeros)
+
+
+def _settled(model: Model, strengths: Array, points: Point, converged: Array) -> Point:
+    def at(t: Array, x: Array, wanted: Array) -> Point:
+        return in_chunks(settled, x.size, model.scaled(t), x, wanted)
+
+    rough = lax.stop_gradient(points.x)
+    found = jax.vmap(at)(strengths, rough, converged)
+    return found.replace(x=found.x + (points.x - rough))
 
 
 @jax.custom_jvp
@@ -172,73 +177,14 @@ def _move(model: Model, point: Point, jvp: Any) -> Point:
     fixed = lax.stop_gradient((model, point))
 
     def solve(_: LinearMap, rhs: Array) -> Array:
-        return by_platform(_solve_in_chunks, *fixed, rhs)
+        return in_chunks(lambda m, p, b: solve_system(Condition(m, p), b), rhs.size, *fixed, rhs)
 
     s = r - at.J(r)
     q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r + s - at.A(s)), solve, symmetric=True)
-    return Point(*at.unravel((s + at.J(q)) * jnp.where(at.lost, jnp.nan, at.unit)))
+    return Point(*at.unravel((s + at.J(q)) * jnp.where(at.lost | point._untold, jnp.nan, at.unit)))
 
 
 def _term_last(model: Model) -> Model:
     """The model with the term on x as its last piece, so that each column has its own step."""
     pieces, norms = (*model.pieces, Piece(model.term)), (*model.norms, jnp.ones_like(model.size))
     return model.replace(term=Shrinkage(), pieces=pieces, norms=norms)
-
-
-def _solve_in_chunks(model: Model, point: Point, rhs: Array) -> Array:
-    rows = model.fit.y.size if model.linear else 0
-    entries = 4 * min(CAPACITIES[-1], rhs.size) * (min(CAPACITIES[-1], rhs.size) + rows)
-    lanes = 1 if on_one_cpu() else lanes_within_budget(entries + 32 * rhs.size, rhs)
-    with jax.default_matmul_precision("highest"):
-        return chunked_vmap(_solve_system, lanes)(model, point, rhs)
-
-
-def _solve_system(model: Model, point: Point, rhs: Array) -> Array:
-    """Solve on the smallest dense block that holds the active set, or else matrix-free."""
-    x, at = point.x, Condition(model, point)
-    q, pending, matvec = jnp.zeros_like(rhs), jnp.asarray(True), at.matvec
-    signs = at.signs if rhs.size > x.size else None
-    doubts = at.fragile, at.blind
-    if model.smooth and model.gatherable and model.term.supports(Can.WORKING_SET):
-        support = ~model.shrinkage.held(x).reshape(len(x), -1).all(1)
-
-        def on_support(rows: int, _: Array) -> Array:
-            index = lax.top_k(support.astype(jnp.float32), rows)[1]
-            part = solve_dense(at.take(index).matvec, rhs.reshape(x.shape)[index].ravel())
-            return jnp.zeros_like(x).at[index].set(part.reshape(x[index].shape)).ravel()
-
-        for capacity in CAPACITIES:
-            if 0 < (rows := capacity * len(x) // x.size) < len(x):
-                fits = support.sum() <= rows
-                q = when(pending & fits, functools.partial(on_support, rows), q)
-                pending &= ~fits
-    elif room := _room(x.size, rhs.size):
-        active = at.J(probe(rhs.shape, rhs.dtype)) != 0
-        index = lax.top_k(active.astype(jnp.float32), room)[1]
-
-        def spread(part: Array) -> Array:
-            return jnp.zeros_like(rhs).at[index].set(part, unique_indices=True)
-
-        def on_active(_: Array) -> Array:
-            def within(fun: LinearMap) -> LinearMap:
-                return lambda v: fun(spread(v))[index]
-
-            sides = None if signs is None else signs[index]
-            return spread(solve_dense(within(matvec), rhs[index], sides, *doubts, within(at.J)))
-
-        pending = active.sum() > room
-        q = when(~pending, on_active, q)
-    if rhs.size <= CAPACITIES[-1]:
-        return when(pending, lambda _: solve_dense(matvec, rhs, signs, *doubts, at.J), q)
-    return when(pending, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner(), at.blind), q)
-
-
-def _room(primal: int, total: int) -> int:
-    """The size of a dense block for the active unknowns, or 0 if that would not pay.
-
-    Of many rows with kinks, or many inequalities, about as many are active as x has entries.
-    """
-    if total > CAPACITIES[-1]:
-        room = min(CAPACITIES[-1], 4 * primal)  # generous, since MINRES is the next resort
-        return room if room * total <= _MAX_BASIS else 0
-    return 2 * primal if total >= max(3 * primal, 2 * CAPACITIES[0]) else 0

@@ -114,8 +114,9 @@ class _Loop(NamedTuple):
             progress.update(carry.position + finished, total, steps[current], seen.error[current])
 
         kept = None if carry.outcome.subgradient is None else seen.correlation
+        untold = jnp.zeros(width, bool) if points._untold is None else points._untold
         latest = Outcome(
-            seen.objective, seen.gap, seen.error, status, steps, None, points.info, kept
+            seen.objective, seen.gap, seen.error, status, steps, None, points.info, untold, kept
         )
         if points._sided is not None:
             points = points.replace(duals=points._sided[0], slope=points._sided[1])
@@ -201,6 +202,7 @@ def run(
             jnp.zeros(total, jnp.int32),
             History(record, record, record) if options.history else None,
             jax.tree.map(lambda a: jnp.zeros(total, a.dtype), schedule._blank_info(model, state)),
+            jnp.zeros(total, bool),
             _stack(jnp.zeros_like(start.x), total) if wants_a_dual(model, start) else None,
         ),
     )

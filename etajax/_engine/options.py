@@ -53,4 +53,5 @@ class Outcome(NamedTuple):
     steps: Array
     history: History | None
     info: Any
+    untold: Array  # whether the solver has failed to tell the active set
     subgradient: Array | None  # of the term on x, where a derivative needs it

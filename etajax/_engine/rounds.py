@@ -59,6 +59,10 @@ class Schedule(Node):
         """The schedule with whatever all strengths share."""
         return self
 
+    def _is_exact(self, model: Model) -> bool:
+        """Whether a refined solve tells the active set to rounding, with no further check."""
+        return self._finds_face
+
     def _accelerated(self, model: Model, strengths: int) -> "Schedule":
         """The schedule that takes this one's place on an accelerator."""
         return self

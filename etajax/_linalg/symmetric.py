@@ -90,6 +90,8 @@ def _by_elimination(
         solution, change = fori_loop(count, refine, (start, start))
         primal, error = (norm(jnp.where(signs > 0, a, 0)) for a in (solution, change))
         solved = norm(wanted(change)) <= 10 * eps**0.5 * norm(wanted(solution))
+        # Equal rows leave a pivot of next to nothing, which blows their rounding errors up.
+        solved &= jnp.isfinite(norm(solution)) & (eps * norm(solution) <= primal + norm(rhs))
         return solution, solved & (error <= 10 * eps**0.5 * (primal + norm(rhs)))
 
     return refined

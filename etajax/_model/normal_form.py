@@ -46,6 +46,8 @@ class Point(Node):
     _verdict: Any = internal()  # a status with which the solver ends the solve, or 0
     _sided: Any = internal()  # `duals` and `slope` as a derivative should see them
     _subgradient: Any = internal()  # of `model.term`, if a derivative treats that as a piece
+    _untold: Any = internal()  # whether a search for the active set has failed
+    _on_face: Any = internal()  # whether x itself shows the face of `model.term`
     _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 

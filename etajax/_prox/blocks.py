@@ -26,6 +26,10 @@ class Blocks(Term):
         return all(term._differentiable for term in self.terms)
 
     @property
+    def _entrywise(self) -> bool:
+        return all(term._entrywise for term in self.terms)
+
+    @property
     def _binds(self) -> bool:
         return any(term._binds for term in self.terms)
 

@@ -134,27 +134,29 @@ def _clusters(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, 
     places = jnp.arange(len(sizes), dtype=jnp.int32)
     weights = jnp.ones_like(sizes) if masses is None else masses
     unequal = masses is not None and jnp.any(masses != masses[0])
+    # A larger force is on the same side of every split, and would take the sums' digits.
+    most = jnp.where(pulls[0] > 0, 2 * pulls[0], jnp.inf)
 
     def split(carry: Any) -> Any:
-        (order, sizes, weights), labels, _ = carry
+        (_, sizes, weights), labels, _ = carry
         levels = _levels(sizes, None if masses is None else weights, pulls, labels)
 
         def ranked(rows: Any) -> Any:
             return tuple(lax.sort((labels, weights * (levels - sizes), *rows), num_keys=2)[2:])
 
         _, sizes, weights = rows = carry[0] if masses is None else when(unequal, ranked, carry[0])
-        sums = jnp.cumsum(weights * (sizes - levels) - pulls)
+        sums = jnp.cumsum(jnp.clip(weights * (sizes - levels), -most, most) - pulls)
         inside = jnp.append(labels[1:] == labels[:-1], False) & (places < last)
         # What the earlier clusters leave in the sum is rounding error.
         rise = sums - jnp.pad(sums, (1, 0))[_over(ops.segment_min, places, labels)]
-        noise = 4 * epsilon(sizes) * jnp.abs(weights * sizes - pulls)
+        noise = jnp.minimum(4 * epsilon(sizes) * jnp.abs(weights * sizes - pulls), most / 4)
         rise = jnp.where(inside & (rise > noise), rise, 0)
         cuts = (rise > 0) & (rise == _over(ops.segment_max, rise, labels))
         return rows, labels + _runs(cuts[:-1]), cuts.any()
 
     # The first split is at the level 0. All that is past it is one cluster, below 0.
     forces, order = _falling(weights * sizes)
-    sums = jnp.cumsum(forces - pulls)
+    sums = jnp.cumsum(jnp.minimum(forces, most) - pulls)
     last = jnp.where(sums.max() > 0, jnp.argmax(sums).astype(jnp.int32), -1)
     labels = ((places > last) & (last >= 0)).astype(jnp.int32)
     first = (order, sizes[order], weights[order]), labels, jnp.asarray(True)

@@ -93,6 +93,9 @@ class EtaNewton(Solver, Schedule):
     def _prepared(self, model: Model) -> Self:
         return self.prepare(model)
 
+    def _is_exact(self, model: Model) -> bool:
+        return pivots(model)
+
     def _for_path(self, model: Model) -> Model:
         return condensed(model)
 

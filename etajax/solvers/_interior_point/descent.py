@@ -30,7 +30,9 @@ from etajax.solvers._interior_point.systems import Plan
 # Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
 # few, and they tell the face.
 _DEPTH = 1e-2
-_DEEPEST = 0.4  # times eps²: a pair still in doubt there lies on its kink, to within rounding
+# A pair still in doubt at this depth lies on its kink, to within rounding in float32.
+_DEEPEST = {"float32": 5e-15, "float64": 1e-18}
+_SHALLOWEST = 1e-9  # a doubt that is left above this depth leaves the face unknown
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
 _TIGHT = 1e-7  # a looser tolerance has no use for the digits that the solve on the face gains
 _NEAR = 1e-3  # the share of x by which the solve on the face may move it
@@ -87,7 +89,7 @@ def descend(
         short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
         deep = (gap <= depth * height) & (shortfall(model, new) <= tol * height / 4)
         if goal.face:
-            deep &= new.decided | (gap <= _DEEPEST * eps**2 * height) | (depth > tol)
+            deep &= new.decided | (gap <= _DEEPEST[x.dtype.name] * height) | (depth > tol)
         else:  # for a face, the duals go on, though x has no more digits to gain
             spoilt |= rough
         deep, ended = deep | spoilt, s.verdict
@@ -121,7 +123,8 @@ def descend(
     point = on_face(model, last.at._replace(x=last.x), scales, tol * last.height / 4)
     point = shown(model, point.replace(duals=within_balls(model, point.duals, tol / 4)))
     if goal.face:
-        point = point.replace(_sided=sided(model, last.at, point))
+        told = last.at.decided | (complementarity(last.at) <= _SHALLOWEST * last.height)
+        point = point.replace(_sided=sided(model, last.at, point), _untold=~told)
     return last.at, point, last.verdict, last.steps
 
 

@@ -148,11 +148,12 @@ class EtaInteriorPoint(Solver, Schedule):
             softness=jnp.where(state.rounds > first, _FIRMER, jnp.ones_like(round_.tol))
         )
         at, point, ended, steps = descend(model, plan, setup, at, goal, budget)
-        point, sided = point.replace(_sided=None), point._sided
+        point, sided, untold = point.replace(_sided=None, _untold=None), point._sided, point._untold
         point = select(steps > 0, point, state.best)
         state = state._replace(at=at, shown=point, verdict=ended)
         if sided is not None:
-            point = point.replace(_sided=select(steps > 0, sided, (point.duals, point.slope)))
+            sided = select(steps > 0, sided, (point.duals, point.slope))
+            point = point.replace(_sided=sided, _untold=untold | (steps == 0))
         point = point.replace(x=jnp.where(ended > 0, jnp.nan, point.x), _verdict=ended)
         return state, jax.tree.map(lambda a: a[None], point), steps[None]
 
