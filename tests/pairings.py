@@ -104,17 +104,76 @@ TERMS = {
 }
 
 
+# The rest of the convex catalogue, which the primal-dual method's own tests leave out.
+MORE_LOSSES = {
+    "square root": (
+        L.SquareRoot,
+        lambda t: t,
+        lambda z, y: cp.norm(cp.vec(z - y, "C")) * len(y) ** 0.5,
+    ),
+    "multinomial": (
+        L.Multinomial,
+        lambda t: np.eye(t.shape[1])[np.argmax((t - t.mean(0)) / t.std(0), 1)],
+        lambda z, y: cp.log_sum_exp(z, 1) - cp.sum(cp.multiply(y, z), 1),
+    ),
+}
+MORE_TERMS = {
+    "elastic net": (
+        lambda lam, r, p: (P.L1(lam) + P.Ridge(lam / r), None),
+        lambda x, lam, r: (lam * cp.norm1(x) + lam / r / 2 * cp.sum_squares(x), []),
+    ),
+    "lp": (
+        lambda lam, r, p: (P.Lp(lam / r**0.5, 1.5), None),
+        lambda x, lam, r: (lam / r**0.5 * cp.sum(cp.abs(x) ** 1.5), []),
+    ),
+    "non-negative": (
+        lambda lam, r, p: (P.L1(lam), C.NonNegative()),
+        lambda x, lam, r: (lam * cp.norm1(x), [x >= 0]),
+    ),
+    "simplex": (
+        lambda lam, r, p: (None, C.Simplex(r)),
+        lambda x, lam, r: (0, [x >= 0, cp.sum(x) == r]),
+    ),
+    "inequality": (
+        lambda lam, r, p: (P.Ridge(lam / r), C.Inequality(np.tri(p), r * np.ones(p) / 10)),
+        lambda x, lam, r: (lam / r / 2 * cp.sum_squares(x), [cp.cumsum(x) <= r / 10]),
+    ),
+    "trend": (
+        lambda lam, r, p: (P.TotalVariation(lam, order=2), None),
+        lambda x, lam, r: (lam * cp.norm1(cp.diff(x, 2)), []),
+    ),
+}
+# These take a target of several columns.
+MATRIX_TERMS = {
+    "rows": (
+        lambda lam, r, p: (P.GroupL2(lam), None),
+        lambda x, lam, r: (lam * cp.sum(cp.norm(x, 2, 1)), []),
+    ),
+    "nuclear": (
+        lambda lam, r, p: (P.Nuclear(lam), None),
+        lambda x, lam, r: (lam * cp.normNuc(x), []),
+    ),
+    "nuclear ball": (
+        lambda lam, r, p: (None, C.NuclearBall(r)),
+        lambda x, lam, r: (0, [cp.normNuc(x) <= r]),
+    ),
+}
+ALL_LOSSES, ALL_TERMS = LOSSES | MORE_LOSSES, TERMS | MORE_TERMS | MATRIX_TERMS
+# These scale with their targets.
+SCALABLE = ("squared", "absolute", "quantile", "square root")
+
+
 def state(loss, term, X, y, lam, radius):
     """The problem for etajax."""
     return ex.Problem(
-        LOSSES[loss][0](X, y, intercept=True), *TERMS[term][0](lam, radius, X.shape[1])
+        ALL_LOSSES[loss][0](X, y, intercept=True), *ALL_TERMS[term][0](lam, radius, X.shape[1])
     )
 
 
 def settings(loss, X, y, strength):
     """A λ and a radius that bite on a typical column: hard at a strength of 1, lightly below."""
     slope = y.std() if loss in ("squared", "huber", "poisson") else 0.5
-    reach = y.std() if loss in ("squared", "huber", "absolute", "quantile") else 1.0
+    reach = y.std() if loss in (*SCALABLE, "huber") else 1.0
     column = np.median(X.std(0))
     return float(0.2 * strength * slope * column), float(0.1 * reach / column / strength**0.5)
 
@@ -130,14 +189,15 @@ def twin(loss, term, X, y, lam, radius):
     CVXPY gets standardised columns and targets, as it needs them, and the same problem.
     """
     X, y = X.astype(float), y.astype(float)
-    unit = y.std() if loss in ("squared", "absolute", "quantile") else 1.0
+    unit = y.std() if loss in SCALABLE else 1.0
     weight = unit**2 if loss == "squared" else unit
     typical, spread = unit / np.median(X.std(0)), X.std(0)
-    u, b = cp.Variable(X.shape[1]), cp.Variable()
+    standard, spread = (X - X.mean(0)) / spread, spread.reshape(-1, *[1] * (y.ndim - 1))
+    u, b = cp.Variable((X.shape[1], *y.shape[1:])), cp.Variable((1, *y.shape[1:]))
     x = cp.multiply(unit / spread / typical, u)
-    penalty, constraints = TERMS[term][1](x, lam * typical / weight, radius / typical)
-    entries = LOSSES[loss][2]((X - X.mean(0)) / spread @ u + b, y / unit)
-    least = np.mean(y - y * np.log(np.maximum(y, 1e-300))) if loss == "poisson" else 0
+    penalty, constraints = ALL_TERMS[term][1](x, lam * typical / weight, radius / typical)
+    entries = ALL_LOSSES[loss][2](standard @ u + np.ones((len(y), 1)) @ b, y / unit)
+    least = np.sum(y - y * np.log(np.maximum(y, 1e-300))) / len(y) if loss == "poisson" else 0
     problem = cp.Problem(cp.Minimize(cp.sum(entries) / len(y) + penalty - least), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -149,7 +209,7 @@ def twin(loss, term, X, y, lam, radius):
         found = np.asarray(solution.x, float)
         u.value, b.value = (
             found * spread / unit,
-            (float(solution.intercept) + X.mean(0) @ found) / unit,
+            (np.asarray(solution.intercept, float) + X.mean(0) @ found)[None] / unit,
         )
         return weight * (problem.objective.value - best)
 

@@ -10,19 +10,34 @@ import pytest
 import etajax as ex
 
 from .checks import assert_allclose
-from .pairings import LOSSES, TERMS, excess, settings, state, twin
+from .pairings import (
+    ALL_LOSSES,
+    ALL_TERMS,
+    MATRIX_TERMS,
+    SCALABLE,
+    TERMS,
+    excess,
+    settings,
+    state,
+    twin,
+)
 
 # Terms that treat the columns one by one keep their meaning in any units of them.
-SEPARABLE = ("l1", "ridge", "box")
-SCALABLE = ("squared", "absolute", "quantile")
-PAIRINGS = list(itertools.product(LOSSES, TERMS, [np.float32, np.float64]))
+SEPARABLE = ("l1", "ridge", "box", "elastic net", "lp", "non-negative", "rows")
+PAIRINGS = [
+    (loss, term, dtype)
+    for loss, term, dtype in itertools.product(ALL_LOSSES, ALL_TERMS, [np.float32, np.float64])
+    if loss != "multinomial" or term in MATRIX_TERMS
+]
 
 
 def table(loss, term, dtype, extreme=False):
     extreme |= term in SEPARABLE
     rng = np.random.default_rng(zlib.crc32(f"{loss} {term}".encode()))
     X = rng.standard_normal((60, 7)) + 0.5 * rng.standard_normal((60, 1)) + 1
-    y = LOSSES[loss][1](X @ rng.standard_normal(7) + rng.standard_normal(60))
+    outputs = (3,) if term in MATRIX_TERMS else ()
+    signal = X @ rng.standard_normal((7, *outputs))
+    y = ALL_LOSSES[loss][1](signal + rng.standard_normal((60, *outputs)))
     columns = 10 ** (rng.permutation(np.linspace(-4, 4, 7)) if extreme else rng.uniform(-1, 1, 7))
     for power in (-1, 0, 1):
         shared = 1 if extreme else 1e3**-power

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from etajax._core.arrays import LinearMap, epsilon
+from etajax._core.arrays import LinearMap, divide, epsilon, inner
 from etajax._core.control import varying
 from etajax._core.term import Can, Piece
 from etajax._engine.steps import UNLIKE, loss_curvature, opened_face, opened_groups, step_sizes
@@ -82,6 +82,8 @@ class Condition:
         """S."""
         x, duals, slope = self.unravel(v * self.unit)
         force = model.subgradient(Point(x, duals, slope)) + model.pull(duals)
+        if model.linear and model.fit._shift_free and model.fit.intercept:
+            force += self._anchoring(x)
         operators = [lambda x: x, *(piece.operator for piece in model.pieces)]
         for (smooth, _), operator in zip(self._faces(model), operators, strict=True):
             if smooth is not None:
@@ -89,6 +91,13 @@ class Condition:
         images = tuple(-piece.operator(x) for piece in model.pieces)
         parts = force, images, None if model.smooth else -model.fit.X(x)
         return ravel_pytree(parts)[0] * self.unit
+
+    def _anchoring(self, x: Array) -> Array:
+        """A force that holds the mean prediction still, where that is free to drift."""
+        loss, at = lax.stop_gradient((self.model.fit, self.point.x))
+        weights = loss._hessian(loss.X(at))[0].mean() * loss.weights / loss.weights.mean()
+        weights *= jnp.ones_like(loss.y)
+        return loss.X.adjoint(weights) * divide(inner(weights, loss.X(x - at)), weights.sum())
 
     def prox(self, model: Model, w: Array) -> Array:
         """The prox of the term, and of the conjugates of the rest."""

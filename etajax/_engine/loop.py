@@ -169,6 +169,8 @@ class _Loop(NamedTuple):
             broken |= points._verdict > 0
             status = jnp.where(points._verdict > 0, points._verdict, status)
         done = (status == Status.CONVERGED.value) & (seen.error <= options.aim)
+        if points._untold is not None:
+            done &= ~points._untold
         if options.refine and not self.schedule._finds_face:
             done &= (seen.error <= _REFINED_ERROR) | (_rests(start, points) & (steps > watch.steps))
             limit = _REFINING_FACTOR * (watch.passed + _REFINING_BLOCKS * solver._block)

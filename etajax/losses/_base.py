@@ -41,6 +41,8 @@ class LinearLoss(Loss):
     _translation: ClassVar[bool] = False
     #: Whether the Hessian in the prediction has entries off its diagonal.
     _coupled: ClassVar[bool] = False
+    #: Whether a constant added to the whole prediction leaves ℓ as it is.
+    _shift_free: ClassVar[bool] = False
     #: Whether the loss is a sum in which each row of the prediction enters alone.
     _sum_over_rows: ClassVar[bool] = True
     #: Whether ℓ can fall for ever, as `_far_rise` tells.

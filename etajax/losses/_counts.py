@@ -82,7 +82,7 @@ class Multinomial(LinearLoss):
 
     _majorises = False
     _max_curvature = 0.5
-    _coupled = True
+    _coupled = _shift_free = True
     _has_asymptote = True
 
     def __post_init__(self) -> None:

@@ -36,7 +36,7 @@ _SHALLOWEST = 1e-9  # a doubt that is left above this depth leaves the face unkn
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
 _TIGHT = 1e-7  # a looser tolerance has no use for the digits that the solve on the face gains
 _NEAR = 1e-3  # the share of x by which the solve on the face may move it
-_MAX_ROUND = 40  # steps between two certificates, whatever μ does
+MAX_ROUND = 40  # steps between two certificates, whatever μ does
 
 
 class Goal(NamedTuple):
@@ -74,7 +74,7 @@ def descend(
 
     def unfinished(s: _Descent) -> Array:
         going = (s.verdict == 0) & (s.short < _MAX_SHORT_STEPS) & ~s.solved
-        return going & (s.steps < jnp.minimum(budget, _MAX_ROUND))
+        return going & (s.steps < jnp.minimum(budget, MAX_ROUND))
 
     def step(s: _Descent) -> _Descent:
         base = select(s.deep, sharpened(model, s.at), s.at) if polishes else s.at

@@ -14,7 +14,7 @@ from etajax._engine.protocol import Solver, needs
 from etajax._engine.rounds import Round, Schedule
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.descent import Goal, descend, height_of, shown
+from etajax.solvers._interior_point.descent import MAX_ROUND, Goal, descend, height_of, shown
 from etajax.solvers._interior_point.form import Scales, Summand, has_kinks, parts_of
 from etajax.solvers._interior_point.newton import (
     Iterate,
@@ -38,7 +38,7 @@ _LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's �
 class _State(NamedTuple):
     at: Iterate
     rounds: Array  # at this strength
-    verdict: Array
+    stuck: Array  # whether the last one ended before its steps had run out
     setbacks: Array
     shown: Point
     best: Point
@@ -118,12 +118,13 @@ class EtaInteriorPoint(Solver, Schedule):
     def _first_state(self, model: Model, start: Point) -> _State:
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
         at = zeros_like_result(self._start, model, start.x, inf)
-        return _State(at, zero, zero, zero, shown(model, start), shown(model, start), inf)
+        return _State(at, zero, zero > 0, zero, shown(model, start), shown(model, start), inf)
 
-    def _start(self, model: Model, x: Array, error: Array) -> Iterate:
+    def _start(self, model: Model, x: Array, error: Array, strained: Any = True) -> Iterate:
         """The first iterate, whose μ is the smaller the better x is."""
         warm = error < _WARM
-        warmth = jnp.where(warm, jnp.maximum(error, _LEAST_WARMTH), self._setup.scales.strain)
+        cold = jnp.where(strained, self._setup.scales.strain, 1)
+        warmth = jnp.where(warm, jnp.maximum(error, _LEAST_WARMTH), cold)
         return _warm(model, self._setup.scales, jnp.where(warm, x, model.origin), warmth)
 
     def _advance(
@@ -137,7 +138,11 @@ class EtaInteriorPoint(Solver, Schedule):
         state = select(round_.fresh, blank, state._replace(rounds=state.rounds + 1))
         # The first round only shows the start, which may be good enough. A derivative needs more.
         first = 0 if round_.refine else 1
-        at = select(state.rounds == first, self._start(model, start.x, state.error), state.at)
+        # The μ that allows for the walls' strain can carry x to where the loss has no curvature.
+        astray = state.stuck & ~(state.error < _WARM) & (self._setup.scales.strain > 1)
+        begins = (state.rounds == first) | (state.rounds == first + 1) & astray
+        at = self._start(model, start.x, state.error, state.rounds == first)
+        at = select(begins, at, state.at)
         # With no steps, the best point so far is shown.
         working = round_.live & ~round_.last & (state.rounds >= first)
         working &= state.setbacks < MAX_SETBACKS
@@ -150,7 +155,7 @@ class EtaInteriorPoint(Solver, Schedule):
         at, point, ended, steps = descend(model, plan, setup, at, goal, budget)
         point, sided, untold = point.replace(_sided=None, _untold=None), point._sided, point._untold
         point = select(steps > 0, point, state.best)
-        state = state._replace(at=at, shown=point, verdict=ended)
+        state = state._replace(at=at, shown=point, stuck=steps < MAX_ROUND)
         if sided is not None:
             sided = select(steps > 0, sided, (point.duals, point.slope))
             point = point.replace(_sided=sided, _untold=untold | (steps == 0))

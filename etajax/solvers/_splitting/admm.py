@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, materialise, norm
+from etajax._core.arrays import divide, epsilon, inner, materialise
 from etajax._core.control import when
 from etajax._core.operator import Identity
 from etajax._core.platforms import on_cpu
@@ -40,6 +40,7 @@ class _State(NamedTuple):
     z: tuple[Array, ...]
     duals: tuple[Array, ...]
     rho: Array
+    shares: tuple[Array, ...]  # ρᵢ/ρ
     first_rho: Array
     lipschitz: Array
     factor: Array | None
@@ -79,7 +80,7 @@ class ADMM(Solver):
         return needs(loss, splittable(model))
 
     def _suits(self, model: Model) -> bool:
-        return model.chain or (_factorises(model) and not _linearises(model))
+        return model.chain or (_factorises(model) and (model.linear or not _linearises(model)))
 
     def _rescales(self) -> bool:
         return self.rho is None
@@ -91,12 +92,9 @@ class ADMM(Solver):
         x, splits = model.origin, _splits(model)
         ones = [jnp.ones_like(split.operator(x)) for split in splits]
         diagonals = [s.operator._diagonal(one) for s, one in zip(splits, ones, strict=True)]
-        shares = [divide(1, d.mean(), 1.0) for d in diagonals]
+        shares = tuple(divide(1, d.mean(), 1.0) for d in diagonals)
         if not _factorises(model):
-            diagonal = sum(
-                (w * d for w, d in zip(shares, diagonals, strict=True)), jnp.zeros_like(x)
-            )
-            return self.replace(_system=(shares, diagonal))
+            return self.replace(_system=(shares, diagonals))
         loss = materialise(lambda v: _products(model, shares, v)[0], x)
         terms = materialise(lambda v: _products(model, shares, v)[1], x)
         return self.replace(_system=(shares, (loss, terms)))
@@ -109,6 +107,8 @@ class ADMM(Solver):
             duals = (jnp.zeros_like(x), *duals)
         curvature = model.curvature(x, model.gradient(x))
         rho = curvature if self.rho is None else jnp.asarray(self.rho, x.dtype)
+        if _linearises(model) and model.linear:
+            curvature /= jnp.mean(model.diagonal)
         z = tuple(split.operator(x) for split in _splits(model))
         shifted = tuple(
             a + u / (rho * w) for a, u, w in zip(z, duals, self._system[0], strict=True)
@@ -119,6 +119,7 @@ class ADMM(Solver):
             z,
             duals,
             rho,
+            self._system[0],
             rho,
             curvature if _linearises(model) else 0 * curvature,
             jnp.zeros((x.size, x.size), x.dtype) if _factorises(model) else None,
@@ -137,9 +138,11 @@ class ADMM(Solver):
     def _renewed(self, model: Model, state: _State) -> _State:
         def factorise(factor: Array) -> Array:
             loss, terms = self._system[1]
-            matrix = loss + state.rho * terms
+            if _splits_loss(model):
+                loss *= state.shares[-1] / self._system[0][-1]
+            matrix = _loss_weight(model, state) * loss + state.rho * terms
             # A proximal term keeps a singular matrix definite, and moves no fixed point.
-            proximal = 4 * len(matrix) * epsilon(factor) * jnp.diag(matrix) + state.lipschitz
+            proximal = 4 * len(matrix) * epsilon(factor) * jnp.diag(matrix)
             return cholesky(matrix + jnp.diag(jnp.where(proximal > 0, proximal, 1)))
 
         if state.factor is None:
@@ -148,7 +151,7 @@ class ADMM(Solver):
         return state._replace(factor=factor, stale=jnp.asarray(False))
 
     def _step(self, model: Model, state: _State) -> _State:
-        splits, shares, rho = _splits(model), self._system[0], state.rho
+        splits, shares, rho = _splits(model), state.shares, state.rho
         z = _each(lambda h, s, w: h.prox(s, 1 / (rho * w)), splits, state.shifted, shares)
         duals = _each(lambda s, z, w: rho * w * (s - z), state.shifted, z, shares)
 
@@ -159,18 +162,22 @@ class ADMM(Solver):
         move = self._solve(model, state, gradient)
         x = state.x - move
         images = _each(lambda h: h.operator(x), splits)
-        primal, dual = self._distance(images, z, 1, rho), rho * self._distance(z, state.z, 1, rho)
+        primal, dual = (
+            _distance(images, z, shares, 1, rho),
+            rho * _distance(z, state.z, shares, 1, rho),
+        )
 
-        def shifted_at(rho: Array) -> tuple[Array, ...]:
+        def shifted_at(rho: Array, shares: Any) -> tuple[Array, ...]:
             return _each(lambda a, u, w: a + u / (rho * w), images, duals, shares)
 
-        residual = jnp.hypot(primal, jnp.sqrt(state.lipschitz / rho) * norm(move))
+        length = inner(move, _products(model, shares, move)[0]) if _linearises(model) else 0
+        residual = jnp.hypot(primal, jnp.sqrt(state.lipschitz / rho * jnp.abs(length)))
         relax = 1.5 if _linearises(model) else 2.0 if _factorises(model) else 1.9
         anchor, (ahead, shifted), restart = state.anchor.advance(
-            (state.x, state.shifted), (x, shifted_at(rho)), residual, relax
+            (state.x, state.shifted), (x, shifted_at(rho, shares)), residual, relax
         )
-        new_rho = jnp.where(restart, self._next_rho(state, z, duals), rho)
-        rescaled = shifted_at(new_rho)
+        new_rho, new_shares = select(restart, self._adapted(model, state, z, duals), (rho, shares))
+        rescaled = shifted_at(new_rho, new_shares)
         shifted, point = select(restart, (rescaled, (x, rescaled)), (shifted, anchor.point))
         taken = state._replace(
             x=ahead if _linearises(model) else x,
@@ -178,45 +185,52 @@ class ADMM(Solver):
             z=z,
             duals=duals,
             rho=new_rho,
-            stale=new_rho != rho,
+            shares=new_shares,
+            stale=jnp.any(jnp.array((new_rho, *new_shares)) != jnp.array((rho, *shares))),
             anchor=anchor._replace(point=point),
             anchored=select(restart, (z, duals), state.anchored),
             residuals=(primal, dual),
         )
         if base is None or not _linearises(model):
             return taken
-        bend = base.bend(Evaluation.at(model, x))
+        bend = base.bend(Evaluation.at(model, x)) * divide(inner(move, move), length, 1.0)
         retry = state._replace(lipschitz=stiffer(state.lipschitz, bend), stale=jnp.asarray(True))
         return select(bend <= state.lipschitz, taken, retry)
 
-    def _distance(self, these: Any, those: Any, power: int, like: Array) -> Array:
-        """Between two lists of arrays, each weighted by a power of its share of ρ."""
-        parts = _each(lambda a, b, w: w**power * inner(a - b, a - b), these, those, self._system[0])
-        return jnp.sqrt(sum(parts, jnp.zeros_like(like)))
+    def _adapted(self, model: Model, state: _State, z: Any, duals: Any) -> tuple[Array, Any]:
+        """The ρ and shares at which z and the duals would have moved alike since the restart."""
+        rho, shares, (old_z, old_duals) = state.rho, state.shares, state.anchored
 
-    def _next_rho(self, state: _State, z: Any, duals: Any) -> Array:
-        """The ρ at which z and the duals would have travelled alike since the last restart."""
-        rho, (old_z, old_duals) = state.rho, state.anchored
+        def balanced(which: slice, rho: Array, shares: Any) -> Array:
+            dual = _distance(duals[which], old_duals[which], shares[which], -1, rho)
+            new = rebalanced(rho, dual, _distance(z[which], old_z[which], shares[which], 1, rho))
+            new = jnp.clip(new, state.first_rho / _RHO_RANGE, state.first_rho * _RHO_RANGE)
+            # A small change is not worth a new factorisation.
+            return jnp.where(jnp.abs(jnp.log(new / rho)) > 0.2, new, rho)
+
         if self.rho is not None:
-            return rho
-        moves = self._distance(duals, old_duals, -1, rho), self._distance(z, old_z, 1, rho)
-        limits = state.first_rho / _RHO_RANGE, state.first_rho * _RHO_RANGE
-        new = jnp.clip(rebalanced(rho, *moves), *limits)
-        # A small change is not worth a new factorisation.
-        return jnp.where(jnp.abs(jnp.log(new / rho)) > 0.2, new, rho)
+            return rho, shares
+        if not _splits_loss(model) or len(shares) == 1 or model.fit.X._tight:
+            return balanced(slice(None), rho, shares), shares
+        # No one ratio to the terms' ρ suits unlike columns, so the loss has a ρ of its own.
+        first = self._system[0]
+        new, own = balanced(slice(-1), rho, first), rho * shares[-1] / first[-1]
+        own = balanced(slice(-1, None), own, first)
+        return new, (*shares[:-1], first[-1] * own / new)
 
     def _solve(self, model: Model, state: _State, rhs: Array) -> Array:
         """The Newton step of the x-update."""
-        shares, stored = self._system
+        shares, stored = state.shares, self._system[1]
         if state.factor is not None:
             return cholesky_solve(state.factor, rhs.ravel()).reshape(rhs.shape)
 
         def matvec(v: Array) -> Array:
             loss, terms = _products(model, shares, v)
-            return loss + state.rho * terms + state.lipschitz * v
+            return _loss_weight(model, state) * loss + state.rho * terms
 
-        diagonal = state.rho * stored + state.lipschitz
-        diagonal += model.diagonal if _is_squared(model) else 0
+        diagonal = state.rho * sum(_each(jnp.multiply, shares, stored), 0 * rhs)
+        if not _splits_loss(model):
+            diagonal += _loss_weight(model, state) * (model.diagonal if model.linear else 1)
         edges = None
         if model.chain:
             edges = jnp.full_like(
@@ -246,6 +260,12 @@ def _each(fun: Any, *parts: Any) -> tuple[Array, ...]:
     return tuple(fun(*items) for items in zip(*parts, strict=True))
 
 
+def _distance(these: Any, those: Any, shares: Any, power: int, like: Array) -> Array:
+    """Between two lists of arrays, each weighted by a power of its share of ρ."""
+    parts = _each(lambda a, b, w: w**power * inner(a - b, a - b), these, those, shares)
+    return jnp.sqrt(sum(parts, jnp.zeros_like(like)))
+
+
 def _is_squared(model: Model) -> bool:
     return model.linear and model.fit._quadratic
 
@@ -256,6 +276,11 @@ def _splits_loss(model: Model) -> bool:
 
 def _linearises(model: Model) -> bool:
     return model.loss is not None and not has_loss_prox(model)
+
+
+def _loss_weight(model: Model, state: _State) -> Any:
+    """That of the loss's part of the matrix: XᵀWX, or I for a loss that is not of a prediction."""
+    return 1 if _is_squared(model) else state.rho if _splits_loss(model) else state.lipschitz
 
 
 def _factorises(model: Model) -> bool:
@@ -269,11 +294,12 @@ def _splits(model: Model) -> list[Split]:
     return own + piece_splits(model) + ([loss_split(model)] if _splits_loss(model) else [])
 
 
-def _products(model: Model, shares: list[Array], v: Array) -> tuple[Array, Array]:
-    """The x-update's matrix times v: the loss's part, and the part that ρ multiplies."""
-    loss = terms = jnp.zeros_like(v)
-    if _is_squared(model):
+def _products(model: Model, shares: tuple[Array, ...], v: Array) -> tuple[Array, Array]:
+    """The x-update's matrix times v: the loss's part and the terms', each without its weight."""
+    loss, terms = v, jnp.zeros_like(v)
+    if model.linear and not _splits_loss(model):
         loss = model.fit.X.adjoint(model.fit.weights * model.fit.X(v))
-    for split, share in zip(_splits(model), shares, strict=True):
-        terms += share * split.operator.adjoint(split.operator(v))
-    return loss, terms
+    parts = _each(
+        lambda h, share: share * h.operator.adjoint(h.operator(v)), _splits(model), shares
+    )
+    return (parts[-1], sum(parts[:-1], terms)) if _splits_loss(model) else (loss, sum(parts, terms))
