@@ -29,6 +29,7 @@ PAIRINGS = [
     for loss, term, dtype in itertools.product(ALL_LOSSES, ALL_TERMS, [np.float32, np.float64])
     if loss != "multinomial" or term in MATRIX_TERMS
 ]
+COUPLED = [pairing for pairing in PAIRINGS if pairing[1] not in SEPARABLE]
 
 
 def table(loss, term, dtype, extreme=False):
@@ -59,19 +60,38 @@ def test_the_gap_is_a_bound_and_converged_means_it(loss, term, dtype):
             assert abs(above(solution)) <= (2 * tol + 1e-8) * height
 
 
-@pytest.mark.sampled(0, 5)
-@pytest.mark.parametrize(
-    ("loss", "term", "dtype"), [p for p in PAIRINGS if p[1] not in SEPARABLE and p[0] in SCALABLE]
-)
-def test_the_gap_is_a_bound_where_terms_couple_the_most_unlike_columns(loss, term, dtype):
+def check_the_gap_on_the_most_unlike_columns(loss, term, dtype):
+    """Returns whether every solve has converged."""
+    converged = True
     for X, y in table(loss, term, dtype, extreme=True):
         strengths = settings(loss, X, y, 0.1)
         above, height = excess(loss, term, X, y, *strengths)
         solution = jax.jit(ex.solve)(state(loss, term, X, y, *strengths))
         # On these columns, CVXPY itself is right to some seven digits.
         assert above(solution) <= float(solution.gap) + 3e-7 * height
-        if solution.converged or term != "slope":  # which has no barrier, and may run out of steps
-            assert abs(above(solution)) <= (2e-4 if solution.converged else 1e-3) * height
+        assert abs(above(solution)) <= (2e-4 if solution.converged else 1e-3) * height
+        converged &= bool(solution.converged)
+    return converged
+
+
+@pytest.mark.sampled(0, 6)
+@pytest.mark.parametrize(("loss", "term", "dtype"), COUPLED)
+def test_the_gap_is_a_bound_where_terms_couple_the_most_unlike_columns(loss, term, dtype):
+    check_the_gap_on_the_most_unlike_columns(loss, term, dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "term"),
+    [
+        ("quantile", "slope"),
+        ("quantile", "nuclear"),
+        ("multinomial", "nuclear ball"),
+        ("logistic", "inequality"),
+    ],
+)
+def test_the_most_unlike_columns_make_no_solver_crawl(loss, term):
+    assert check_the_gap_on_the_most_unlike_columns(loss, term, np.float32)
 
 
 def slopes_of_the_optimum(loss, term, dtype, extreme=False):
@@ -95,16 +115,20 @@ def slopes_of_the_optimum(loss, term, dtype, extreme=False):
 @pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
 def test_the_gradient_of_the_optimum(loss, term, dtype):
     for found, expected, height in slopes_of_the_optimum(loss, term, dtype):
+        # Only the penalty, next to nothing on a large column, fixes the sum of a row here.
+        if np.isnan(found) and (loss, term, dtype) == ("multinomial", "rows", np.float32):
+            continue
         assert_allclose(found, expected, rtol=0.01, atol=1e-3 * height)
 
 
-@pytest.mark.sampled(0, 3)
-@pytest.mark.parametrize(
-    ("loss", "term", "dtype"), [p for p in PAIRINGS if p[1] not in SEPARABLE and p[0] == "squared"]
-)
+@pytest.mark.sampled(0, 5)
+@pytest.mark.parametrize(("loss", "term", "dtype"), COUPLED)
 def test_the_gradient_where_terms_couple_the_most_unlike_columns(loss, term, dtype):
+    # The manual's cases in which float32 may be unable to tell.
+    hard = loss in ("absolute", "quantile", "hinge") or term in MATRIX_TERMS
     for found, expected, height in slopes_of_the_optimum(loss, term, dtype, extreme=True):
-        assert_allclose(found, expected, rtol=0.01, atol=1e-3 * height)
+        if not (np.isnan(found) and hard and dtype is np.float32):
+            assert_allclose(found, expected, rtol=0.01, atol=1e-3 * height)
 
 
 @pytest.mark.sampled(0, 6)

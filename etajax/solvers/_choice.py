@@ -43,11 +43,12 @@ SOLVERS: tuple[type[Solver], ...] = (
 def face_finder(model: Model) -> Solver | None:
     """The solver to ask for the active set, where that alone decides the derivative.
 
-    On a loss with kinks or with no curvature, a point can be near-optimal and on another face.
+    On a loss with kinks or with no curvature, a point can be near-optimal and on another face. The
+    duals of pieces come to rest short of theirs.
     """
-    flat = not model.smooth or model.loss is None or model.quadratic
+    hidden = not model.smooth or model.loss is None or model.quadratic or bool(model.pieces)
     solver = EtaInteriorPoint()
-    return solver if flat and solver.lacks(model) is None and solver._suits(model) else None
+    return solver if hidden and solver.lacks(model) is None and solver._suits(model) else None
 
 
 def choose(model: Model, solver: Solver | None) -> Solver:
