@@ -81,7 +81,8 @@ def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
         # That point is the more accurate, and whatever the user computes from x depends on it.
         points, untold = jax.vmap(select)(known & converged, at, points), ~known | found.untold
     elif routes.settles:
-        at = _settled(*lax.stop_gradient(primals[:2]), at, converged)
+        model, strengths = lax.stop_gradient(primals[:2])
+        at = _settled(model, strengths, at, converged)
         untold |= at._untold
     at = at.replace(_subgradient=lax.stop_gradient(found.subgradient), _untold=untold)
     moves = _along_path(_move, primals[:2], tangents[:2], at)
