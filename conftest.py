@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests."""
 
 import collections
+import gc
 import os
 import random
 from importlib.metadata import version
@@ -15,6 +16,8 @@ if not os.environ.get("XLA_DEFAULTS"):
 # BLAS threads spin while they wait, which starves parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of objects that live long, and collecting them often gains nothing.
+gc.set_threshold(200_000, 20, 100)
 
 import jax
 import pytest

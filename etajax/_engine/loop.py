@@ -171,6 +171,9 @@ class _Loop(NamedTuple):
         done = (status == Status.CONVERGED.value) & (seen.error <= options.aim)
         if points._untold is not None:
             done &= ~points._untold
+        if self.schedule._pivots:
+            overlooks = jax.vmap(lambda t, *at: self.schedule._overlooks(self.model.scaled(t), *at))
+            done = when(options.exact, lambda done: done & ~overlooks(window, points.x, seen), done)
         if options.refine and not self.schedule._finds_face:
             done &= (seen.error <= _REFINED_ERROR) | (_rests(start, points) & (steps > watch.steps))
             limit = _REFINING_FACTOR * (watch.passed + _REFINING_BLOCKS * solver._block)

@@ -63,6 +63,10 @@ class Schedule(Node):
         """Whether a refined solve tells the active set to rounding, with no further check."""
         return self._finds_face
 
+    def _overlooks(self, model: Model, x: Array, seen: Certificate) -> Array:
+        """Whether x lacks an entry whose absence costs the gap too little to show."""
+        return jnp.asarray(False)
+
     def _accelerated(self, model: Model, strengths: int) -> "Schedule":
         """The schedule that takes this one's place on an accelerator."""
         return self

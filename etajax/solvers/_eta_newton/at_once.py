@@ -37,6 +37,7 @@ _SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
 _ROUGH = 2e-2
 _MAX_SYSTEM = 4096  # rows of Newton's matrix
 _MAX_PASSES = 4  # then the support has outgrown the working set
+_ROUNDINGS = 8  # by which a feature left out may pass its threshold, under a derivative
 _POLISHING_STEPS = 40  # at most; the certificate has a slower way to do the rest
 
 
@@ -231,7 +232,8 @@ def _on_working_sets(
             # A start that is too warm for the features that join it leads to short steps.
             left_out = column(~always.at[index].set(True), x.ndim)
             error = 1 - 1 / model.shrinkage.dual_norm(jnp.where(left_out, correlation, 0))
-            error = jnp.where(rough, jnp.fmax(error, _ROUGH), jnp.where(error > tol, error, 0))
+            least = jnp.minimum(tol, _ROUNDINGS * epsilon(tol)) if refine else tol
+            error = jnp.where(rough, jnp.fmax(error, _ROUGH), jnp.where(error > least, error, 0))
         objective, steps = small.objective(point.x), last.steps + steps
         return _Pass(near, x, point.slope, correlation, error, objective, steps, last.passes + 1)
 

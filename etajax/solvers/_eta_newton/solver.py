@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import epsilon
+from etajax._core.arrays import divide, epsilon
 from etajax._core.chunks import chunked_vmap
 from etajax._core.control import when
 from etajax._core.platforms import on_one_cpu
@@ -95,6 +95,14 @@ class EtaNewton(Solver, Schedule):
 
     def _is_exact(self, model: Model) -> bool:
         return pivots(model)
+
+    def _overlooks(self, model: Model, x: Array, seen: Certificate) -> Array:
+        if len(cascade(model)) == 1 or not pivots(model):
+            return super()._overlooks(model, x, seen)
+        # On the support, the residual is rounding error alone.
+        residual = model.shrinkage.residual(x, -seen.correlation)
+        residual = divide(jnp.abs(residual), jnp.sqrt(model.diagonal))
+        return jnp.where(x == 0, residual, 0).max() > 2 * jnp.where(x == 0, 0, residual).max()
 
     def _for_path(self, model: Model) -> Model:
         return condensed(model)
