@@ -17,7 +17,7 @@ demo: .venv/with-sklearn+plot
 	$(BIN)/python examples/diabetes.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow and not rare" $(ARGS)
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not (slow or rare or defaults)" $(ARGS)
 	XLA_DEFAULTS=1 $(BIN)/python -m pytest -n auto -m defaults tests
 
 test-slow: .venv/with-test

@@ -4,6 +4,7 @@ import collections
 import gc
 import os
 import random
+import time
 from importlib.metadata import version
 
 # Tests compile much and run little, so they trade XLA's optimisations for compile time.
@@ -16,8 +17,6 @@ if not os.environ.get("XLA_DEFAULTS"):
 # BLAS threads spin while they wait, which starves parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Tracing makes millions of objects that live long, and collecting them often gains nothing.
-gc.set_threshold(200_000, 20, 100)
 
 import jax
 import pytest
@@ -25,10 +24,18 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects that live long, so frequent collections gain nothing.
+gc.set_threshold(200_000, 20, 100)
+START = time.monotonic()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seconds", type=float, help="skip the tests that would start after this")
+    parser.addoption("--shuffle", metavar="SEED", help="run the files in a seeded order")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """`sampled(fast, slow)` draws that many cases of a test for each set. The rest are `rare`."""
     cases = collections.defaultdict(list)
     for item in items:
@@ -38,6 +45,17 @@ def pytest_collection_modifyitems(items):
         random.Random(0).shuffle(group)
         for rank, item in enumerate(group[fast:]):
             item.add_marker("slow" if rank < slow else "rare")
+    for item in items:
+        if item.path.suffix == ".md":
+            item.add_marker("slow")
+    if seed := config.getoption("--shuffle"):
+        items.sort(key=lambda item: random.Random(seed + item.path.name).random())
+
+
+def pytest_runtest_setup(item):
+    seconds = item.config.getoption("--seconds")
+    if seconds is not None and time.monotonic() - START > seconds:
+        pytest.skip("out of time")
 
 
 @pytest.fixture(autouse=True, scope="module")

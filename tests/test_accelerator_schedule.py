@@ -20,6 +20,7 @@ from etajax.solvers._eta_newton import at_once
 
 from .catalogue import CASES, optimum
 from .checks import assert_allclose, assert_array_equal
+from .test_active_sets import beside_the_knots, error, slope_of
 
 pytestmark = pytest.mark.usefixtures("accelerator")
 
@@ -40,7 +41,8 @@ def objective(X, y, lam, x):
     )
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(float, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, float])
 def test_the_steps_of_a_path_do_not_grow_with_the_support(dtype):
     sizes = []
     for support in (8, 100):
@@ -56,7 +58,7 @@ def test_the_steps_of_a_path_do_not_grow_with_the_support(dtype):
     assert sizes[1] >= 10 * sizes[0]
 
 
-@pytest.mark.sampled(1, 8)
+@pytest.mark.sampled(0, 9)
 @pytest.mark.parametrize("name", CASES)
 def test_default_solves(name):
     solution = ex.solve(CASES[name].build(1.0))
@@ -64,7 +66,7 @@ def test_default_solves(name):
     assert_allclose(solution.objective, optimum(name).value, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.sampled(1, 6)
+@pytest.mark.sampled(0, 7)
 @pytest.mark.parametrize(
     "solver",
     [
@@ -151,3 +153,11 @@ def test_cyclic_reduction(size, width):
     bands = [jnp.asarray(np.r_[np.zeros(k), np.diag(matrix, k)][:size]) for k in range(width + 1)]
     solve = jax.jit(written_for(False, lambda bands: banded_solver(bands)(rhs)))
     assert_allclose(solve(bands), scipy.linalg.solve(matrix, rhs), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_derivative_sees_a_feature_that_the_working_set_has_left_out():
+    problem, cases = beside_the_knots(3e-5, least=0.3)
+    slope = slope_of(problem)
+    for lam, expected in cases:
+        assert error(slope(np.float32(lam))[0], expected) < 0.005

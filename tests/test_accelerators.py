@@ -43,8 +43,9 @@ def lowered(fun, platform):
     return exported(X, y, np.float32(0.1)).mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.quick
-@pytest.mark.parametrize("host", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("host", ["cpu", "gpu"])
 def test_the_schedule_follows_the_platform_and_not_the_host(host, monkeypatch):
     """Only the accelerator's schedule factorises a batch with a matrix for every strength."""
     monkeypatch.setattr(jax, "default_backend", lambda: host)
@@ -79,7 +80,7 @@ def check(fun):
     assert not re.findall(r"tensor<[0-9x]+xf64>", lowered(fun, "cuda"))
 
 
-@pytest.mark.sampled(2, 16)
+@pytest.mark.sampled(0, 18)
 @pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize(
     "solver",

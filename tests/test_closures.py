@@ -88,7 +88,7 @@ NESTINGS = {
 }
 
 
-@pytest.mark.sampled(3, 12)
+@pytest.mark.sampled(0, 15)
 @pytest.mark.parametrize("nesting", NESTINGS)
 @pytest.mark.parametrize("name", CASES)
 def test_a_closure_is_right_under_any_nesting(name, nesting):
@@ -112,6 +112,7 @@ def to_target(x):
     return jnp.sum(jax.nn.softplus(x - target) + jax.nn.softplus(target - x))
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_rebound_global_counts_and_a_new_lambda_compiles_nothing(monkeypatch, compiles):
     problem = ex.Problem(L.Smooth(to_target))
@@ -125,6 +126,7 @@ def test_a_rebound_global_counts_and_a_new_lambda_compiles_nothing(monkeypatch, 
     assert_allclose(ex.solve(problem, start=ZERO).x, Y)
 
 
+@pytest.mark.slow
 def test_functions_that_differ_only_in_a_custom_derivative_are_told_apart():
     def solve(centre):
         square = jax.custom_jvp(lambda x: x @ x / 2)
@@ -140,6 +142,7 @@ y = X @ [2, 0, -1, 0] + 1 + 0.1 * rng.standard_normal(30)
 LASSO = Lasso(0.2, tol=1e-14).fit(X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_an_equinox_module_as_start_and_in_args():
     layer = eqx.nn.Linear(4, 1, key=jax.random.key(0))
@@ -165,6 +168,7 @@ def test_an_equinox_module_as_start_and_in_args():
     assert_allclose(slopes(model).layers[0].weight[0], X[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_flax_state_as_start_and_in_args():
     rngs = nnx.Rngs(0)

@@ -54,7 +54,7 @@ def outputs(solution):
 
 
 @pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
-@pytest.mark.sampled(1, 12)
+@pytest.mark.sampled(0, 13)
 @pytest.mark.parametrize("name", data.CASES)
 def test_every_term_has_a_derivative(name):
     def fun(t):
@@ -67,16 +67,9 @@ def test_every_term_has_a_derivative(name):
     assert_matches_differences(fun, np.float64(1.0), 1e-3, 2e-5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "intercept"),
-    [
-        pytest.param(
-            kind, intercept, marks=() if intercept and kind[0] == "l" else pytest.mark.slow
-        )
-        for kind in ("lasso", "elastic net", "groups", "logistic")
-        for intercept in (False, True)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("kind", ["lasso", "elastic net", "groups", "logistic"])
 def test_derivatives_in_every_array(kind, intercept):
     def fun(a):
         options = {"weights": a["rows"], "intercept": intercept}
@@ -101,12 +94,14 @@ def test_derivatives_in_every_array(kind, intercept):
     assert_matches_differences(fun, point, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [S.FISTA(), S.IRLS(), S.ChambollePock()], ids=str)
 def test_the_rule_serves_any_solver(solver):
     slope = jax.jacfwd(lambda lam: ex.solve(T(P.L1(lam)), solver).x)(0.75)
     assert_allclose(slope, [-1, 1, 0, 0], atol=1e-7)
 
 
+@pytest.mark.sampled(1, 99)
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("outer", "inner"), list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
@@ -155,6 +150,7 @@ def test_on_the_support_whatever_its_size():
     assert sizes[0] < 64 < sizes[1]
 
 
+@pytest.mark.slow
 def test_matrix_free_route():
     y = np.random.default_rng(0).standard_normal(2000)
     X = ops.Linear(lambda x: 2 * x[::-1], 2000)
@@ -164,6 +160,7 @@ def test_matrix_free_route():
     assert_allclose(slope(1.0), np.where(np.abs(y) > 0.5, -np.sign(y) / 4, 0)[::-1], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_nearly_equal_and_equal_columns():
     @jax.jit
     def jacobian(X, y):
@@ -189,6 +186,7 @@ def test_a_system_that_cannot_be_solved_gives_nan(solve):
     assert np.isnan(solve(np.logspace(0, -14, 40), Q.sum(1))).all()
 
 
+@pytest.mark.slow
 def test_the_objective_needs_no_linear_solve():
     gradient = jax.jit(jax.grad(lambda lam: ex.solve(T(P.L1(lam)), S.FISTA()).objective))
     assert gradient(0.75) == pytest.approx(2.5)
@@ -220,6 +218,7 @@ def test_problems_that_are_not_convex(problem):
     )
 
 
+@pytest.mark.slow
 def test_arguments_of_a_users_loss():
     def x(centre):
         loss = L.Smooth(lambda x, c: jnp.sum(jnp.cosh(x["a"] - c)), centre)

@@ -44,6 +44,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [c if i == 0 else pytest.param(c, marks=slow) for i, c in enumerate(CASES)]
 )
@@ -61,6 +62,7 @@ def test_matches_cvxpy_with_exact_zeros_and_a_true_gap(case):
     assert sol.objective - best <= sol.gap + 1e-10 <= 2e-8 * best
 
 
+@pytest.mark.slow
 def test_float32_under_jit_and_vmap():
     dtype = np.float32
     X, y = (a.astype(dtype) for a in data(30, 60))

@@ -28,7 +28,7 @@ TABLES = {"wine": (wine[:, 1:], wine[:, 0]), "cancer": (np.delete(cancer, 1, 1),
 TERMS = [term for term in pairings.TERMS if term not in ("groups", "slope")]  # other solvers' work
 
 
-@pytest.mark.sampled(2, 12)
+@pytest.mark.sampled(0, 14)
 @pytest.mark.parametrize(
     ("loss", "term", "table", "dtype"),
     list(itertools.product(pairings.LOSSES, TERMS, TABLES, DTYPES)),
@@ -99,13 +99,14 @@ def walk(n, dtype=float):
     return (7 + np.cumsum(0.012 * np.random.default_rng(3).normal(size=n))).astype(dtype)
 
 
+@pytest.mark.sampled(1, 99)
 @pytest.mark.parametrize(
     ("order", "lam", "dtype"),
     [
         (1, 0.5, np.float32),
         (2, 50.0, np.float64),
-        pytest.param(2, 50.0, np.float32, marks=pytest.mark.slow),
-        pytest.param(3, 500.0, np.float64, marks=pytest.mark.slow),
+        (2, 50.0, np.float32),
+        (3, 500.0, np.float64),
     ],
 )
 def test_a_trend_filter_has_exact_pieces(order, lam, dtype):
@@ -119,6 +120,7 @@ def test_a_trend_filter_has_exact_pieces(order, lam, dtype):
     assert 0.9 * knots <= np.count_nonzero(np.diff(found, order)) <= 1.1 * knots
 
 
+@pytest.mark.slow
 def test_a_banded_sparse_operator_needs_memory_in_proportion():
     n = 20_000
     D, x = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (n - 2, n)).tocsr(), cp.Variable(n)
@@ -153,7 +155,7 @@ WIDE_CASES = {
 }
 
 
-@pytest.mark.sampled(2, 6)
+@pytest.mark.sampled(0, 8)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", WIDE_CASES)
 def test_wide_data_needs_no_square_of_its_width(name, dtype):
@@ -196,6 +198,7 @@ def program(Q, c, G, h, A, b):
     return ex.Problem(L.Quadratic(Q, c), None, C.Inequality(G, h) & C.Affine(A, b))
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_infeasible_and_unbounded_lanes_end_early_and_alone(dtype):
@@ -220,13 +223,14 @@ HOPELESS = {
 }
 
 
-@pytest.mark.sampled(1, 4)
+@pytest.mark.sampled(0, 5)
 @pytest.mark.parametrize("name", HOPELESS)
 def test_a_concrete_infeasible_problem_says_so(name):
     with pytest.raises(ValueError, match="is infeasible"):
         ex.solve(ex.Problem(*HOPELESS[name]))
 
 
+@pytest.mark.slow
 def test_a_concrete_unbounded_problem_says_so():
     loss = L.Quadratic(np.diag([1.0, 0]), [1.0, -1.0])
     assert_allclose(ex.solve(ex.Problem(loss, P.L1(1.5))).x, 0)
@@ -234,9 +238,9 @@ def test_a_concrete_unbounded_problem_says_so():
         ex.solve(ex.Problem(loss, P.L1(0.5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("curved", "dtype"),
-    [(True, np.float32), *(pytest.param(c, np.float64, marks=pytest.mark.slow) for c in (0, 1))],
+    ("curved", "dtype"), [(True, np.float32), (False, np.float64), (True, np.float64)]
 )
 def test_a_layer_is_differentiable_in_every_array(curved, dtype):
     rng = np.random.default_rng(0)
@@ -301,6 +305,7 @@ def test_the_gradient_of_quantile_regression_on_many_raw_rows():
     assert_allclose(slope * X.std(0), (oracle(1e-4) - oracle(-1e-4)) / 2e-4 * X.std(0), 1e-2, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_path_and_its_folds_need_no_grid():
     problem = ex.Problem(L.Squared(None, data.signal, reduction="sum"), P.TotalVariation())
     result = ex.cross_validate(problem, num=8, folds=3)
@@ -312,6 +317,7 @@ def test_a_path_and_its_folds_need_no_grid():
         assert_allclose(fit, x.value, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_solution_as_start_takes_no_step():
     problem = data.CASES["quantile"].build(1.0)
     assert ex.solve(problem, start=ex.solve(problem)).steps == 0

@@ -122,6 +122,7 @@ def denoised(lam, p):
     return (u * values) @ vt, cost(values, targets).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "exponents"),
     [(0.5, None), pytest.param(2 / 3, (1, 2), marks=slow), pytest.param(0.8, None, marks=slow)],

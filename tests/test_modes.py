@@ -12,7 +12,7 @@ from .checks import assert_allclose
 from .test_cases import ANSWER, T, Z
 
 
-@pytest.mark.sampled(2, 6)
+@pytest.mark.sampled(0, 8)
 @pytest.mark.parametrize("name", CASES)
 def test_debug_nans_lets_a_healthy_solve_and_its_gradient_pass(name):
     def total(t):
@@ -24,6 +24,7 @@ def test_debug_nans_lets_a_healthy_solve_and_its_gradient_pass(name):
     assert np.isfinite(slope) and objective == pytest.approx(optimum(name).value)
 
 
+@pytest.mark.slow
 def test_under_debug_nans_a_history_ends_in_its_last_value():
     with jax.debug_nans(True):
         solution = ex.solve(T(), history=True, max_steps=9)
@@ -36,10 +37,12 @@ def batch(zs):
     return jax.vmap(lambda z: ex.solve(T(z=z)).x)(zs)
 
 
+@pytest.mark.slow
 def test_an_empty_batch():
     assert batch(jnp.zeros((0, 4))).shape == (0, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_export_with_a_symbolic_batch():
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4"), float)

@@ -38,6 +38,7 @@ def relative_gaps(X, y, xs, lams, size=1):
     return 1 - (y @ y - ((y - theta) ** 2).sum(1)) / (2 * n) / primal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "size", "lanes"),
     [
@@ -45,8 +46,8 @@ def relative_gaps(X, y, xs, lams, size=1):
         ((40, 600), 1, 16),
         ((40, 600), 5, 1),
         ((2000, 60), 1, 40),
-        pytest.param((200, 1500), 1, 3, marks=pytest.mark.slow),
-        pytest.param((300, 400), 4, 1, marks=pytest.mark.slow),
+        ((200, 1500), 1, 3),
+        ((300, 400), 4, 1),
     ],
 )
 def test_paths_with_duplicate_columns(shape, size, lanes):
@@ -57,6 +58,7 @@ def test_paths_with_duplicate_columns(shape, size, lanes):
     assert relative_gaps(X, y, fits.x, fits.lams, size).max() < 2e-8
 
 
+@pytest.mark.slow
 def test_tall_data_with_an_intercept_down_to_a_perfect_fit():
     X = np.random.default_rng(0).standard_normal((400, 8)) + 5
     X[:, 7] = 0
@@ -67,7 +69,8 @@ def test_tall_data_with_an_intercept_down_to_a_perfect_fit():
     assert fits.intercept[3] == pytest.approx(7)
 
 
-@pytest.mark.parametrize("n", [8300, pytest.param(8192, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [8300, 8192])
 def test_weighted_tall_data_whose_gram_matrix_is_summed_in_blocks(n):
     X, y = correlated(n, 64)
     weights = np.random.default_rng(1).uniform(0, 2, n)
@@ -115,7 +118,8 @@ def test_float32_alone_is_enough(load):
     assert fits.converged.all() and recomputed.max() < 1e-4
 
 
-@pytest.mark.parametrize("ratio", [0.3, pytest.param(0.003, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ratio", [0.3, 0.003])
 def test_sparse_data_with_an_intercept_and_a_few_dense_columns(ratio):
     rng = np.random.default_rng(0)
     X = scipy.sparse.random_array((3000, 40_000), density=1e-3, rng=rng)

@@ -76,6 +76,7 @@ def run(loss, penalty, positive, solver, X, y, rows, weights, lam, max_steps):
     return ex.solve(problem, solver, max_steps=max_steps)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
     ("loss", "penalty", "positive", "solver", "dtype"),

@@ -25,6 +25,7 @@ def old():
         yield pickle.loads(STORED.read_bytes())
 
 
+@pytest.mark.slow
 def test_it_opens_before_etajax_is_imported():
     code = f"import pickle; print(pickle.load(open({str(STORED)!r}, 'rb'))['others'][0].name)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "STALLED"
@@ -42,6 +43,7 @@ def test_every_name_and_argument_remains(old):
         assert needed[0] <= needed[1], name
 
 
+@pytest.mark.slow
 def test_problems_and_solvers_still_solve(old):
     for solver in old["solvers"]:
         assert_allclose(ex.solve(old["lasso"], solver).x, ANSWER, atol=1e-2)

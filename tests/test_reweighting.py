@@ -24,6 +24,7 @@ def measured(nonzeros, seed):
     return C.Affine(A, A @ signal), signal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, S.IRLS()], ids=str)
 def test_basis_pursuit_recovers_a_sparse_signal(solver):
     equations, signal = measured(6, 0)
@@ -44,6 +45,7 @@ def test_square_roots_recover_what_l1_cannot():
     assert recovered[0] <= 2 and recovered[1] >= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "solver"), [(P.Nuclear(1e-3), None), (P.Schatten(1e-2, 0.5), S.IRLS())], ids=str
 )
@@ -78,13 +80,13 @@ SLOPES = {
     "group mcp": (P.MCP(0.4, 4.0, groups=2), lambda m: np.maximum(0.4 - m / 4, 0)),
     "subquadratic": (P.Subquadratic(0.2, jnp.log1p), lambda m: 0.2 / (1 + m)),
 }
-FAST = {("mcp", "ReweightedL1"), ("lp", "IRLS"), ("subquadratic", "IRLS")}
 
 
+@pytest.mark.sampled(1, 99)
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        pytest.param(name, solver, marks=() if (name, solver) in FAST else pytest.mark.slow)
+        (name, solver)
         for name in SLOPES
         for solver in ("ReweightedL1", "IRLS", "FISTA")
         if name != "subquadratic" or solver == "IRLS"
@@ -113,6 +115,7 @@ def test_a_path_that_is_not_convex_does_not_stick_at_zero():
     assert_allclose(fits.x, [[0, 0, 0], [roots[0], -roots[1], 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_convex_subquadratic_matches_its_built_in_twin():
     def pairs(x):
         return jnp.sqrt(jax.ops.segment_sum(x**2, data.labels, 5))

@@ -55,6 +55,7 @@ def scipy_logistic(lam, intercept=False):
     return x, value(x)
 
 
+@pytest.mark.sampled(1, 99)
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_rosenbrock_matches_scipy_at_any_scale_and_offset(solver):
     start = np.array([1.3, 0.7, 0.8, 1.9, 1.2])
@@ -69,6 +70,7 @@ def test_rosenbrock_matches_scipy_at_any_scale_and_offset(solver):
         assert_allclose(sol.x, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [LBFGS(), *(pytest.param(s, marks=slow) for s in MAIN[1:])], ids=repr
 )
@@ -120,6 +122,7 @@ def test_the_memoryless_direction_is_one_bfgs_update_of_the_identity():
     assert_allclose(direction, -(V.T @ V + np.outer(s, s) / (s @ y)) @ g)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [LBFGS(), *(pytest.param(s, marks=slow) for s in [*MAIN[1:], Optax(optax.lbfgs())])],
@@ -169,6 +172,7 @@ def two_leaves(x, target):
 START = {"w": np.zeros(2), "b": 0.0}
 
 
+@pytest.mark.slow
 def test_lbfgs_is_the_default_and_is_differentiable():
     def fit(lam):
         problem = ex.Problem(
@@ -182,6 +186,7 @@ def test_lbfgs_is_the_default_and_is_differentiable():
     assert_allclose(jax.jacrev(fit)(1.0), [-0.25, -0.5], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_optax_sees_the_users_pytree():
     rates = optax.multi_transform({"w": optax.sgd(0.5), "b": optax.sgd(0.1)}, {"w": "w", "b": "b"})
 
@@ -234,6 +239,7 @@ def test_a_bad_slope_tol_is_named():
         ex.solve(ex.Problem(losses.Squared(X, Y)), LBFGS(slope_tol=1.5))
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_steep_at_the_origin_excuses_nothing():
     loss = ex.losses.Smooth(lambda x: jnp.cosh(x - 50).sum())
     solution = ex.solve(ex.Problem(loss), start=np.array([45.0]))

@@ -56,7 +56,7 @@ def assert_optimal(solution, name, tol):
     assert solution.gap >= excess - slack
 
 
-@pytest.mark.sampled(5, 30)
+@pytest.mark.sampled(1, 34)
 @pytest.mark.parametrize("name", CASES)
 def test_default_solver_reaches_the_optimum(name):
     problem = CASES[name].build(1.0)
@@ -76,7 +76,7 @@ def quietly(problem, steps):
 
 
 @pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
-@pytest.mark.sampled(8, 50)
+@pytest.mark.sampled(3, 55)
 @pytest.mark.parametrize(("solver", "name"), list(pairs()))
 def test_each_solver_reaches_the_optimum(solver, name):
     tol = LOOSE.get(solver, 1e-7)
@@ -85,6 +85,7 @@ def test_each_solver_reaches_the_optimum(solver, name):
     assert_optimal(solution, name, tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "name"),
     [
@@ -102,6 +103,7 @@ def test_settings(solver, name):
     assert_optimal(ex.solve(CASES[name].build(1.0), solver), name, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["basis pursuit", "affine", "lasso", "completion"])
 def test_douglas_rachford_has_its_own_iteration_for_two_proxes(name):
     solution = ex.solve(CASES[name].build(1.0), S.DouglasRachford())
@@ -109,6 +111,7 @@ def test_douglas_rachford_has_its_own_iteration_for_two_proxes(name):
     assert_optimal(solution, name, 1e-8)
 
 
+@pytest.mark.slow
 def test_douglas_rachford_on_a_large_design_and_on_a_loss_with_kinks():
     X = np.random.default_rng(0).standard_normal((data.n, 1100))
     solution = ex.solve(ex.Problem(L.Squared(X, data.y), P.L1(0.3)), S.DouglasRachford())
@@ -124,6 +127,7 @@ def excess_along(name, solver):
     return np.asarray(solution.history.objective[1:]) - optimum(name).value, np.arange(1, 41)
 
 
+@pytest.mark.slow
 def test_forward_backward_and_fista_meet_their_bounds():
     lipschitz = np.linalg.norm(data.X, 2) ** 2 / data.n
     distance = np.sum(optimum("lasso").x ** 2)
@@ -133,6 +137,7 @@ def test_forward_backward_and_fista_meet_their_bounds():
     assert np.all(excess <= 2 * lipschitz * distance / (k + 1) ** 2)
 
 
+@pytest.mark.slow
 def test_frank_wolfe_meets_its_bound_and_keeps_its_best_lower_bound():
     problem = ex.Problem(L.Squared(data.X, data.y), None, C.L1Ball(2.0))
     x = cp.Variable(data.p)
@@ -145,6 +150,7 @@ def test_frank_wolfe_meets_its_bound_and_keeps_its_best_lower_bound():
     assert np.all(np.diff(lower) >= -1e-14) and lower[-1] <= best
 
 
+@pytest.mark.slow
 def test_frank_wolfe_on_a_loss_that_is_not_convex():
     loss = L.Smooth(lambda x, c: -jnp.sum((x - c) ** 2), np.array([0.2, 0.3, 0.9]))
     start = np.array([0.6, 0.3, 0.1])
@@ -153,6 +159,7 @@ def test_frank_wolfe_on_a_loss_that_is_not_convex():
     assert solution.gap == np.inf
 
 
+@pytest.mark.slow
 def test_general_form_of_admm():
     rng = np.random.default_rng(1)
     A, B, c = rng.standard_normal((6, 9)), rng.standard_normal((6, 4)), rng.standard_normal(6)
@@ -164,6 +171,7 @@ def test_general_form_of_admm():
     assert max(solution.info["primal_residual"], solution.info["dual_residual"]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1500,), (36, 36)])
 def test_admm_without_a_factorisation(shape):
     y = np.random.default_rng(2).standard_normal(shape) + (np.indices(shape)[0] > 20)
@@ -177,6 +185,7 @@ def layer(params, X, y):
     return jnp.mean((X @ params["kernel"] + params["bias"] - y) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 @pytest.mark.parametrize("solver", [None, S.VuCondat(), S.ADMM()], ids=str)
 def test_penalties_by_leaf(solver):
@@ -194,6 +203,7 @@ def test_a_penalty_from_a_value_and_a_prox():
     assert_allclose(solution.x, optimum("lasso").x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_pairing_that_cannot_work_names_those_that_can():
     with pytest.raises(TypeError, match=r"EtaNewton needs .* take this problem: .*ChambollePock"):
         ex.solve(CASES["chain tv"].build(1.0), S.EtaNewton())
