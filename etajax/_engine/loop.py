@@ -9,6 +9,7 @@ from jax import Array, lax
 from etajax._core.arrays import epsilon, norm
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when, while_loop
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import select
 from etajax._engine import progress
 from etajax._engine.options import Options, Outcome
@@ -171,7 +172,7 @@ class _Loop(NamedTuple):
         done = (status == Status.CONVERGED.value) & (seen.error <= options.aim)
         if points._untold is not None:
             done &= ~points._untold
-        if self.schedule._pivots:
+        if self.schedule._pivots and (options.refine or on_cpu()):
             overlooks = jax.vmap(lambda t, *at: self.schedule._overlooks(self.model.scaled(t), *at))
             done = when(options.exact, lambda done: done & ~overlooks(window, points.x, seen), done)
         if options.refine and not self.schedule._finds_face:

@@ -56,9 +56,9 @@ class ADMM(Solver):
         x′ = argmin f(x) + Σ ρᵢ/2 ‖Kᵢx − zᵢ + uᵢ/ρᵢ‖²
         zᵢ′ = prox(Kᵢx′ + uᵢ/ρᵢ, 1/ρᵢ),        uᵢ′ = uᵢ + ρᵢ(Kᵢx′ − zᵢ′)
 
-    f is a squared loss; another loss gets a z of its own or, having no prox, is linearised. The
-    first line is solved by a Cholesky factor that lasts until ρ changes or, for large problems, by
-    CG. `Solution.info` holds `primal_residual`, `dual_residual` and `rho`.
+    f is a squared loss. Another loss gets a z and a ρ of its own or, having no prox, is bounded by
+    a quadratic. The first line is solved by a Cholesky factor that lasts until ρ changes or, for
+    large problems, by CG. `Solution.info` holds `primal_residual`, `dual_residual` and `rho`.
 
     For f(x) + g(z) subject to Ax + Bz = c, solve `Problem(None, (f, g), Affine((A, B), c))`.
 
