@@ -216,7 +216,9 @@ class ADMM(Solver):
         first = self._system[0]
         new, own = balanced(slice(-1), rho, first), rho * shares[-1] / first[-1]
         own = balanced(slice(-1, None), own, first)
-        return new, (*shares[:-1], first[-1] * own / new)
+        # A perfect fit pins z, which then tells nothing, and would send that ρ to its limit.
+        pinned = jnp.all(z[-1] == old_z[-1])
+        return new, (*shares[:-1], jnp.where(pinned, shares[-1], first[-1] * own / new))
 
     def _solve(self, model: Model, state: _State, rhs: Array) -> Array:
         """The Newton step of the x-update."""
