@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, materialise
+from etajax._core.arrays import divide, epsilon, inner, materialise, norm
 from etajax._core.control import when
 from etajax._core.operator import Identity
 from etajax._core.platforms import on_cpu
@@ -17,7 +17,7 @@ from etajax._linalg.krylov import cg
 from etajax._linalg.laplacian import preconditioner
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import Evaluation, stiffer
-from etajax.solvers._splitting.restarts import PATIENCE, Anchor, rebalanced
+from etajax.solvers._splitting.restarts import PATIENCE, Anchor, blurred, rebalanced
 from etajax.solvers._splitting.splits import (
     Split,
     has_loss_prox,
@@ -217,7 +217,7 @@ class ADMM(Solver):
         new, own = balanced(slice(-1), rho, first), rho * shares[-1] / first[-1]
         own = balanced(slice(-1, None), own, first)
         # A perfect fit pins z, which then tells nothing, and would send that ρ to its limit.
-        pinned = jnp.all(z[-1] == old_z[-1])
+        pinned = norm(z[-1] - old_z[-1]) <= blurred(0 * rho, norm(z[-1]))
         return new, (*shares[:-1], jnp.where(pinned, shares[-1], first[-1] * own / new))
 
     def _solve(self, model: Model, state: _State, rhs: Array) -> Array:
