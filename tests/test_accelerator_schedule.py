@@ -156,7 +156,7 @@ def test_cyclic_reduction(size, width):
 
 
 @pytest.mark.slow
-def test_a_derivative_sees_a_feature_that_the_working_set_has_left_out():
+def test_the_derivative_of_a_lasso_beside_its_knots():
     problem, cases = beside_the_knots(3e-5, least=0.3)
     slope = slope_of(problem)
     for lam, expected in cases:

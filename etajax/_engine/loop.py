@@ -172,7 +172,8 @@ class _Loop(NamedTuple):
         done = (status == Status.CONVERGED.value) & (seen.error <= options.aim)
         if points._untold is not None:
             done &= ~points._untold
-        if self.schedule._pivots and (options.refine or on_cpu()):
+        may_be_exact = options.refine or (on_cpu() and not options.trimmed)
+        if self.schedule._pivots and may_be_exact:
             overlooks = jax.vmap(lambda t, *at: self.schedule._overlooks(self.model.scaled(t), *at))
             done = when(options.exact, lambda done: done & ~overlooks(window, points.x, seen), done)
         if options.refine and not self.schedule._finds_face:
