@@ -7,6 +7,7 @@ import pytest
 from skimage.data import camera
 
 import etajax as ex
+from etajax import penalties as P
 
 from .catalogue import cp
 from .checks import assert_allclose
@@ -107,3 +108,26 @@ def test_a_robust_loss_at_a_weak_strength_in_float32():
         solution = ex.solve(ex.Problem(loss, ex.penalties.Nuclear(0.02)))
     assert solution.converged
     assert -1e-5 * best <= float(solution.objective) - best <= float(solution.gap)
+
+
+@pytest.mark.parametrize("p", [1.0, 0.5])
+def test_the_derivative_of_a_spectral_prox_in_any_units(p):
+    x, dx = np.random.default_rng(0).standard_normal((2, 7, 4))
+
+    def oracle(a):
+        left, values, right = np.linalg.svd(a, full_matrices=False)
+        new = values
+        for _ in range(200):
+            new = np.maximum(values - 1.5 * p * new ** (p - 1), 1e-30)
+        return (
+            left * np.where((new - values) ** 2 / 2 + 1.5 * new**p < values**2 / 2, new, 0) @ right
+        )
+
+    @jax.jit
+    def slope(lam, x, dx):
+        return jax.jvp((P.Nuclear(lam) if p == 1 else P.Schatten(lam, p)).prox, (x,), (dx,))[1]
+
+    expected = (oracle(x + 1e-6 * dx) - oracle(x - 1e-6 * dx)) / 2e-6
+    for unit in (1e-12, 1, 1e12):
+        found = slope(*(np.float32(a) for a in (1.5 * unit ** (2 - p), unit * x, unit * dx)))
+        assert_allclose(found / unit, expected, atol=1e-4)

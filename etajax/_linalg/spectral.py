@@ -137,11 +137,14 @@ def floored_root(x: Array, floor: Array) -> tuple[Array, Array, Array]:
     # The product's small columns are blurred by the large ones, and the derivative would not be
     # symmetric. So it gives only the tangents.
     turned = left * values[None] + matmul(x - lax.stop_gradient(x), vectors)
-    gram, identity = _gram(turned), jnp.eye(x.shape[1], dtype=x.dtype)
-    gram = jnp.diag(values**2) + (gram - lax.stop_gradient(gram))
-    least = jnp.maximum(floor, 4 * epsilon(x) * values[0]) ** 2
+    # The tangents hold fourth powers, which leave float32's range unless they are near 1.
+    unit = jnp.maximum(values[0], lax.stop_gradient(floor))
+    unit = jnp.ldexp(jnp.ones_like(unit), jnp.frexp(unit)[1])
+    gram, identity = _gram(turned / unit), jnp.eye(x.shape[1], dtype=x.dtype)
+    gram = jnp.diag((values / unit) ** 2) + (gram - lax.stop_gradient(gram))
+    least = (jnp.maximum(floor, 4 * epsilon(x) * values[0]) / unit) ** 2
     least = jnp.where(least > 0, least, 1) * identity
-    return turned, _root(least + _positive_part(gram - least)), vectors
+    return turned, unit * _root(least + _positive_part(gram - least)), vectors
 
 
 # Functions of a symmetric matrix whose value is diagonal, though its tangents are not.
@@ -213,7 +216,8 @@ def _map_jvp(fun: Any, primals: Any, tangents: Any) -> Any:
         return divide(fun(settings, sqrt(squares)), sqrt(squares))
 
     factors, moved = jax.jvp(lambda s: h(s, squares), (settings,), (dsettings,))
-    slopes = jax.jvp(lambda s: h(settings, s), (squares,), (jnp.ones_like(squares),))[1]
+    # A tangent of 1 would take the powers within `fun` out of float32's range.
+    slopes = divide(jax.jvp(lambda s: h(settings, s), (squares,), (squares,))[1], squares)
     gaps = squares[:, None] - squares[None]
     gaps = jnp.where(jnp.abs(gaps) <= epsilon(x) ** 0.5 * jnp.abs(squares)[None], 0, gaps)
     quotients = divide(factors[:, None] - factors[None], gaps, (slopes[:, None] + slopes[None]) / 2)
