@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 
 import etajax as ex
@@ -135,7 +136,7 @@ MORE_TERMS = {
         lambda x, lam, r: (0, [x >= 0, cp.sum(x) == r]),
     ),
     "inequality": (
-        lambda lam, r, p: (P.Ridge(lam / r), C.Inequality(np.tri(p), r * np.ones(p) / 10)),
+        lambda lam, r, p: (P.Ridge(lam / r), C.Inequality(np.tri(p), jnp.full(p, r / 10))),
         lambda x, lam, r: (lam / r / 2 * cp.sum_squares(x), [cp.cumsum(x) <= r / 10]),
     ),
     "trend": (

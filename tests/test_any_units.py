@@ -94,6 +94,11 @@ def test_the_most_unlike_columns_make_no_solver_crawl(loss, term):
     assert check_the_gap_on_the_most_unlike_columns(loss, term, np.float32)
 
 
+@pytest.mark.slow
+def test_a_fit_converges_where_its_penalty_is_off_all_kinks():
+    test_the_gap_is_a_bound_and_converged_means_it("absolute", "slope", np.float32)
+
+
 def slopes_of_the_optimum(loss, term, dtype, extreme=False):
     """Ours, CVXPY's and the optimum. Ours is rebuilt from x, so that x's derivative enters."""
 

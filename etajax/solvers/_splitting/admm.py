@@ -216,6 +216,11 @@ class ADMM(Solver):
         first = self._system[0]
         new, own = balanced(slice(-1), rho, first), rho * shares[-1] / first[-1]
         own = balanced(slice(-1, None), own, first)
+        # Off all kinks the terms' duals rest, and ρ would fall until u/ρ swallowed z.
+        zeros = _each(jnp.zeros_like, z[:-1])
+        force = _distance(duals[:-1], zeros, first[:-1], -1, rho)
+        least = epsilon(rho) ** 0.3 * divide(force, _distance(z[:-1], zeros, first[:-1], 1, rho))
+        new = jnp.where(new < least, jnp.maximum(new, rho), new)
         # A perfect fit pins z, which then tells nothing, and would send that ρ to its limit.
         pinned = norm(z[-1] - old_z[-1]) <= blurred(0 * rho, norm(z[-1]))
         return new, (*shares[:-1], jnp.where(pinned, shares[-1], first[-1] * own / new))
