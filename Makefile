@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-all lint notebooks docs bench gpu-check
+.PHONY: demo test test-slow test-sample test-all lint notebooks docs bench gpu-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -16,16 +16,28 @@ comma := ,
 demo: .venv/with-sklearn+plot
 	$(BIN)/python examples/diabetes.py
 
+PYTEST = $(BIN)/python -m pytest -n auto
+
 test: .venv/with-test
-	$(BIN)/python -m pytest -n auto --dist loadfile -m "not (slow or rare or defaults)" $(ARGS)
-	XLA_DEFAULTS=1 $(BIN)/python -m pytest -n auto -m defaults tests
+	$(PYTEST) --dist loadfile -m "not (slow or rare)" $(ARGS)
+	AS_USERS=1 $(PYTEST) -m "not slow" tests/test_as_users.py
 
 test-slow: .venv/with-test
-	$(BIN)/python -m pytest -n auto -m "slow and not rare" $(ARGS)
+	$(PYTEST) -m "slow and not rare" $(ARGS)
+	AS_USERS=1 $(PYTEST) -m slow tests/test_as_users.py
 
-# Every pairing of terms and solvers. CI runs a sample of them.
+# A few of the remaining cases, drawn by the commit.
+SAMPLE ?= 24
+test-sample: .venv/with-test
+	$(PYTEST) -m rare --sample $(SAMPLE):$$(git rev-parse HEAD) $(ARGS)
+
+# Every case, in parts. It goes on from where it stopped, until the code or the tests change.
+PARTS ?= 1 2 3 4 5 6 7 8
 test-all: .venv/with-test
-	$(BIN)/python -m pytest -n auto $(ARGS)
+	@failed=0; for part in $(PARTS); do \
+		$(PYTEST) --part $$part/8 --resume $(ARGS); \
+		case $$? in 0 | 5) ;; 1) failed=1 ;; *) exit 2 ;; esac; \
+	done; exit $$failed
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -1,61 +1,33 @@
-"""Settings for the tests and the doctests."""
+"""Settings for the tests and the doctests. `tests/selection.py` says which of them run."""
 
-import collections
 import gc
 import os
-import random
-import time
 from importlib.metadata import version
 
 # Tests compile much and run little, so they trade XLA's optimisations for compile time.
-# `XLA_DEFAULTS=1` runs them as users run, and `make test` does that for those marked `defaults`.
-if not os.environ.get("XLA_DEFAULTS"):
-    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    if version("jaxlib").startswith("0.10."):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-        os.environ.setdefault("XLA_FLAGS", flags)
-# BLAS threads spin while they wait, which starves parallel test workers.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# `AS_USERS=1` leaves XLA's and JAX's settings as users have them.
+if not os.environ.get("AS_USERS") and version("jaxlib").startswith("0.10."):
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  # loads the BLAS that JAX's LAPACK calls use
+from threadpoolctl import threadpool_limits
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_numpy_rank_promotion", "raise")
-# Tracing makes millions of objects that live long, so frequent collections gain nothing.
-gc.set_threshold(200_000, 20, 100)
-START = time.monotonic()
+pytest_plugins = ["tests.selection"]
 
-
-def pytest_addoption(parser):
-    parser.addoption("--seconds", type=float, help="skip the tests that would start after this")
-    parser.addoption("--shuffle", metavar="SEED", help="run the files in a seeded order")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    """`sampled(fast, slow)` draws that many cases of a test for each set. The rest are `rare`."""
-    cases = collections.defaultdict(list)
-    for item in items:
-        if mark := item.get_closest_marker("sampled"):
-            cases[item.function, mark.args].append(item)
-    for (_, (fast, slow)), group in cases.items():
-        random.Random(0).shuffle(group)
-        for rank, item in enumerate(group[fast:]):
-            item.add_marker("slow" if rank < slow else "rare")
-    for item in items:
-        if item.path.suffix == ".md":
-            item.add_marker("slow")
-    if seed := config.getoption("--shuffle"):
-        items.sort(key=lambda item: random.Random(seed + item.path.name).random())
-
-
-def pytest_runtest_setup(item):
-    seconds = item.config.getoption("--seconds")
-    if seconds is not None and time.monotonic() - START > seconds:
-        pytest.skip("out of time")
+# A plugin may have imported JAX and NumPy by now, so the environment would come too late for these.
+if not os.environ.get("AS_USERS"):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    # BLAS threads spin while they wait, which starves parallel test workers.
+    threadpool_limits(1, "blas")
+    # Tracing makes millions of objects that live long, so frequent collections gain nothing.
+    gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -3,12 +3,15 @@
 from etajax import _moved, constraints, losses, models, operators, penalties, solvers, surrogates
 from etajax._api.critical import lambda_max
 from etajax._api.cross_validation import CrossValidation, cross_validate
+from etajax._api.multipliers import multipliers
 from etajax._api.path import path
-from etajax._api.solve import solve
+from etajax._api.solve import default_solver, solve
 from etajax._core.pytree import publish as _publish
 from etajax._engine.solution import ConvergenceWarning, History, Solution, Status
 from etajax._model.leafwise import Leafwise
 from etajax._model.problem import Problem
+
+__version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -18,9 +21,11 @@ __all__ = [
     "Status",
     "constraints",
     "cross_validate",
+    "default_solver",
     "lambda_max",
     "losses",
     "models",
+    "multipliers",
     "operators",
     "path",
     "penalties",

@@ -202,7 +202,11 @@ def twin(loss, term, X, y, lam, radius):
     problem = cp.Problem(cp.Minimize(cp.sum(entries) / len(y) + penalty - least), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        best = problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+        try:
+            best = problem.solve(cp.CLARABEL, **tolerances)
+        except cp.SolverError:  # it can get stuck at the edge of an exponential cone
+            best = problem.solve(cp.CLARABEL, max_step_fraction=0.8, **tolerances)
     # What it has gained by breaking a constraint a little, which a large column makes worth much.
     best += sum(np.sum(np.abs(c.dual_value) * c.residual) for c in constraints)
 

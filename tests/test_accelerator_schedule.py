@@ -21,6 +21,7 @@ from etajax.solvers._eta_newton import at_once
 from .catalogue import CASES, optimum
 from .checks import assert_allclose, assert_array_equal
 from .test_active_sets import beside_the_knots, error, slope_of
+from .test_scalar_loops import assert_differentiable, denoising, signal, wide_data
 
 pytestmark = pytest.mark.usefixtures("accelerator")
 
@@ -53,7 +54,7 @@ def test_the_steps_of_a_path_do_not_grow_with_the_support(dtype):
         for lam, x, best, gap in zip(lams, fits.x, expected, fits.gap, strict=True):
             assert objective(X, y, lam, x) - objective(X, y, lam, best) <= float(gap)
         assert fits.converged.all() and fits.steps.max() <= 40
-        assert np.count_nonzero(fits.x[-1]) <= 1.2 * np.count_nonzero(expected[-1])
+        assert np.count_nonzero(fits.x[-1]) <= np.count_nonzero(expected[-1]) + 5
         sizes.append(np.count_nonzero(expected[-1]))
     assert sizes[1] >= 10 * sizes[0]
 
@@ -161,3 +162,16 @@ def test_the_derivative_of_a_lasso_beside_its_knots():
     slope = slope_of(problem)
     for lam, expected in cases:
         assert error(slope(np.float32(lam))[0], expected) < 0.005
+
+
+@pytest.mark.sampled(0, 2)
+@pytest.mark.parametrize("kind", ["line", "root", "slope", "cox"])
+def test_what_stands_in_for_a_scalar_loop_has_the_right_derivative(kind):
+    X, y = wide_data(30, 60)
+    problems = {
+        "line": lambda lam: denoising(signal(60), P.TotalVariation(lam)),
+        "root": lambda lam: ex.Problem(L.SquareRoot(X, y), P.L1(lam)),
+        "slope": lambda lam: ex.Problem(L.Squared(X, y), P.SLOPE(lam)),
+        "cox": lambda lam: ex.Problem(L.Cox(X, np.round(y), X[:, 5] < 1), P.L1(lam / 4)),
+    }
+    assert_differentiable(lambda lam: ex.solve(problems[kind](lam)).x, 0.4, 1.0, rtol=1e-3)

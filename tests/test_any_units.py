@@ -1,5 +1,6 @@
 """Seeded properties of the pairings, with columns and targets in any units."""
 
+import functools
 import itertools
 import zlib
 
@@ -30,6 +31,11 @@ PAIRINGS = [
     if loss != "multinomial" or term in MATRIX_TERMS
 ]
 COUPLED = [pairing for pairing in PAIRINGS if pairing[1] not in SEPARABLE]
+# In float32, on columns 1e8 apart, the manual allows NaN where a term couples them or the loss is
+# multinomial. These are the cases that need that: the loss, the term, and whether it couples.
+MAY_BE_NAN = {("huber", "l-infinity", True)}
+MAY_BE_NAN |= set(itertools.product(ALL_LOSSES, ["nuclear", "nuclear ball"], [True]))
+DEFAULT_TOL = {np.float32: 1e-4, np.float64: 1e-8}  # passed on, so that the tests share programs
 
 
 def table(loss, term, dtype, extreme=False):
@@ -47,13 +53,14 @@ def table(loss, term, dtype, extreme=False):
 
 
 @pytest.mark.sampled(1, 10)
+@pytest.mark.shares("loss", "term", "dtype")
 @pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
 def test_the_gap_is_a_bound_and_converged_means_it(loss, term, dtype):
-    solve, default = jax.jit(ex.solve), 1e-4 if dtype is np.float32 else 1e-8
+    solve = jax.jit(ex.solve)
     for X, y in table(loss, term, dtype):
         strengths = settings(loss, X, y, 0.1)
         above, height = excess(loss, term, X, y, *strengths)
-        for tol in (0.1, default):
+        for tol in (0.1, DEFAULT_TOL[dtype]):
             solution = solve(state(loss, term, X, y, *strengths), tol=tol)
             assert solution.converged
             assert above(solution) <= float(solution.gap) + 1e-8 * height
@@ -66,7 +73,7 @@ def check_the_gap_on_the_most_unlike_columns(loss, term, dtype):
     for X, y in table(loss, term, dtype, extreme=True):
         strengths = settings(loss, X, y, 0.1)
         above, height = excess(loss, term, X, y, *strengths)
-        solution = jax.jit(ex.solve)(state(loss, term, X, y, *strengths))
+        solution = jax.jit(ex.solve)(state(loss, term, X, y, *strengths), tol=DEFAULT_TOL[dtype])
         # On these columns, CVXPY itself is right to some seven digits.
         assert above(solution) <= float(solution.gap) + 3e-7 * height
         assert abs(above(solution)) <= (2e-4 if solution.converged else 1e-3) * height
@@ -75,6 +82,7 @@ def check_the_gap_on_the_most_unlike_columns(loss, term, dtype):
 
 
 @pytest.mark.sampled(0, 6)
+@pytest.mark.shares("loss", "term", "dtype")
 @pytest.mark.parametrize(("loss", "term", "dtype"), COUPLED)
 def test_the_gap_is_a_bound_where_terms_couple_the_most_unlike_columns(loss, term, dtype):
     check_the_gap_on_the_most_unlike_columns(loss, term, dtype)
@@ -99,41 +107,60 @@ def test_a_fit_converges_where_its_penalty_is_off_all_kinks():
     test_the_gap_is_a_bound_and_converged_means_it("absolute", "slope", np.float32)
 
 
-def slopes_of_the_optimum(loss, term, dtype, extreme=False):
-    """Ours, CVXPY's and the optimum. Ours is rebuilt from x, so that x's derivative enters."""
+@functools.lru_cache(maxsize=1)
+def gradient_of(loss, term):
+    """That of a linear function of x, as the strength, the radius and the targets move with t."""
 
-    def objective(t, X, y, lam, radius):
-        problem = state(loss, term, X, y, t * lam, radius / t)
-        solution = ex.solve(problem)
-        penalty = 0 if problem.penalty is None else problem.penalty.value(solution.x)
-        return problem.loss.value(solution.x, solution.intercept) + penalty
+    def function(t, X, y, drift, lam, radius, weights):
+        problem = state(loss, term, X, y + (t - 1) * drift, t * lam, radius / t)
+        return (weights * ex.solve(problem).x).sum()
 
-    gradient = jax.jit(jax.grad(objective))
+    return jax.jit(jax.grad(function))
+
+
+def check_the_gradient(loss, term, dtype, extreme=False):
+    """Against CVXPY's differences. There may be a kink on one side, so either side will do."""
+    rng, step = np.random.default_rng(0), 2e-3
     for X, y in table(loss, term, dtype, extreme):
         lam, radius = settings(loss, X, y, 0.1)
-        ends = [excess(loss, term, X, y, t * lam, radius / t)[1] for t in (1.001, 0.999)]
-        found = gradient(dtype(1), X, y, dtype(lam), dtype(radius))
-        yield found, (ends[0] - ends[1]) / 2e-3, ends[0]
-
-
-@pytest.mark.sampled(0, 5)
-@pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
-def test_the_gradient_of_the_optimum(loss, term, dtype):
-    for found, expected, height in slopes_of_the_optimum(loss, term, dtype):
-        # Only the penalty, next to nothing on a large column, fixes the sum of a row here.
-        if np.isnan(found) and (loss, term, dtype) == ("multinomial", "rows", np.float32):
+        # Between its kinks, a loss such as the absolute one holds x still as the strength moves.
+        drift = (loss in (*SCALABLE, "huber")) * 0.3 * y.std() * rng.standard_normal(y.shape)
+        ts, spread = (1 - step, 1, 1 + step), X.std(0).reshape(-1, *[1] * (y.ndim - 1))
+        xs = [twin(loss, term, X, y + (t - 1) * drift, t * lam, radius / t)[2] for t in ts]
+        xs, weights = spread * np.array(xs), rng.standard_normal(xs[0].shape)
+        if loss == "multinomial":  # only the penalty, next to nothing here, fixes a row's sum
+            xs, weights = (a - a.mean(-1, keepdims=True) for a in (xs, weights))
+        weights /= np.linalg.norm(weights)
+        given = (np.asarray(a, dtype) for a in (1, X, y, drift, lam, radius, weights * spread))
+        found = float(gradient_of(loss, term)(*given))
+        if np.isnan(found) and dtype is np.float32 and (loss, term, extreme) in MAY_BE_NAN:
             continue
-        assert_allclose(found, expected, rtol=0.01, atol=1e-3 * height)
+        sides = np.diff(xs, axis=0).reshape(2, -1) / step
+        slopes = sides @ weights.ravel()
+        slack = 0.01 * np.linalg.norm(sides, axis=1).min() + 2e-3 * np.linalg.norm(xs[1])
+        # CVXPY's own errors, which are all that there is if x = 0.
+        wide = slack + min(np.ptp(slopes), 5 * slack) + 1e-8 * radius * np.median(spread)
+        if slopes.min() - wide <= found <= slopes.max() + wide:
+            continue
+        # On an exponential cone, those errors can swamp so short a step. A longer one decides.
+        ts = 1 - 10 * step, 1 + 10 * step
+        down, up = (twin(loss, term, X, y + (t - 1) * drift, t * lam, radius / t)[2] for t in ts)
+        assert loss == "poisson", (found, slopes, wide)
+        assert abs(found - np.sum(weights * spread * (up - down)) / (20 * step)) <= slack
 
 
-@pytest.mark.sampled(0, 5)
+@pytest.mark.sampled(0, 0, covers=("loss",))
+@pytest.mark.shares("loss", "term", "dtype")
+@pytest.mark.parametrize(("loss", "term", "dtype"), PAIRINGS)
+def test_the_gradient_of_a_linear_function_of_x(loss, term, dtype):
+    check_the_gradient(loss, term, dtype)
+
+
+@pytest.mark.sampled(0, 3)
+@pytest.mark.shares("loss", "term", "dtype")
 @pytest.mark.parametrize(("loss", "term", "dtype"), COUPLED)
 def test_the_gradient_where_terms_couple_the_most_unlike_columns(loss, term, dtype):
-    # The manual's cases in which float32 may be unable to tell.
-    hard = loss in ("absolute", "quantile", "hinge") or term in MATRIX_TERMS
-    for found, expected, height in slopes_of_the_optimum(loss, term, dtype, extreme=True):
-        if not (np.isnan(found) and hard and dtype is np.float32):
-            assert_allclose(found, expected, rtol=0.01, atol=1e-3 * height)
+    check_the_gradient(loss, term, dtype, extreme=True)
 
 
 @pytest.mark.sampled(0, 6)

@@ -27,8 +27,7 @@ def solvers_of(terms):
 
     def ask(problem):
         model = Model.of(problem, jax.numpy.ones(3) if "Smooth" in terms else None)
-        chosen = choose(model, None)
-        found.append(type(getattr(chosen, "solver", chosen)).__name__)  # the first of a relay
+        found.append(type(choose(model, None)).__name__)
         found.extend(k.__name__ for k in SOLVERS if not k().lacks(model) and k.__name__ != found[0])
 
     jax.eval_shape(ask, ex.Problem(*eval(f"[{terms}]", dict(NAMES))))

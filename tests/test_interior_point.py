@@ -168,8 +168,7 @@ def test_wide_data_needs_no_square_of_its_width(name, dtype):
     assert solution.converged and solution.steps < 50
     assert float(solution.objective) == pytest.approx(best, 1e-4 if dtype is np.float32 else 1e-7)
     assert_array_equal(np.abs(x.value[np.asarray(solution.x) == 0]) < 1e-3, True)
-    ties = 4 * (dtype is np.float32)  # one group is within rounding of joining
-    assert np.count_nonzero(solution.x) <= np.count_nonzero(np.abs(x.value) > 1e-7) + ties
+    assert np.count_nonzero(solution.x) <= np.count_nonzero(np.abs(x.value) > 1e-7)
 
 
 @pytest.mark.slow

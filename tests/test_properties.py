@@ -105,7 +105,8 @@ def test_the_gap_is_never_below_the_suboptimality(
     X, y, rows, weights, lam = (np.asarray(a, dtype) for a in data)
     x, b = cp.Variable(P_MAX), cp.Variable()
     size, constraints = PENALTIES[penalty][1](x, weights)
-    objective = rows @ LOSSES[loss][1](X @ x + b, y) / rows.sum() + lam * size
+    # Rounded to float32, collinear columns are not so, and a huge x would fit their errors.
+    objective = rows @ LOSSES[loss][1](data[0] @ x + b, y) / rows.sum() + lam * size
     oracle = cp.Problem(cp.Minimize(objective), constraints + [x >= 0] * positive)
     oracle.solve(cp.CLARABEL)
     assume(oracle.status == "optimal")

@@ -1,4 +1,4 @@
-"""What an earlier release offered and stored still works. `released/write.py` made the pickle."""
+"""What earlier releases offered and stored still works. `released/write.py` made the pickles."""
 
 import io
 import pickle
@@ -15,19 +15,22 @@ import etajax as ex
 from .checks import assert_allclose
 from .released.write import X, exported, signature, y
 
-STORED = Path(__file__).parent / "released" / "9a3d758.pkl"
+FOLDER = Path(__file__).parent / "released"
+RELEASES = ["9a3d758", "cb99556"]
 ANSWER = [2.25, -0.25, 0, 0]
 
 
-@pytest.fixture(scope="module")
-def old():
+@pytest.fixture(scope="module", params=RELEASES)
+def old(request):
     with jax.enable_x64(False):  # as it was written
-        yield pickle.loads(STORED.read_bytes())
+        yield pickle.loads((FOLDER / f"{request.param}.pkl").read_bytes())
 
 
 @pytest.mark.slow
-def test_it_opens_before_etajax_is_imported():
-    code = f"import pickle; print(pickle.load(open({str(STORED)!r}, 'rb'))['others'][0].name)"
+@pytest.mark.parametrize("release", RELEASES)
+def test_it_opens_before_etajax_is_imported(release):
+    stored = str(FOLDER / f"{release}.pkl")
+    code = f"import pickle; print(pickle.load(open({stored!r}, 'rb'))['others'][0].name)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "STALLED"
 
 
@@ -49,6 +52,17 @@ def test_problems_and_solvers_still_solve(old):
         assert_allclose(ex.solve(old["lasso"], solver).x, ANSWER, atol=1e-2)
     assert_allclose(ex.solve(old["sparse"]).x, [2, 0, 0, 0], atol=1e-4)
     assert repr(old["leafwise"].penalty) == "(Ridge(lam=1))"
+
+
+@pytest.mark.slow
+def test_a_cox_problem_and_an_interior_point_solution_still_serve():
+    with jax.enable_x64(False):
+        old = pickle.loads((FOLDER / "cb99556.pkl").read_bytes())
+        # Four events in turn, at equal risks.
+        assert_allclose(old["cox"].loss.value(np.zeros(4)), np.log(24) / 4, rtol=1e-6)
+        assert ex.solve(old["cox"]).converged
+        solver, start = old["interior"]
+        assert_allclose(ex.solve(old["lasso"], solver, start=start).x, ANSWER, atol=1e-3)
 
 
 def test_terms_keep_their_values(old):
@@ -79,3 +93,10 @@ def test_new_pickles_name_public_paths_only(old):
     Recording(io.BytesIO(pickle.dumps((old, dict(exported()))))).load()
     ours = [name for name in named if name.startswith("etajax")]
     assert len(ours) > 100 and [name for name in ours if "._" in name] == []
+
+
+def test_a_stored_solution_has_multipliers_only_if_its_duals_are_in_todays_basis(old):
+    with pytest.raises(ValueError, match="earlier release"):
+        ex.multipliers(old["lasso"], pickle.loads(pickle.dumps(old["solution"])))
+    fresh = jax.tree.map(lambda a: a, old["solution"])
+    assert ex.multipliers(old["lasso"], pickle.loads(pickle.dumps(fresh))) == ()

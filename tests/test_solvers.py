@@ -56,7 +56,7 @@ def assert_optimal(solution, name, tol):
     assert solution.gap >= excess - slack
 
 
-@pytest.mark.sampled(1, 34)
+@pytest.mark.sampled(1, 0, covers=("name",))
 @pytest.mark.parametrize("name", CASES)
 def test_default_solver_reaches_the_optimum(name):
     problem = CASES[name].build(1.0)
@@ -76,7 +76,7 @@ def quietly(problem, steps):
 
 
 @pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
-@pytest.mark.sampled(3, 55)
+@pytest.mark.sampled(3, 55, covers=("solver",))
 @pytest.mark.parametrize(("solver", "name"), list(pairs()))
 def test_each_solver_reaches_the_optimum(solver, name):
     tol = LOOSE.get(solver, 1e-7)

@@ -198,7 +198,7 @@ def test_the_square_root_lasso_may_fit_perfectly(dtype, solver):
 
 
 def test_admm_does_not_run_away_from_a_perfect_fit_in_float32():
-    x, b, solve = cp.Variable(50), cp.Variable(), jax.jit(ex.solve)
+    x, b, solve, certified = cp.Variable(50), cp.Variable(), jax.jit(ex.solve), 0
     for seed in range(16):
         draws = np.random.default_rng(seed)
         Z = draws.standard_normal((30, 50))
@@ -208,8 +208,10 @@ def test_admm_does_not_run_away_from_a_perfect_fit_in_float32():
         problem = ex.Problem(L.Absolute(raw, target, intercept=True), P.L1(np.float32(0.05)))
         solution = solve(problem, S.ADMM())
         excess, gap = float(solution.objective) - best, float(solution.gap)
-        # Rounding keeps about one in ten from the tolerance.
-        assert is_certified(solution, best) or excess < gap < best / 2
+        # Rounding may keep the gap from the tolerance, but not the objective.
+        assert excess < min(gap, 2e-4 * best)
+        certified += bool(is_certified(solution, best))
+    assert certified >= 14
 
 
 def test_the_prox_of_slope():

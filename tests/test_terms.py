@@ -13,7 +13,7 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import operators as ops
 from etajax import penalties as P
-from etajax.operators._design import as_operator
+from etajax.operators._design import read_operator
 
 from . import catalogue as data
 from .checks import assert_allclose
@@ -208,7 +208,7 @@ kernel = rng.standard_normal((3, 2))
 sparse = scipy.sparse.random_array((5, 6), density=0.4, rng=0)
 OPERATORS = [
     (ops.Dense(A), lambda x: A @ x),
-    (as_operator(sparse, "X"), lambda x: sparse @ x),
+    (read_operator(sparse, "X"), lambda x: sparse @ x),
     (ops.Identity(), lambda x: x),
     (
         ops.Differences((6, 3)),

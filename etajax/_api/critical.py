@@ -1,12 +1,13 @@
 """The strength at which a penalty holds all that it penalises at zero."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._api.failures import cause
+from etajax._api.failures import cause, check_call
 from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
 from etajax._api.solve import solve_points
@@ -36,7 +37,7 @@ def lambda_max(problem: Problem, *, start: Any = None) -> Array:
     return value
 
 
-@compiled
+@functools.partial(compiled, check=check_call)
 def critical_strength(problem: Problem, request: Request) -> Array:
     """`lambda_max`, once its arguments are read."""
     model = Model.of(problem, request.start and request.start.x)
@@ -63,11 +64,14 @@ def _direct(model: Model, valid: Array) -> Array:
     term, x = model.term, model.origin
     null, point = term._null(x), model.start_at(x)
     intercept = model.layout.height is not None
-    known = model.smooth and not (intercept and model.fit._best_constant() is None)
+    # A root has its kink at a perfect fit alone, where the least subgradient is 0.
+    sloped = model.smooth or model.fit._root_of_squares
+    known = sloped and not (intercept and model.fit._best_constant() is None)
     if null is None and not known:
         null = _all_zero(model)
-    if null is not None:
-        point, _ = _accurately(model.replace(term=null), valid)
+    if null is None:
+        return term._critical(point.x, -model.gradient(point.x))
+    point, _ = _accurately(model.replace(term=null), valid)
     return term._critical(point.x, -model.subgradient(point))
 
 
@@ -149,7 +153,7 @@ def _accurately(model: Model, valid: Array) -> tuple[Point, Outcome]:
     # The gap of a smooth loss is quadratic in the error of its gradient.
     power = 1.5 if model.loss is not None and model.smooth and not model.pieces else 0.6
     options = Options(
-        solver, jnp.asarray(epsilon(x) ** power, x.dtype), jnp.int32(solver.max_steps), 0, False
+        solver, jnp.asarray(epsilon(x) ** power, x.dtype), jnp.int32(solver.max_steps)
     )
     results = solve_points(model, options, model.start_at(x), valid, jnp.ones(1, x.dtype))
     return jax.tree.map(lambda a: a[0], results)

@@ -1,5 +1,6 @@
 """Choosing a strength by its held-out loss."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,23 +9,25 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._api.critical import critical_strength
-from etajax._api.dispatch import Attempt, program
-from etajax._api.failures import cause, checked
+from etajax._api.failures import cause, checked, faults_of, refuse
 from etajax._api.folds import read_folds
-from etajax._api.path import attempt_path, geometric_grid, read_grid, read_lanes
+from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
+from etajax._api.programs import compiled
 from etajax._api.request import DEFAULT_TOL, Request, read_request
 from etajax._api.solve import named
 from etajax._core.arrays import column, divide
 from etajax._core.chunks import lanes_within_budget
 from etajax._core.control import scan
-from etajax._core.pytree import Node, zeros_like_result
+from etajax._core.pytree import Node, row, zeros_like_result
+from etajax._core.term import Fault
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution, Status
 from etajax._model.problem import Problem, check_problem
 from etajax.losses._base import LinearLoss
 
-# An accelerator runs the folds side by side, given room for this many copies of their results.
+# The folds are one batch, given room for this many copies of their results.
 _COPIES = 8
+_CHECKED_FOLDS = 20  # before the solves; a fault in a later one shows after them
 
 
 class CrossValidation(Node):
@@ -134,7 +137,24 @@ def cross_validate(
     return result
 
 
-@program
+def _check(
+    problem: Problem, request: Request, lams: Any, _: Any, train: Any, *__: Any, **___: Any
+) -> None:
+    """Raise what NumPy can see to be wrong with the problem, or with the rows of a fold."""
+    refuse(faults_of, problem, request, lams)
+
+    def of_folds(loss: LinearLoss, train: Array) -> list[Fault]:
+        each = (_on_rows(loss, row(train, k)) for k in range(min(len(train), _CHECKED_FOLDS)))
+        return [
+            (bad & fold.weights.any(), _invalid_fold(k, reason))
+            for k, fold in enumerate(each)
+            for bad, reason in fold._faults()
+        ]
+
+    refuse(of_folds, problem.loss, train)
+
+
+@functools.partial(compiled, check=_check)
 def _cross_validate(
     problem: Problem,
     request: Request,
@@ -145,44 +165,52 @@ def _cross_validate(
     *,
     num: int,
     lanes: int,
-) -> Attempt:
+) -> tuple[CrossValidation, Solution]:
     """The result, and the path with the worst status and error that any fold had."""
     options = request.options
     if lams is None:
         lams = geometric_grid(critical_strength(problem, request), ratio, num)
 
-    @jax.jit
-    def visit(counts: tuple[Array, Array]) -> tuple[Attempt, tuple[Array, ...]]:
-        training, held_out = (_on_rows(problem.loss, rows) for rows in counts)
-        fold = problem.replace(loss=training)
-        attempt = attempt_path(fold, request, lams, ratio, total=num, lanes=lanes)
-        fits, usable = attempt.result, held_out.weights.sum() > 0
-        losses = jax.vmap(held_out.value)(fits.x, fits.intercept)
+    def visit(counts: tuple[Array, Array]) -> tuple[Solution, tuple[Array, ...]]:
+        training = problem.replace(loss=_on_rows(problem.loss, counts[0]))
+        fits = solve_path(training, request, lams, ratio, total=num, lanes=lanes)
+        losses = _held_out(problem.loss, fits, *counts)
+        usable = _on_rows(problem.loss, counts[1]).weights.sum() > 0
         status = jnp.where(usable, fits.status, Status.INVALID.value)
-        return attempt, (jnp.where(usable, losses, jnp.nan), status, fits.error)
+        return fits, (jnp.where(usable, losses, jnp.nan), status, fits.error)
 
-    def in_turn(folds: tuple[Array, Array]) -> Any:
-        blank = zeros_like_result(visit, (train[0], test[0]))[0]
-        return scan(lambda _, counts: visit(counts), blank, folds)
-
-    def side_by_side(folds: tuple[Array, Array]) -> Any:
-        attempts, figures = jax.vmap(visit)(folds)
-        return jax.tree.map(lambda a: a[-1], attempts), figures
-
-    # All the data goes last, as one more fold: the solver compiles once, and only the path that
-    # is wanted stays in memory.
+    # All the data goes last, as one more fold: so the solver compiles once.
     everything, loss = jnp.ones_like(train[:1]), problem.loss
     folds = jnp.concatenate([train, everything]), jnp.concatenate([test, everything])
     copied = sum(a.size for a in jax.tree.leaves(loss.X)) if loss.standardize else 0
     entries = _COPIES * (num * (loss._variable().size + loss.y.size) + copied)
-    roomy = lanes_within_budget(entries, loss.y) > len(train)
-    last, (losses, status, error) = lax.platform_dependent(
-        folds, cpu=in_turn, default=side_by_side if roomy else in_turn
-    )
+    if lanes_within_budget(entries, loss.y) > len(train):
+        paths, (losses, status, error) = jax.vmap(visit)(folds)
+        last = row(paths, len(train))
+    else:
+        blank = zeros_like_result(visit := jax.jit(visit), row(folds, 0))[0]
+        last, (losses, status, error) = scan(lambda _, counts: visit(counts), blank, folds)
     # The statuses rise with the gravity of the failure.
-    worst = last.result.replace(status=status.max(0), error=error.max(0))
-    result = _summarise(last.result, losses[:-1], status[:-1], worst, options.tol)
-    return Attempt((result, worst), status, last.trimmed)
+    worst = last.replace(status=status.max(0), error=error.max(0))
+    return _summarise(last, losses[:-1], status[:-1], worst, options.tol), worst
+
+
+def _held_out(loss: LinearLoss, fits: Solution, train: Array, test: Array) -> Array:
+    """The loss of each fit on the rows `test`.
+
+    With risk sets, it is what those rows add to the training rows (Verweij and van Houwelingen,
+    1993).
+    """
+
+    def on(counts: Array) -> Array:
+        return jax.vmap(_on_rows(loss, counts).value)(fits.x, fits.intercept)
+
+    if not loss._has_risk_sets:
+        return on(test)
+    own = 1 if loss.weights is None else loss.weights
+    train, test = train.astype(loss.y.dtype), test.astype(loss.y.dtype)
+    both, trained = jax.vmap(on)(jnp.stack([train + test, train]))
+    return both + (both - trained) * divide(jnp.sum(own * train), jnp.sum(own * test))
 
 
 def near_miss(tol: Any, dtype: Any) -> Any:
@@ -267,7 +295,11 @@ def _raise_for_folds(
         if not loss.weights.any():
             raise ValueError(f"Fold {k} of `folds` has no row of positive weight to {use}.")
     reason = cause(problem.replace(loss=training), request, result.lams)
-    raise ValueError(
+    raise ValueError(_invalid_fold(k, reason))
+
+
+def _invalid_fold(k: int, reason: str) -> str:
+    return (
         f"The training rows of fold {k} of `folds` make an invalid problem. {reason} "
         "If a class is rare, try `stratify=True`."
     )

@@ -1,16 +1,20 @@
 """Errors and warnings for a concrete result. A traced one has only its status."""
 
+import contextlib
 import contextvars
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._api.dispatch import on_host
-from etajax._api.programs import compiled
-from etajax._api.request import DEFAULT_TOL, Request
+from etajax._api.programs import compiled, on_host
+from etajax._api.request import Request, default_tol
+from etajax._core.host import on_the_host
+from etajax._core.term import Fault
 from etajax._engine.solution import ConvergenceWarning, Solution, Status
 from etajax._model.normal_form import Model
 from etajax._model.problem import Problem
@@ -39,7 +43,9 @@ def checked(solution: Solution, problem: Problem, request: Request, remark: str 
         for ending, message in _HOPELESS.items():
             if (status == ending).any():
                 raise ValueError(message)
-        warnings.warn(_shortfall(fixed, request) + remark, warning_class.get(), stacklevel=3)
+        warnings.warn(
+            _shortfall(fixed, problem, request) + remark, warning_class.get(), stacklevel=3
+        )
     if _may_separate(problem, solution) and _separates(*lax.stop_gradient((problem, solution))):
         warnings.warn(
             "This problem has no minimiser: the unpenalised features separate the data, so the "
@@ -51,15 +57,44 @@ def checked(solution: Solution, problem: Problem, request: Request, remark: str 
     return solution
 
 
-def cause(problem: Problem, request: Request, lams: Array | None) -> str:
-    """Why a solve was invalid."""
-    faults = request.faults(problem, Model.of(problem, request.start and request.start.x))
+def refuse(faults: Callable[..., list[Fault]], *args: Any) -> None:
+    """Raise the first of `faults(*args)` that NumPy can see, before anything has compiled."""
+    messages: list[str] = []
+
+    def flags(*args: Any) -> list[Any]:
+        found = faults(*args)
+        messages.extend(message for _, message in found)
+        return [bad for bad, _ in found]
+
+    seen: list[Any] = []
+    # Shapes that do not fit get a better message when the problem is lowered.
+    with contextlib.suppress(TypeError, ValueError):
+        seen = on_the_host(flags, *args)
+    for bad, message in zip(seen, messages, strict=False):
+        if bad is not None and bad.any():
+            raise ValueError(message)
+
+
+def faults_of(problem: Problem, request: Request, lams: Any = None, model: Any = None) -> Any:
+    """Every check on the values of a call."""
+    faults = request.faults(problem, model)
     if lams is not None:
         message = (
             "`lams` holds a negative number, NaN or inf. If it was left to its default, "
             "`lambda_max` is infinite: pass `lams`."
         )
         faults.append((~jnp.all(jnp.isfinite(lams) & (lams >= 0)), message))
+    return faults
+
+
+def check_call(problem: Problem, request: Request, lams: Any = None, *_: Any, **__: Any) -> None:
+    """`refuse`, for the arguments of a compiled call."""
+    refuse(faults_of, problem, request, lams)
+
+
+def cause(problem: Problem, request: Request, lams: Array | None) -> str:
+    """Why a solve was invalid."""
+    faults = faults_of(problem, request, lams, Model.of(problem, request.start and request.start.x))
     return next(
         (message for bad, message in faults if bad),
         "The objective or its gradient became NaN or inf: the data overflows, the loss is "
@@ -67,9 +102,9 @@ def cause(problem: Problem, request: Request, lams: Array | None) -> str:
     )
 
 
-def _shortfall(solution: Solution, request: Request) -> str:
+def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
     status, error = on_host(solution.status), on_host(solution.error)
-    tol = DEFAULT_TOL[error.dtype.name] if request.options.tol is None else request.options.tol
+    tol = default_tol(problem, error.dtype) if request.options.tol is None else request.options.tol
     if (status == Status.MAX_STEPS).any():
         reason = "ran out of steps; raise `max_steps` or `tol`"
     else:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from etajax._core.arrays import column
 from etajax._core.input import as_count
 from etajax.losses._base import LinearLoss
 
@@ -48,15 +47,15 @@ def read_folds(folds: Any, loss: LinearLoss, stratify: bool, seed: int) -> tuple
     return _from_labels(np.asarray(folds), loss.y.shape)
 
 
-@jax.jit(static_argnums=(2, 3))
-def _deal(loss: LinearLoss, shuffle: Array, count: int, stratify: bool) -> tuple[Array, Array]:
+def _deal(loss: LinearLoss, shuffle: np.ndarray, count: int, stratify: bool) -> tuple[Any, Any]:
     """Deal the rows out like cards, so that a run of like rows spreads evenly over the folds."""
-    rows = len(shuffle)
-    unobserved = ~loss._observed().reshape(rows, -1).any(1)
-    strata = loss.y.reshape(rows, -1).T if stratify else ()
-    places = jnp.argsort(jnp.lexsort((shuffle, *strata, unobserved)))
-    test = (places % count)[None] == column(jnp.arange(count), 2)
-    return _sides(test)
+    rows, keys = len(shuffle), (loss.y if stratify else None, loss.weights)
+    traced = any(isinstance(a, jax.core.Tracer) for a in keys)
+    xp: Any = jnp if traced else np
+    y, weights = jax.tree.map(lambda a: xp.asarray(a).reshape(rows, -1), keys)
+    unobserved = () if weights is None else (~(weights != 0).any(1),)
+    places = xp.argsort(xp.lexsort((shuffle, *(y.T if stratify else ()), *unobserved)))
+    return _sides((places % count)[None] == xp.arange(count, dtype=places.dtype)[:, None])
 
 
 def _sides(test: Any) -> tuple[Any, Any]:

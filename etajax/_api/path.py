@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._api.critical import critical_of
-from etajax._api.dispatch import Attempt, program
-from etajax._api.failures import checked
+from etajax._api.failures import check_call, checked
+from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
 from etajax._api.solve import as_solution, named, solve_points
 from etajax._core.input import as_array, as_count, as_scalar
@@ -30,6 +30,7 @@ def path(
     max_steps: Any = None,
     history: bool = False,
     progress: bool = False,
+    certify: bool | None = None,
 ) -> Solution:
     """Solve loss + t · penalty for each t in `lams`, and return them in the order given.
 
@@ -48,7 +49,9 @@ def path(
     >>> ex.path(ex.Problem(loss, ex.penalties.L1()), [2.0, 0.5]).x.round(6).tolist()
     [[1.0, 0.0], [2.5, -0.5]]
     """
-    problem, request, fill = read_request(problem, solver, start, tol, max_steps, history, progress)
+    problem, request, fill = read_request(
+        problem, solver, start, tol, max_steps, history, progress, certify
+    )
     if problem.penalty is None:
         raise ValueError("A path needs a problem with a `penalty`.")
     lams, total, ratio = read_grid(lams, num, ratio)
@@ -81,9 +84,9 @@ def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
     return top * jnp.asarray(ratio, top.dtype) ** jnp.linspace(0, 1, total, dtype=top.dtype)
 
 
-def attempt_path(
+def solve_path(
     problem: Problem, request: Request, lams: Array | None, ratio: Any, *, total: int, lanes: int
-) -> Attempt:
+) -> Solution:
     """`path`, once its arguments are read."""
     model, options, start = request.lower(problem)
     valid, dtype = is_valid(request.faults(problem, model)), start.x.dtype
@@ -91,8 +94,7 @@ def attempt_path(
         lams = geometric_grid(critical_of(model, valid), ratio, total)
     lams = lams.astype(dtype)
     results = solve_points(model, options, start, valid, lams, lanes)
-    fits = as_solution(model, *results).replace(lams=lams)
-    return Attempt(fits, fits.status, options.trimmed)
+    return as_solution(model, *results).replace(lams=lams)
 
 
-_solve_path = program(attempt_path)
+_solve_path = compiled(solve_path, check_call)

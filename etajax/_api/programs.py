@@ -1,24 +1,35 @@
-"""How a call is compiled: at full precision, and on any kind of mesh."""
+"""How a call is compiled: at full precision, on any kind of mesh, and for a bounded time."""
 
 import functools
-import inspect
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec
 
+from etajax._core.control import as_varying_as, varying
+from etajax._core.tracing import recent
+from etajax._model.problem import Problem
+from etajax.losses._base import LinearLoss
 
-def compiled(fun: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+_QUICK_ENTRIES = 2**20  # of data; beyond, the slower compiler's kernels are a quarter faster
+_SHORT_SUM = 2048  # terms, of which float32 loses no more in sequence than in a tree
+
+
+def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
     """`jax.jit`, with keyword arguments static, and the compiler left to shard all but the result.
 
-    On a mesh with explicit axes, every gather and product would have to state its own sharding.
+    The first argument is a problem. `check` sees the arguments of an eager call for which no
+    program has been compiled yet.
     """
 
-    @functools.wraps(fun)
     def traced(*args: Any, **static: Any) -> Any:
+        # On a mesh with explicit axes, every gather and product would have to state its sharding.
         call, mesh = functools.partial(fun, **static), _explicit_mesh(args)
         with jax.default_matmul_precision("highest"):
             if mesh is None:
@@ -27,24 +38,62 @@ def compiled(fun: Callable[..., Any], **options: Any) -> Callable[..., Any]:
                 whole, axes = NamedSharding(mesh, PartitionSpec()), mesh.explicit_axes
                 return jax.sharding.auto_axes(call, axes=axes, out_sharding=whole)(*args)
 
-    names = [p.name for p in inspect.signature(fun).parameters.values() if p.kind == p.KEYWORD_ONLY]
-    return jax.jit(traced, static_argnames=names, **options)
+    named = functools.wraps(fun)(traced)
+    inner, outermost = recent(named), recent(named, check)
+
+    @functools.cache
+    def quick(short: bool) -> Callable[..., Any]:
+        return recent(named, check, compiler_options=_quick_options(short))
+
+    @functools.wraps(fun)
+    def call(*args: Any, **static: Any) -> Any:
+        if not _is_eager():
+            return as_varying_as(inner(*varying(args), **static), args)
+        small = sum(getattr(a, "size", 1) for a in jax.tree.leaves(args[0])) <= _QUICK_ENTRIES
+        return (quick(_has_short_sums(*args)) if small else outermost)(*args, **static)
+
+    return call
 
 
-def quick_compile(wide: bool) -> dict[str, Any]:
-    """Options that halve the compile time of a small problem on a CPU. `wide` means float64.
+def _quick_options(short: bool) -> dict[str, Any]:
+    """Options that halve the compile time on a CPU, in the one version of jaxlib that needs them.
 
-    Only an outermost `jit` takes options. These are known to work in this version of jaxlib.
+    Only an outermost `jit` takes options. They change the order of sums, and nothing else.
     """
     if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
         return {}
-    options = {
+    options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
     }
-    # A sum is then one kernel and not three. It adds in sequence, for which float32 is too short.
-    return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if wide else {})
+    if not jax.config.read("jax_disable_most_optimizations"):
+        # Higher levels gain next to nothing, and can unroll an image's kernels for a minute.
+        options["xla_backend_optimization_level"] = 1
+    # A sum is then one kernel and not three, but adds in sequence.
+    return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if short else {})
+
+
+def _has_short_sums(problem: Problem, *rest: Any) -> bool:
+    """Whether the dtype has digits to spare for adding up an x or a y in sequence."""
+    x = None if problem.loss is None else problem.loss._variable()
+    if x is None:
+        return False
+    rows = problem.loss.y.size if isinstance(problem.loss, LinearLoss) else 0
+    rows += sum(a.size for a in jax.tree.leaves(problem.constraint) if getattr(a, "ndim", 0) == 1)
+    return x.dtype == np.float64 or max(x.size, rows) <= _SHORT_SUM
+
+
+def on_host(array: Array) -> np.ndarray:
+    """The values of an array or, across several processes, of the part that this one holds."""
+    return np.asarray(array if array.is_fully_addressable else array.addressable_data(0))
+
+
+def _is_eager() -> bool:
+    # The arguments cannot tell: inside `jit`, all of them may be constants.
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == get_opaque_trace_state()
 
 
 def _explicit_mesh(args: Any) -> Any:

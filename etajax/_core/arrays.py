@@ -12,6 +12,7 @@ LinearMap = Callable[[Array], Array]
 
 # Beyond this many entries, the products of an inner product no longer fit a CPU's cache.
 _LARGE = 2**15
+PLAUSIBLE = 32  # times the range of the observed entries, beyond it
 _SMALL = 2**10  # entries, up to which separate reductions measure faster than one pass
 
 
@@ -89,13 +90,14 @@ def column(v: Array, ndim: int) -> Array:
 def probe(shape: tuple[int, ...], dtype: Any) -> Array:
     """A fixed pseudo-random array with zero mean and unit variance.
 
-    An integer hash of the position: it compiles far faster than `jax.random`.
+    An integer hash of the position: it compiles far faster than `jax.random`. It is hidden from
+    XLA, which would work out an operator's image of a constant while compiling, for minutes.
     """
     h = jnp.arange(1, int(np.prod(shape)) + 1, dtype=jnp.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         h = h * np.uint32(multiplier)
         h = h ^ (h >> 15)
-    return ((h.astype(dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(shape)
+    return lax.optimization_barrier(((h.astype(dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(shape))
 
 
 def materialise(matvec: LinearMap, like: Array) -> Array:
@@ -104,6 +106,20 @@ def materialise(matvec: LinearMap, like: Array) -> Array:
     # LAPACK wants columns. Without the transpose, XLA passes that layout on to any FFT in the map,
     # and fails.
     return jax.vmap(matvec)(basis).reshape(like.size, like.size).T
+
+
+def tamed(a: Array, seen: Array) -> Array:
+    """`a`, with the entries that are not `seen` held near the range of their column.
+
+    They may hold NaN or a code for missing values. Plausible ones stay, since the derivative in a
+    weight of 0 depends on them.
+    """
+    known = lax.stop_gradient(a)
+    low = jnp.min(jnp.where(seen, known, jnp.inf), 0, keepdims=True)
+    high = jnp.max(jnp.where(seen, known, -jnp.inf), 0, keepdims=True)
+    reach = PLAUSIBLE * (high - low)
+    kept = seen | (known >= low - reach) & (known <= high + reach)
+    return finite(jnp.where(kept, a, low))
 
 
 def finite(a: Array) -> Array:

@@ -17,8 +17,6 @@ from jax import Array
 from etajax._core.arrays import LinearMap, divide, epsilon
 from etajax._core.pytree import Node, static
 
-CLEARANCE = 32  # of a dual from its bound, in roundings. See `Barrier.sided`
-
 
 class Partition(Protocol):
     """Disjoint groups of the entries of an array."""
@@ -110,8 +108,16 @@ class Barrier(Node):
         ) -> Linearised:
             """The step that changes the products as `wanted`, allowing for the step `ahead`."""
 
+        def sides(self, vanishing: tuple[Array, ...], r: Array) -> Array:
+            """0 on a kink, and off it 1 or −1 for its side. Only kinks and norms have this."""
+
         def recession(self, move: Array) -> tuple[Array, Array]:
             """The term's slope far along `move`, and the entries that leave its domain there."""
+
+    def pairs(self, r: Array) -> Array:
+        """How many pairs are present."""
+        slacks = self.start(r, jnp.ones((), r.dtype), jnp.ones_like(r)).slacks
+        return jnp.asarray(sum(jnp.sum(s > 0, dtype=r.dtype) for s in slacks))
 
     def widest(self) -> Any:
         """The range of each entry of u."""
@@ -148,10 +154,3 @@ class Barrier(Node):
     def face(self, vanishing: tuple[Array, ...], r: Array) -> tuple[Any, Any]:
         """The entries of r that lie on a kink, and its place, given which slacks tend to 0."""
         return False, 0.0
-
-    def sided(self, at: Duals, vanishing: tuple[Array, ...]) -> Array:
-        """u, clear of its bounds: within them on a kink, and beyond them off it.
-
-        The derivative rule reads the face from u + σr, where rounding would hide a small r.
-        """
-        return at.u

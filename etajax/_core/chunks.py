@@ -35,10 +35,10 @@ def chunked_vmap(fun: Any, lanes: int = 1) -> Any:
         together = jax.vmap(functools.partial(one_lane, fun), (None, 0))
         pairs = list(zip(leaves, flags, strict=True))
         shared, own = ([a if flag == side else None for a, flag in pairs] for side in (False, True))
-        if not isinstance(size, int) or size == 0:  # a symbolic batch, or an empty one
-            results = together(shared, own)
-        elif lanes == 1:
+        if lanes == 1:
             results = lax.map(functools.partial(one_lane, wrapped, shared), own)
+        elif not isinstance(size, int) or size == 0:  # a symbolic batch, or an empty one
+            results = together(shared, own)
         elif size <= lanes:
             results = chunked_vmap(together, lanes // size)(shared, own)
         else:
@@ -63,3 +63,20 @@ def _in_chunks(fun: Any, arrays: Any, size: int, lanes: int) -> Any:
     return jax.tree.map(
         lambda a: a.swapaxes(0, 1).reshape(count * width, *a.shape[2:])[:size], results
     )
+
+
+def in_any_sharing_lane(mask: Array, data: Any) -> Array:
+    """`mask`; or, under a `vmap` whose lanes share `data`, whether it holds in any of them."""
+    return _pooled(mask, lax.stop_gradient(jax.tree.leaves(data)))
+
+
+@jax.custom_batching.custom_vmap
+def _pooled(mask: Array, data: list[Array]) -> Array:
+    return mask
+
+
+@_pooled.def_vmap
+def _(size: int, batched: Any, mask: Array, data: list[Array]) -> tuple[Array, bool]:
+    if batched[0] and not any(batched[1]):
+        return _pooled(mask.any(0), data), False
+    return mask, batched[0]

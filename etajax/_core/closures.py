@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from etajax._core.control import Invariant, varying, varying_like
+from etajax._core.jaxprs import fingerprint, half_precision, without_constants
+from etajax._core.linen import no_new_parameters
 from etajax._core.pytree import Node, cast, flatten, static
 
 Signature = tuple[Any, ...]  # the arguments, as pytrees of `jax.ShapeDtypeStruct`
@@ -54,6 +55,12 @@ def lift(
     return node.replace(**calls, args=(tuple(table),))
 
 
+def coarsest_precision(tree: Any) -> float:
+    """The epsilon of any half precision that the lifted functions in `tree` compute in, or 0."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _Lifted))
+    return max((n.program.precision for n in nodes if isinstance(n, _Lifted)), default=0.0)
+
+
 def is_array(leaf: Any) -> bool:
     """Whether a leaf can be an argument of a compiled program."""
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
@@ -65,6 +72,7 @@ class _Program:
     jaxpr: Any = dataclasses.field(compare=False)
     shapes: tuple[tuple[int, ...], ...]  # of the inputs
     outputs: Any
+    precision: float  # see `half_precision`
 
 
 class _Lifted(Invariant):
@@ -93,16 +101,18 @@ class _Call:
 
 
 def _trace(fun: Callable[..., Any], signature: Signature, args: Any) -> _Lifted:
-    try:
-        return _trace_with(fun, signature, args, (int, float))
-    except TypeError:
+    with no_new_parameters():
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            return _trace_with(
+                fun, signature, args, lambda a: is_array(a) or isinstance(a, int | float)
+            )
         # A model's numbers may be settings, such as a width or a flag, that Python must read.
-        return _trace_with(fun, signature, args, ())
+        return _trace_with(fun, signature, args, lambda a: isinstance(a, jax.Array | np.ndarray))
 
 
-def _trace_with(fun: Callable[..., Any], signature: Signature, args: Any, numbers: Any) -> _Lifted:
+def _trace_with(fun: Callable[..., Any], signature: Signature, args: Any, is_data: Any) -> _Lifted:
     leaves, tree = flatten(args)
-    places = [i for i, leaf in enumerate(leaves) if is_array(leaf) or isinstance(leaf, numbers)]
+    places = [i for i, leaf in enumerate(leaves) if is_data(leaf)]
     given = varying([leaves[i] for i in places])
 
     def call(given: list[Array], inputs: Signature) -> Any:
@@ -112,104 +122,9 @@ def _trace_with(fun: Callable[..., Any], signature: Signature, args: Any, number
 
     inputs = varying_like(signature)
     closed, outputs = jax.make_jaxpr(call, return_shape=True)(given, inputs)
-    jaxpr, literals = _without_literals(closed.jaxpr)
-    data = tuple(map(jnp.asarray, (*literals, *closed.consts, *given)))
+    jaxpr, constants = without_constants(closed)
+    data = tuple(map(jnp.asarray, (*constants, *given)))
     shapes = tuple(a.shape for a in jax.tree.leaves(signature))
-    structure = _structure(jaxpr)
-    if _has_rules(jaxpr):
-        structure = structure, _rules(jaxpr, fun)
-    return _Lifted(data, _Program(structure, jaxpr, shapes, jax.tree.structure(outputs)))
-
-
-def _without_literals(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """The program with its literal numbers and its constants as first inputs, and those numbers."""
-    variables, values = [], []
-
-    def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal):
-            return atom
-        kind: Any = atom.aval
-        if not (kind.shape or jnp.issubdtype(kind.dtype, jnp.inexact)):
-            return atom
-        variables.append(core.Var(kind))
-        values.append(np.asarray(atom.val, kind.dtype))
-        return variables[-1]
-
-    equations = [e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
-    inputs = [*variables, *jaxpr.constvars, *jaxpr.invars]
-    info = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    return core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, info), values
-
-
-def _is_rule(equation: Any) -> bool:
-    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap"))
-
-
-def _has_rules(jaxpr: Any) -> bool:
-    inner = (part for e in jaxpr.eqns for part in core.jaxprs_in_params(e.params))
-    return any(map(_is_rule, jaxpr.eqns)) or any(map(_has_rules, inner))
-
-
-def _rules(jaxpr: Any, fun: Any) -> Hashable:
-    """Custom derivatives are Python functions, which compare only by what they compute."""
-
-    def pull_back(*inputs: Any) -> Any:
-        outputs, pull = jax.vjp(lambda *a: jax.core.eval_jaxpr(jaxpr, (), *a), *inputs)
-        return pull(outputs)
-
-    try:
-        return _structure(jax.make_jaxpr(pull_back)(*(var.aval for var in jaxpr.invars)))
-    except Exception:  # JAX has no one exception for what it cannot differentiate
-        return _Identity(fun)
-
-
-def _structure(value: Any) -> Hashable:
-    """Equal for two programs, or two of their parameters, only if those compute the same."""
-    if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
-        return _structure(value.jaxpr), _structure(value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _wiring(value), _structure(getattr(value, "consts", ()))
-    if isinstance(value, tuple | list):
-        return tuple(map(_structure, value))
-    if isinstance(value, jax.Array):
-        return _Identity(value)
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        return array.shape, array.dtype, array.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
-
-
-def _wiring(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def atoms(these: Sequence[Any]) -> Hashable:
-        return tuple(
-            (a.aval, np.asarray(a.val).tobytes())
-            if isinstance(a, core.Literal)
-            else (a.aval, numbers.setdefault(a, len(numbers)))
-            for a in these
-        )
-
-    def equation(e: Any) -> Hashable:
-        params = list(core.jaxprs_in_params(e.params)) if _is_rule(e) else sorted(e.params.items())
-        return e.primitive, _structure(params), atoms(e.invars), atoms(e.outvars)
-
-    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
-    return inputs, tuple(map(equation, jaxpr.eqns)), atoms(jaxpr.outvars)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Identity:
-    """Compares an object by identity, and keeps it alive so that its address is not reused."""
-
-    value: Any
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+    precision = half_precision(jaxpr, jaxpr.invars[len(data) :])
+    outputs = jax.tree.structure(outputs)
+    return _Lifted(data, _Program(fingerprint(jaxpr, fun), jaxpr, shapes, outputs, precision))

@@ -84,7 +84,8 @@ def when(condition: Any, update: Any, value: Any) -> Any:
     Under `vmap`, `lax.cond` runs both branches. This runs `update` only if some lane asks for it.
     A loop that runs at most once would not do: XLA hoists its work out, and runs it always.
     """
-    condition = jnp.asarray(condition)
+    if isinstance(condition, bool):
+        return update(value) if condition else value
     return lax.cond(
         _in_any_lane(condition),
         lambda old: varying(select(condition, update(old), old)),

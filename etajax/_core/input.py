@@ -1,6 +1,7 @@
 """The one place where users' arrays are read."""
 
 import dataclasses
+import datetime
 from collections.abc import Container
 from typing import Any
 
@@ -42,17 +43,44 @@ def _read_on_host(value: Any, name: str) -> Any:
         raise ValueError(f"`{name}` is ragged: its rows differ in length.") from error
     if array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating):
         return array.astype(array.dtype.newbyteorder("="), copy=False)
-    # Mixed and nullable pandas columns arrive as objects.
-    if array.dtype.kind == "O" and not _holds_text(array):
+    # Mixed and nullable pandas columns arrive as objects, and so do decimals.
+    if array.dtype.kind == "O" and not (_holds_text(array) or _holds_times(array)):
         try:
             if hasattr(value, "to_numpy"):
                 return value.to_numpy(dtype=float, na_value=np.nan)
             return array.astype(float)
         except (TypeError, ValueError):
             pass
-    columns = [c for c in getattr(value, "columns", ()) if _holds_text(np.asarray(value[c]))]
+    holds = _holds_times if _holds_times(array) else _holds_text
+    columns = [c for c in getattr(value, "columns", ()) if holds(np.asarray(value[c]))]
     where = f" in the columns {columns}" if columns else ""
+    if holds is _holds_times:
+        raise TypeError(
+            f"`{name}` holds dates or durations{where}, and their unit matters. Divide a duration "
+            'by one, as in `d / np.timedelta64(1, "D")`; from dates, first subtract the earliest.'
+        )
     raise TypeError(f"`{name}` holds text or other non-numbers{where}. Encode them as numbers.")
+
+
+def read_times(value: Any, name: str) -> Any:
+    """`read`, for values of which only the order counts. Dates and durations become days."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return read(value, name)
+    if not _holds_times(array := np.asarray(value)):
+        return read(value, name)
+    known = np.array([v is not None and v == v for v in array.flat], bool).reshape(array.shape)
+    times, days = array[known], np.full(array.shape, np.nan)
+    if times.size and not isinstance(times[0], datetime.timedelta | np.timedelta64):
+        times = times - times[[times.argmin()]]
+    days[known] = times.astype("timedelta64[us]") / np.timedelta64(1, "D")
+    return days
+
+
+def _holds_times(array: np.ndarray) -> bool:
+    kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return array.dtype.kind in "mM" or (
+        array.dtype.kind == "O" and any(isinstance(v, kinds) for v in array.flat)
+    )
 
 
 def _holds_text(array: np.ndarray) -> bool:

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, finite
-from etajax._core.barrier import CLEARANCE, Barrier, Duals, Linearised, Weight
+from etajax._core.arrays import divide, finite
+from etajax._core.barrier import Barrier, Duals, Linearised, Weight
+from etajax._core.pytree import static
 
 
 class Kink(Barrier):
@@ -49,6 +50,10 @@ class Kink(Barrier):
         slacks = jnp.where(up, mu / above, 0), jnp.where(down, mu / below, 0)
         rooms = jnp.where(up, above, 1), jnp.where(down, below, 1)
         return Duals(jnp.where(live, u, self.low), slacks, rooms)
+
+    def pairs(self, r: Array) -> Array:
+        _, up, down = self._sides(r)
+        return jnp.sum(up.astype(r.dtype) + down.astype(r.dtype))
 
     def weight(self, at: Duals, floor: Array) -> Weight:
         eta = at.slacks[0] / at.rooms[0] + at.slacks[1] / at.rooms[1]
@@ -112,25 +117,66 @@ class Kink(Barrier):
         on = live & (vanishing[0] | ~up) & (vanishing[1] | ~down)
         return on & (self.softness is None), self.offset
 
-    def sided(self, at: Duals, vanishing: tuple[Array, ...]) -> Array:
-        u, (_, up, down) = at.u, self._sides(at.u)
-        sides = zip((up, down), (self.high, self.low), (1, -1), at.rooms, vanishing, strict=True)
-        for present, slope, outward, room, on in sides:
-            margin = CLEARANCE * epsilon(u) * jnp.abs(jnp.where(present, slope, 0))
-            u = jnp.where(
-                present & (~on | (room < margin)),
-                slope + outward * jnp.where(on, -margin, margin),
-                u,
-            )
-        return u
+    def sides(self, vanishing: tuple[Array, ...], r: Array) -> Array:
+        live, up, down = self._sides(r)
+        above = jnp.where(live, up & ~vanishing[0], r > self.offset)
+        below = jnp.where(live, down & ~vanishing[1], ~above)
+        return jnp.where(below, -1, above.astype(jnp.int8))
+
+    def slope(self, sides: Array) -> Array:
+        """The slope on those sides, and 0 on the kink."""
+        return jnp.where(sides > 0, self.high, jnp.where(sides < 0, self.low, 0))
 
 
-def wall(bound: Array, side: int, both: Any = False) -> Kink:
+class Wall(Kink):
+    """side·r ≤ side·offset. Of a kink's two pairs it has one: the slack, and a = side·u."""
+
+    side: int = static(default=1)
+
+    def _paired(self, like: Array) -> Array:
+        """The entries that have a bound, and are no equation."""
+        return jnp.broadcast_to(jnp.isinf(self.low) != jnp.isinf(self.high), like.shape)
+
+    def start(self, r: Array, mu: Array, size: Array) -> Duals:
+        paired, slack = self._paired(r), jnp.maximum(self.side * (self.offset - r), 0) + size
+        u = jnp.where(paired, self.side * mu / slack, 0)
+        return Duals(u, (jnp.where(paired, slack, 0),), (jnp.where(paired, mu / slack, 1),))
+
+    def pairs(self, r: Array) -> Array:
+        return jnp.sum(self._paired(r), dtype=r.dtype)
+
+    def weight(self, at: Duals, floor: Array) -> Weight:
+        return Weight(jnp.where(self.low < self.high, 1 / (at.slacks[0] / at.rooms[0] + floor), 0))
+
+    def linearise(
+        self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
+    ) -> Linearised:
+        (slack,), (room,) = at.slacks, at.rooms
+        residual = r - self.offset + self.side * (slack + wanted[0] / room)
+
+        def finish(dr: Array, du: Array) -> Duals:
+            grown = jnp.where(self._paired(r), self.side * du, 0)
+            return Duals(du, ((wanted[0] - slack * grown) / room,), (grown,))
+
+        return Linearised(self.weight(at, floor).times(residual), finish)
+
+    def settled(self, at: Duals) -> Duals:
+        room = self.side * at.u
+        return at._replace(rooms=(jnp.where(self._paired(room) & (room > 0), room, at.rooms[0]),))
+
+    def face(self, vanishing: tuple[Array, ...], r: Array) -> tuple[Any, Any]:
+        return (self.low < self.high) & (vanishing[0] | ~self._paired(r)), self.offset
+
+    def sides(self, vanishing: tuple[Array, ...], r: Array) -> Array:
+        return jnp.where(self.face(vanishing, r)[0], 0, -self.side).astype(jnp.int8)
+
+
+def wall(bound: Array, side: int, both: Any = False) -> Wall:
     """side·r ≤ side·bound where the bound is finite, or r = bound where `both`."""
     exists = jnp.isfinite(bound)
     near, far = jnp.where(both, -side * jnp.inf, 0.0), jnp.where(exists, side * jnp.inf, 0.0)
     low, high = (slope.astype(bound.dtype) for slope in (near, far)[::side])
-    return Kink(low, high, jnp.where(exists, bound, 0))
+    return Wall(low, high, jnp.where(exists, bound, 0), side=side)
 
 
 def ridge_barrier(ridge: Any) -> Kink:

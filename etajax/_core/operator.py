@@ -10,7 +10,7 @@ from jax import Array, lax
 from etajax._core.arrays import probe
 from etajax._core.closures import is_array
 from etajax._core.faces import level_components
-from etajax._core.input import working_dtype
+from etajax._core.input import as_array, working_dtype
 from etajax._core.lanczos import top_eigenvalue
 from etajax._core.pytree import Node, static
 
@@ -35,8 +35,24 @@ class Operator(Node):
         def adjoint(self, y: Array) -> Array: ...
 
         # For an operator that has `_stored` entries: see `Sparse`.
-        def _entries(self, chosen: Array) -> Array: ...
-        def _restricted(self, index: Array, entries: int) -> tuple["Operator", Array]: ...
+        def _listed(self, index: Array, count: Array) -> "Operator": ...
+
+        def _only(self, kept: Array) -> "Operator":
+            """For one that is `_listed`: the same, with zeros in place of the other columns."""
+
+    def __matmul__(self, other: Any) -> Any:
+        """The composition with another operator, which acts first; or the image of an array."""
+        if not isinstance(other, Operator):
+            x = as_array(other, "x")
+            self._image_shape(x.shape)
+            return self(x)
+        shared = min(len(self.in_shape), len(other.out_shape))
+        if self.in_shape[:shared] != other.out_shape[:shared]:
+            raise ValueError(
+                f"In `A @ B`, A takes shape {self.in_shape}, but B gives {other.out_shape}. "
+                "`as_operator(A, shape)` changes the first."
+            )
+        return compose(self, other)
 
     def norm(self) -> Array:
         """A bound above the spectral norm, safe to take a step size from."""
@@ -95,6 +111,11 @@ class Operator(Node):
         """Whether it takes the differences of neighbours in a vector."""
         return False
 
+    @property
+    def _line(self) -> int | None:
+        """The axis along which it takes the differences of neighbours, if that is all it does."""
+        return None
+
     def _edges(self) -> tuple[Array, Array] | None:
         """If it takes differences along a graph, the two nodes of each entry of the output."""
         return None
@@ -115,12 +136,26 @@ class Operator(Node):
         """The chosen columns of an operator on vectors, as the *rows* of a dense matrix."""
         return self(jax.nn.one_hot(index, self.in_shape[0], dtype=dtype, axis=0)).T
 
+    def _tamed(self, seen: Array) -> "Operator":
+        """The operator with nothing wild in the rows that are not `seen`: see `tamed`."""
+        return self
+
+    def _centred(self, weights: Array) -> tuple["Operator", Any]:
+        """The operator less its columns' means, where that takes no room; and what was taken."""
+        return self, 0.0
+
+    def _unit_rows(self) -> tuple["Operator", Array | None]:
+        """The operator with rows of length 1 or 0, if it stores them; and the lengths they had."""
+        return self, None
+
     def _squares(self, like: Array) -> Array:
         """`_diagonal` for weights of 1, shaped as `like`."""
         return self._diagonal(jnp.ones_like(like))
 
     def _row_sizes(self, sizes: Array) -> Array:
         """About the length of each row, once the columns are multiplied by `sizes`."""
+        if self._selects:
+            return self(jnp.abs(sizes))
         probes = probe((_PROBES, *sizes.shape), sizes.dtype)
         return jnp.sqrt(jnp.mean(jax.vmap(lambda z: self(sizes * z))(probes) ** 2, 0))
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 
 def static(**kwargs: Any) -> Any:
@@ -100,6 +101,24 @@ def summary(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
+class _Home(str):
+    """The name of a public module, under which `sys.modules` finds the private one instead.
+
+    `pickle` writes a class's `__module__`, and `inspect` looks it up to find the class's file.
+    """
+
+    source: str
+
+    def __hash__(self) -> int:
+        return hash(self.source)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str) and str(other) in (str(self), self.source)
+
+    def __reduce__(self) -> Any:
+        return str, (str(self),)
+
+
 def publish(module: str, *stored: type) -> None:
     """Make a public module the home of its `__all__`, and of the parts `stored` inside those.
 
@@ -107,7 +126,13 @@ def publish(module: str, *stored: type) -> None:
     """
     names = vars(sys.modules[module])
     for item in (*(names[name] for name in names["__all__"]), *stored):
-        if not isinstance(item, types.ModuleType):
+        if isinstance(item, type):
+            home, line = _Home(module), vars(item).get("__firstlineno__")
+            home.source = getattr(item.__module__, "source", item.__module__)
+            item.__module__ = home
+            if line is not None:  # which Python forgets when a class moves
+                item.__firstlineno__ = line  # type: ignore[attr-defined]
+        elif not isinstance(item, types.ModuleType):
             item.__module__ = module
 
 
@@ -137,3 +162,27 @@ def cast(tree: Any, dtype: Any) -> Any:
 def zeros_like_result(fun: Any, *args: Any) -> Any:
     """Zeros in the shape of `fun(*args)`: a loop's first carry, at no cost in compile time."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fun, *args))
+
+
+def at_index(a: Any, index: Any, axis: int = 0) -> Any:
+    """a[index] along that axis, for a traced index that is in range."""
+    return lax.dynamic_index_in_dim(a, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def row(tree: Any, index: Any) -> Any:
+    """That entry along the first axis of every leaf."""
+    if isinstance(index, int):
+        return jax.tree.map(lambda a: lax.index_in_dim(a, index, keepdims=False), tree)
+    return jax.tree.map(lambda a: at_index(a, index), tree)
+
+
+def stacked(tree: Any, count: int = 1) -> Any:
+    """So many copies of every leaf, along a new first axis."""
+    return jax.tree.map(lambda a: lax.broadcast(a, (count,)), tree)
+
+
+def each_row(fun: Any, *trees: Any) -> Any:
+    """`jax.vmap(fun)(*trees)`. One row is not batched, which would trace every loop anew."""
+    if len(jax.tree.leaves(trees)[0]) == 1:
+        return stacked(fun(*row(trees, 0)))
+    return jax.vmap(fun)(*trees)

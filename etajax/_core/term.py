@@ -37,8 +37,8 @@ class Can(enum.StrEnum):
     CONE = "_cone"
     CRITICAL = "_critical"
     OPEN = "_open"
+    TAKE = "_take"
     TANGENT = "_tangent"
-    WORKING_SET = "_take"
 
 
 class Term(Node):
@@ -83,11 +83,11 @@ class Term(Node):
         def _open(self, u: Array) -> Array:
             """The entries along which a set is unbounded in the direction u."""
 
+        def _take(self, index: Array, rows: int) -> "Term":
+            """g on the rows `index` of so many, with the rest at 0. An intercept's is last."""
+
         def _tangent(self, x: Array, smoothing: Any = 0.0) -> "Term":
             """The weighted ℓ1 or group norm that touches g at x, up to a constant."""
-
-        def _take(self, index: Array) -> Self:
-            """The term on the rows `index`, with all others held at 0."""
 
     @property
     def convex(self) -> bool:
@@ -124,6 +124,12 @@ class Term(Node):
     def _entrywise(self) -> bool:
         """Whether g is a sum over the entries, so that each can have its own step in `prox`."""
         return False
+
+    @property
+    def _uniform(self) -> bool:
+        """Whether g is one function of each entry, the intercept aside, and is built in."""
+        scalars = all(jnp.ndim(a) == 0 for a in jax.tree.leaves(self))
+        return self._entrywise and scalars and all(map(self.supports, (Can.PROX, Can.BARRIER)))
 
     @property
     def _shrinks(self) -> bool:

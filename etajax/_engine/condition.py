@@ -1,82 +1,57 @@
 """The optimality condition as a fixed point, linearised at a solution. See `derivative`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from etajax._core.arrays import LinearMap, divide, epsilon, inner
+from etajax._core.arrays import LinearMap, divide, inner
 from etajax._core.control import varying
 from etajax._core.term import Can, Piece
-from etajax._engine.steps import UNLIKE, loss_curvature, opened_face, opened_groups, step_sizes
+from etajax._engine.active_set import ActiveSet, dual_prox
+from etajax._engine.steps import Face, Steps, faces
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
 from etajax._model.normal_form import Model, Point
 
-_BLIND = 100  # roundings, which leave two digits
-_ASTRAY = 0.02  # of the largest dual
+_DRIFT = 0.02  # of the largest entry
 
 
 class Condition:
     """The fixed-point map near a solution, on one vector, in units in which T = I."""
 
-    def __init__(self, model: Model, point: Point, whole: Any = None) -> None:
-        """`whole` holds the `tau` and `opened` of a larger problem's condition, at these rows."""
-        self.model, self.point = model, point
-        curvature, sigma = lax.stop_gradient(loss_curvature(model, point))
-        #: Whether the columns are so unlike that a small eigenvalue need not be rounding error.
-        self.fragile = curvature.min() < UNLIKE * epsilon(curvature) * curvature.max()
-        self.sides = lax.stop_gradient(_sides(model, point, curvature, self.fragile))
-        self.opened = (
-            whole[1] if whole else lax.stop_gradient(opened_groups(model, point.x, curvature))
-        )
-        terms = [term for _, term in self._faces(model)]
-        shared = terms[0]._level(curvature) - terms[0]._level(0 * curvature)
-        #: Whether a step that some entries must share leaves the curvature of one in rounding.
-        self.blind = jnp.any(curvature < _BLIND * epsilon(curvature) * shared)
-        tau, sigmas = lax.stop_gradient(
-            step_sizes(model, point, terms, curvature, self.fragile, self.opened)
-        )
-        self.steps: Any = whole[0] if whole else tau, sigmas, sigma
-        duals = tuple(
-            u if smooth is None else u - jax.grad(smooth)(piece.operator(point.x))
-            for (smooth, _), piece, u in zip(
-                self._faces(model)[1:], model.pieces, point.duals, strict=True
-            )
-        )
-        parts = (point.x, duals, point.slope)
+    def __init__(self, model: Model, active: ActiveSet, steps: Steps) -> None:
+        self.model, self.point, self.steps = model, active.point, steps
+        self.sides = active.sides or (None,) * (len(model.pieces) + 1)
+        x = self.point.x
+        each = zip(self._faces(model)[1:], model.pieces, self.point.duals, strict=True)
+        duals = tuple(u if f is None else u - jax.grad(f)(p.operator(x)) for (f, _), p, u in each)
+        parts = (x, duals, self.point.slope)
         v, self.unravel = ravel_pytree(parts)
-        filled = jax.tree.map(lambda a, t: jnp.broadcast_to(t, a.shape), parts, self.steps)
+        filled = jax.tree.map(lambda a, t: jnp.broadcast_to(t, a.shape), parts, tuple(steps[:3]))
         self.unit = jnp.sqrt(ravel_pytree(filled)[0])
         self.v = v / self.unit
-        self.signs = jnp.where(jnp.arange(v.size) < point.x.size, 1, -1).astype(v.dtype)
+        self.signs = jnp.where(jnp.arange(v.size) < x.size, 1, -1).astype(v.dtype)
         field, A = jax.linearize(lambda v: self.field(model, v), varying(self.v))
-        fixed, J = jax.linearize(lambda w: self.prox(model, w), self.v - field)
-        #: Whether the dual of some groups does not point where they do, so that J is not known.
-        self.lost = jnp.asarray(False)
-        for piece, u, seen in zip(
-            model.pieces, duals, self.unravel(fixed * self.unit)[1], strict=True
-        ):
-            if piece.term.supports(Can.DUAL_NORM) and not piece.term._entrywise:
-                self.lost |= self.fragile & (jnp.abs(seen - u).max() > _ASTRAY * jnp.abs(u).max())
+        self.image, J = jax.linearize(lambda w: self.prox(model, w), self.v - field)
         self.A, self.J = lambda q: A(varying(q)), lambda q: J(varying(q))
 
-    def take(self, index: Array) -> "Condition":
-        """The condition on some rows of x, with the same steps. It needs working sets."""
-        x = self.point.x
-        whole = jax.tree.map(
-            lambda a: jnp.broadcast_to(a, x.shape)[index], (self.steps[0], self.opened)
-        )
-        return Condition(self.model.take(index), Point(x[index]), whole)
+    def drifts(self) -> Array:
+        """Whether the point is no fixed point on the face that it shows, so that J is not known.
 
-    def _faces(self, model: Model) -> list[Any]:
-        x = lax.stop_gradient(self.point.x)
-        faces = [model.term._face(x), *(p.term._dual_face(p.operator(x)) for p in model.pieces)]
-        if self.opened is not None:
-            faces[0] = opened_face(model.shrinkage, x, self.opened)
-        each = zip(model.terms, faces, self.sides, strict=True)
-        return [face if side is None else (None, term._local(*side)) for term, face, side in each]
+        x may show the wrong face, or the dual of some groups may not point where they do.
+        """
+        duals, images = (self.unravel(a * self.unit)[1] for a in (self.v, self.image))
+        drifts = jnp.asarray(False)
+        if self.steps.anchors[0] is not None:
+            x, image = (self.unravel(a)[0] for a in (self.v, self.image))
+            drifts = jnp.abs(image - x).max() > _DRIFT * jnp.abs(x).max()
+        for piece, u, image in zip(self.model.pieces, duals, images, strict=True):
+            if piece.term.supports(Can.DUAL_NORM) and not piece.term._entrywise:
+                drifts |= jnp.abs(image - u).max() > _DRIFT * jnp.abs(u).max()
+        return drifts & self.steps.unlike
+
+    def _faces(self, model: Model) -> list[Face]:
+        return faces(model, self.point.x, self.steps.anchors, self.steps.opened)
 
     def field(self, model: Model, v: Array) -> Array:
         """S."""
@@ -102,13 +77,21 @@ class Condition:
     def prox(self, model: Model, w: Array) -> Array:
         """The prox of the term, and of the conjugates of the rest."""
         x, duals, slope = self.unravel(w * self.unit)
-        (_, term), *faces = self._faces(model)
-        tau, sigmas, sigma = self.steps
-        duals = tuple(
-            face.conjugate_prox(u, s) for (_, face), u, s in zip(faces, duals, sigmas, strict=True)
-        )
-        if slope is not None:
-            z, step = lax.stop_gradient(model.fit.X(self.point.x)), model.fit.weights / sigma
+        (_, term), *near = self._faces(model)
+        (tau, sigmas, sigma), at = self.steps[:3], lax.stop_gradient(self.point.x)
+        proxes = [
+            face.conjugate_prox if sides is None else dual_prox(p.term._barriers(u), sides)
+            for (_, face), p, u, sides in zip(
+                near, model.pieces, duals, self.sides[:-1], strict=True
+            )
+        ]
+        duals = tuple(prox(u, s) for prox, u, s in zip(proxes, duals, sigmas, strict=True))
+        if self.sides[-1] is not None:
+            slope = dual_prox(model.fit._barriers(), self.sides[-1])(
+                slope - sigma * model.fit.y, sigma
+            )
+        elif slope is not None:
+            z, step = lax.stop_gradient(model.fit.X(at)), model.fit.weights / sigma
             slope = sigma * ((v := slope / sigma) - model.fit._face_prox(z, v, step))
         return ravel_pytree((term.prox(x, tau), duals, slope))[0] / self.unit
 
@@ -119,7 +102,7 @@ class Condition:
 
     def preconditioner(self) -> LinearMap:
         """Roughly the inverse of the matrix's size: of its Schur complement, for the duals."""
-        x, (tau, sigmas, _) = self.point.x, self.steps
+        x, (tau, sigmas) = self.point.x, self.steps[:2]
         shares = self.unravel(self.J(jnp.ones_like(self.v)))[1]
         inverses = [
             _dual_inverse(piece, x, tau * jnp.ones_like(x), sigma, share)
@@ -146,31 +129,3 @@ def _dual_inverse(piece: Piece, x: Array, tau: Array, sigma: Array, share: Array
     rest = jnp.where((share == 0) | (lengths == 0), 1, share * (1 - share))
     bands = bands_of(lambda u: rest * u + root * K(tau * K.adjoint(root * u)), share, width)
     return banded_solver(bands)
-
-
-def _sides(model: Model, point: Point, curvature: Array, fragile: Array) -> list[Any]:
-    """For each term of x itself that has a `_local` form, the arguments of that.
-
-    A prox step finds one near any solver's answer, but a shared step is blind to the weaker of
-    unlike columns. Only solvers that end on the face converge on those.
-    """
-    x, pieces = point.x, (Piece(model.term), *model.pieces)
-    wanted = [
-        p.operator._tight and p.operator._selects and p.term.supports(Can.LOCAL) for p in pieces
-    ]
-    if not any(wanted):
-        return [None] * len(pieces)
-    force = model.subgradient(point)
-
-    def side(piece: Piece, u: Array) -> tuple[Array, Array]:
-        image = piece.operator(x)
-        own = piece.operator(curvature)
-        level = piece.term._level(own)
-        near = piece.term.prox(image + u / level, 1 / level)
-        blind = fragile & jnp.any(level != own)
-        blind |= False if point._on_face is None else point._on_face
-        # Only the steps of x allow for the curvature of a face.
-        return jnp.where(blind, image, near), u if piece is pieces[0] else jnp.zeros_like(u)
-
-    each = zip(pieces, (-force - model.pull(point.duals), *point.duals), wanted, strict=True)
-    return [side(piece, u) if local else None for piece, u, local in each]

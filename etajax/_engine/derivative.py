@@ -13,39 +13,33 @@ as a small column has, does not cancel against q.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
 
-from etajax._core.arrays import LinearMap, inner
-from etajax._core.pytree import flatten, select
-from etajax._core.term import Piece
+from etajax._core.arrays import LinearMap, epsilon, inner
+from etajax._core.chunks import in_any_sharing_lane
+from etajax._core.pytree import each_row, flatten
+from etajax._core.term import Can, Piece
+from etajax._engine.active_set import ActiveSet
 from etajax._engine.condition import Condition
 from etajax._engine.options import Outcome
-from etajax._engine.settling import settled
-from etajax._engine.solution import Status
-from etajax._engine.system import in_chunks, solve_system
+from etajax._engine.polish import Task, polish
+from etajax._engine.steps import Steps
+from etajax._engine.system import CAPACITIES, in_chunks, solve_system
 from etajax._model.normal_form import Model, Point
 from etajax._prox.shrinkage import Shrinkage
 
-Forward = Callable[[Model, Array, Any], tuple[Point, Outcome]]
+Iterate = Callable[[Model, Array, Task], tuple[Point, Outcome]]
 
 
-class Routes(NamedTuple):
-    """The ways to a solution."""
-
-    plain: Forward
-    refined: Forward  # for a solve that is differentiated, whose active set must be right
-    exact: Forward | None  # another solver, which finds that set where this one cannot
-    settles: bool = False  # whether Newton's method is to check the set that `refined` ends on
-
-
-def differentiable(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any:
-    """`routes.plain(model, strengths, rest)`, with derivatives for its points and objectives."""
-    points, outcome = _solutions(routes, model, strengths, rest)
+def differentiable(iterate: Iterate, model: Model, strengths: Array, task: Task) -> Any:
+    """`iterate(model, strengths, task)`, with derivatives for its points and objectives."""
+    points, outcome = _solutions(iterate, model, strengths, lax.stop_gradient(task))
     objective = _objectives(model, strengths, points, outcome.objective)
     return points, outcome._replace(objective=objective)
 
@@ -65,38 +59,18 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solutions(routes: Routes, model: Model, strengths: Array, rest: Any) -> Any:
-    return routes.plain(model, strengths, rest)
+def _solutions(iterate: Iterate, model: Model, strengths: Array, task: Task) -> Any:
+    return iterate(model, strengths, task)
 
 
 @functools.partial(_solutions.defjvp, symbolic_zeros=True)
-def _solutions_jvp(routes: Routes, primals: Any, tangents: Any) -> Any:
+def _solutions_jvp(iterate: Iterate, primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
-    points, outcome = at, found = _solutions(routes._replace(plain=routes.refined), *primals)
-    converged = outcome.status == Status.CONVERGED.value
-    untold = converged & found.untold
-    if routes.exact is not None:
-        at, found = _solutions(Routes(routes.exact, routes.exact, None), *primals)
-        known = found.status == Status.CONVERGED.value
-        # That point is the more accurate, and whatever the user computes from x depends on it.
-        points, untold = jax.vmap(select)(known & converged, at, points), ~known | found.untold
-    elif routes.settles:
-        model, strengths = lax.stop_gradient(primals[:2])
-        at = _settled(model, strengths, at, converged)
-        untold |= at._untold
-    at = at.replace(_subgradient=lax.stop_gradient(found.subgradient), _untold=untold)
-    moves = _along_path(_move, primals[:2], tangents[:2], at)
+    solve = functools.partial(_solutions, iterate, *primals[:2])
+    points, outcome, active = polish(solve, *primals)
+    moves = _along_path(_move, primals[:2], tangents[:2], active, active.point.x)
     zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
     return (points, outcome), (moves, zeros)
-
-
-def _settled(model: Model, strengths: Array, points: Point, converged: Array) -> Point:
-    def at(t: Array, x: Array, wanted: Array) -> Point:
-        return in_chunks(settled, x.size, model.scaled(t), x, wanted)
-
-    rough = lax.stop_gradient(points.x)
-    found = jax.vmap(at)(strengths, rough, converged)
-    return found.replace(x=found.x + (points.x - rough))
 
 
 @jax.custom_jvp
@@ -107,15 +81,24 @@ def _objectives(model: Model, strengths: Array, points: Point, values: Array) ->
 @functools.partial(_objectives.defjvp, symbolic_zeros=True)
 def _objectives_jvp(primals: Any, tangents: Any) -> Any:
     # The envelope theorem: the move of the solution does not enter.
-    return _objectives(*primals), _along_path(_envelope, primals[:2], tangents[:2], primals[2])
+    def rule(model: Model, point: Point, jvp: Any) -> tuple[Array, Any]:
+        return jvp(lagrangian(model, point)), False
+
+    points = primals[2]
+    return _objectives(*primals), _along_path(rule, primals[:2], tangents[:2], points, points.x)
 
 
-def _along_path(rule: Any, primals: Any, tangents: Any, points: Point) -> Any:
+def _along_path(rule: Any, primals: Any, tangents: Any, points: Any, xs: Array) -> Any:
     """Apply `rule(model, point, jvp)` at each strength. `jvp(f)` is the change in `f(model)`.
 
-    Only the leaves that do change enter, so that no product with a zero matrix is traced.
+    It returns a change, and whether that is unknown. Only the leaves that do change enter, so that
+    no product with a zero matrix is traced.
     """
     (model, strengths), (model_dot, strengths_dot) = primals, tangents
+    # A lane that has failed gets a cotangent of 0 if it is masked, and that must meet no NaN.
+    solved = ~jnp.isnan(xs).all()
+    model = _finite_unless(lambda a: in_any_sharing_lane(solved, a), model)
+    strengths, points = _finite_unless(lambda _: False, (strengths, points))
     leaves, tree = flatten(model)
     dots = tree.flatten_up_to(model_dot)
     moving = [
@@ -126,9 +109,7 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Point) -> Any:
     if type(strengths_dot) is SymbolicZero:
         strengths_dot = None
 
-    def at(row: tuple[Array, Any, Point]) -> Any:
-        t, t_dot, point = row
-
+    def at(t: Array, t_dot: Any, point: Any, x: Array) -> Any:
         def changed(values: list[Array], new_t: Any) -> Model:
             given = dict(zip(moving, values, strict=True))
             new = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
@@ -138,20 +119,45 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Point) -> Any:
             here = [leaves[i] for i in moving], None if t_dot is None else t
             return jax.jvp(lambda *a: fun(changed(*a)), here, ([dots[i] for i in moving], t_dot))[1]
 
-        return rule(model.scaled(t), point, jvp)
+        change, unknown = rule(model.scaled(t), point, jvp)
+        inputs = [dots[i] for i in moving] + ([] if t_dot is None else [t_dot])
+        total = sum((jnp.sum(dot).astype(x.dtype) for dot in inputs), jnp.zeros((), x.dtype))
+        return _nan_where(unknown | jnp.isnan(x).any(), change, total)
 
-    rows = (strengths, strengths_dot, points)
     with jax.default_matmul_precision("highest"):
-        if len(strengths) == 1:
-            return jax.tree.map(lambda a: a[None], at(jax.tree.map(lambda a: a[0], rows)))
-        return jax.vmap(at)(rows)
+        return each_row(at, strengths, strengths_dot, points, xs)
 
 
-def _envelope(model: Model, point: Point, jvp: Any) -> Array:
+def _finite_unless(sound: Callable[[Array], Any], tree: Any) -> Any:
+    """The tree with 0 for NaN and inf, but for the arrays that are known to be `sound`."""
+
+    def cleaned(a: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(a), jnp.floating):
+            return a
+        return jnp.where(sound(a) | jnp.isfinite(a), a, 0)
+
+    return jax.tree.map(cleaned, tree)
+
+
+def _nan_where(unknown: Array, change: Any, inputs: Array) -> Any:
+    """`change`, or NaN if it is `unknown`. Transposed, that NaN reaches all the `inputs` that have
+    been added up, unless the cotangent is 0. No linear operation does so, but a solve may."""
+    flat, unravel = ravel_pytree(change)
+    spoilt = lax.custom_linear_solve(
+        lambda v: v,
+        jnp.broadcast_to(inputs, flat.shape),
+        lambda _, v: jnp.where(unknown, jnp.nan, jnp.zeros_like(v)),
+        lambda _, v: jnp.where(unknown & (v != 0), jnp.nan, jnp.zeros_like(v)),
+    )
+    return unravel(jnp.where(unknown, 0, flat) + spoilt)
+
+
+def lagrangian(model: Model, point: Point) -> Callable[[Model], Array]:
+    """A function of the model, whose derivative at this one is that of the optimal objective."""
     x = point.x
     c = -model.subgradient(point) - model.pull(point.duals)
 
-    def lagrangian(new: Model) -> Array:
+    def value(new: Model) -> Array:
         total = new.term._envelope(x, c, model.term)
         for piece, old, u in zip(new.pieces, model.pieces, point.duals, strict=True):
             total += inner(u, piece.operator(x)) + piece.term._envelope(
@@ -163,26 +169,47 @@ def _envelope(model: Model, point: Point, jvp: Any) -> Array:
         at_residual = new.fit.replace(y=model.fit.y)._total(model.fit.X(x))
         return total + at_residual + inner(point.slope, new.fit.X(x) - new.fit.y)
 
-    return jvp(lagrangian)
+    return value
 
 
-def _move(model: Model, point: Point, jvp: Any) -> Point:
-    if point._subgradient is not None:
+def _move(model: Model, active: ActiveSet, jvp: Any) -> tuple[Point, Any]:
+    """The change in the point, and whether its face is in doubt."""
+    point = active.point
+    if active.subgradient is not None and _shares_one_step(model, point):
         u = -model.subgradient(point) - model.pull(point.duals)
-        u = point._subgradient + (u - lax.stop_gradient(u))  # the solver's has more digits
-        point = point.replace(duals=(*point.duals, u), _subgradient=None)
-        move = _move(_term_last(model), point, lambda f: jvp(lambda new: f(_term_last(new))))
-        return move.replace(duals=move.duals[:-1])
-    at = Condition(model, point)
+        u = active.subgradient + (u - lax.stop_gradient(u))
+        sides = active.sides and (*active.sides[:-1], None, active.sides[-1])
+        active = active.replace(point=point.replace(duals=(*point.duals, u)), sides=sides)
+        move, doubt = _move(_term_last(model), active, lambda f: jvp(lambda m: f(_term_last(m))))
+        if model.linear:
+            # On columns further apart than the dtype has digits, u is too rough to show the face.
+            least = jnp.min(jnp.where(model.diagonal > 0, model.diagonal, jnp.inf))
+            doubt |= least < epsilon(u) ** 2 * model.diagonal.max()
+        return move.replace(duals=move.duals[:-1]), doubt
+    steps = Steps.of(model, active)
+    at, fixed = Condition(model, active, steps), lax.stop_gradient((model, active))
     r = jvp(lambda new: at.prox(new, at.v - at.field(new, at.v)))
-    fixed = lax.stop_gradient((model, point))
 
     def solve(_: LinearMap, rhs: Array) -> Array:
-        return in_chunks(lambda m, p, b: solve_system(Condition(m, p), b), rhs.size, *fixed, rhs)
+        return jnp.where(
+            jnp.any(rhs != 0), in_chunks(solve_system, *fixed, steps, rhs, size=rhs.size), 0
+        )
 
     s = r - at.J(r)
     q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r + s - at.A(s)), solve, symmetric=True)
-    return Point(*at.unravel((s + at.J(q)) * jnp.where(at.lost | point._untold, jnp.nan, at.unit)))
+    return Point(*at.unravel((s + at.J(q)) * at.unit)), jnp.logical_not(active.sure) | at.drifts()
+
+
+def _shares_one_step(model: Model, point: Point) -> bool:
+    """Whether the term on x takes one step for all columns, and is better off as a piece.
+
+    That doubles the unknowns, and pays only while their system is dense.
+    """
+    term, size = model.term, sum(a.size for a in jax.tree.leaves(point)) + point.x.size
+    own_steps = term._entrywise or term.supports(Can.LOCAL) or model.shrinks
+    design = model.loss is not None and not (model.linear and model.fit.X._tight)
+    plain = term.convex and term.supports(Can.PROX)
+    return design and plain and not own_steps and size <= CAPACITIES[-1]
 
 
 def _term_last(model: Model) -> Model:

@@ -1,4 +1,4 @@
-"""The one loop. It serves every solver, and a single solve is a path of one strength."""
+"""Iterate: the one loop. It serves every solver, and a single solve is a path of one strength."""
 
 from typing import Any, NamedTuple
 
@@ -6,27 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import epsilon, norm
+from etajax._core.arrays import epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when, while_loop
-from etajax._core.platforms import on_cpu
-from etajax._core.pytree import select
-from etajax._engine import progress
+from etajax._core.pytree import each_row, row, select, stacked
+from etajax._engine import history, progress
+from etajax._engine.blocks import schedule_of
 from etajax._engine.options import Options, Outcome
 from etajax._engine.protocol import Solver
-from etajax._engine.rounds import Round, Schedule
+from etajax._engine.schedule import Findings, Handover, Round, Schedule
 from etajax._engine.solution import History, Status
-from etajax._engine.steps import wants_a_dual
 from etajax._model.certificate import Certificate, certify
+from etajax._model.dual import has_gap
 from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
+from etajax._model.repair import repair_budget
 from etajax._model.stationarity import Reference
 
 # A convex relaxation is only a start, so a rough one does.
 _RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
-# For a derivative, a solve goes on to this error, or until a round moves the point by eps to this
-# power; but for no more than this many times the steps that `tol` took, and a few blocks extra.
-_REFINED_ERROR, _RESTING_POWER, _REFINING_FACTOR, _REFINING_BLOCKS = 3e-13, 0.8, 8, 3
 _DUE_BITS = 4  # a repair is due at the rounds whose number has at most so many significant bits
 
 
@@ -38,21 +36,60 @@ class _Watch(NamedTuple):
     idle: Array  # rounds in a row with no progress
     best: Array
     objective: Array
-    passed: Array  # the steps after which `tol` was first met, or -1
+    passed: Array  # whether `tol` has been met
+    merit: Array  # of the stored result
+    waited: Array  # rounds since the residuals met it
 
     @classmethod
     def blank(cls, dtype: Any) -> "_Watch":
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, dtype)
-        return cls(zero, zero, zero, inf, inf, zero - 1)
+        return cls(zero, zero, zero, inf, inf, jnp.asarray(False), inf, zero)
+
+    def after(
+        self, model: Model, tol: Array, seen: Certificate, steps: Array, status: Array
+    ) -> "_Watch":
+        """With one more round, which did not end the strength."""
+        size = jnp.abs(seen.objective)
+        rounding = (
+            max(16 * epsilon(size), model.precision)
+            * jnp.sqrt(size)
+            * jnp.sqrt(jnp.maximum(size, model.size))
+        )
+        improved = seen.progress < 0.99 * self.best
+        moved = improved | (jnp.abs(seen.objective - self.objective) > rounding)
+        idle = jnp.where(moved & ((steps > self.steps) | (self.rounds == 0)), 0, self.idle + 1)
+        best = jnp.where(improved, seen.progress, self.best)
+        passed = self.passed | (status == Status.CONVERGED.value)
+        waited = self.waited + ((self.waited > 0) | (seen.merit <= tol)).astype(jnp.int32)
+        return _Watch(
+            steps, self.rounds + 1, idle, best, seen.objective, passed, self.merit, waited
+        )
 
 
 class _Carry(NamedTuple):
-    position: Array
+    position: Array  # of the first strength that has not ended
     watch: _Watch
-    state: Any
+    state: Any  # the schedule's
     start: Point
+    results: tuple[Point, Outcome]
+    history: History | None
+
+
+class _Step(NamedTuple):
+    """A round, and what has come of it."""
+
+    round_: Round
+    rows: Array  # where the result of each of its strengths belongs
+    state: Any
     points: Point
-    outcome: Outcome
+    before: Array  # the steps that each had taken
+    steps: Array  # and has now
+
+
+class _Test(NamedTuple):
+    seen: Certificate
+    status: Array  # of each strength, should it end here
+    finished: Array  # how many do end
 
 
 class _Loop(NamedTuple):
@@ -64,173 +101,225 @@ class _Loop(NamedTuple):
     strengths: Array
     rows: Array  # where each strength's result is stored
     starts: Point | None  # one for each strength, in place of the last solution
-    reference: Reference
+    reference: Reference | None
 
-    @property
-    def width(self) -> int:
-        """That of the window."""
-        return 1 if self.options.history else min(self.schedule._window(self.model), len(self.rows))
-
-    def follow(self, first: _Carry) -> _Carry:
+    def follow(self, carry: _Carry) -> _Carry:
         """Run rounds until the last strength has ended, or the schedule gives up."""
 
         def unfinished(carry: _Carry) -> Array:
-            gives_up = jnp.asarray(self.schedule._gives_up(carry.state))
-            return (carry.position < len(self.rows)) & ~gives_up
+            # XLA takes a test of one number for that of a counter, and copies the body to count.
+            going = (carry.position < len(self.rows)) & (carry.watch.rounds >= 0)
+            if isinstance(self.schedule, Handover):
+                going &= ~self.schedule.gives_up(carry.state)
+            return going
+
+        def body(carry: _Carry) -> _Carry:
+            step = self.step(carry)
+            test = self.test(carry, step)
+            return self.store(carry, step, test)
 
         # This ends: every round takes a step, lowers the error, or counts towards a stall.
-        return while_loop(unfinished, self.run_round, first)._replace(state=None)
+        return while_loop(unfinished, body, carry)._replace(state=None)
 
     def resume(self, carry: _Carry) -> _Carry:
         """`follow`, from where another schedule has given up."""
-        here = self.model.scaled(self.strengths[carry.position])
+        here = self.model.scaled(row(self.strengths, carry.position))
         watch = _Watch.blank(carry.start.x.dtype)
         watch = watch._replace(steps=carry.watch.steps, passed=carry.watch.passed)
-        state = self.schedule._first_state(here, carry.start)
+        state = self.schedule.first(here, carry.start)
         return self.follow(carry._replace(state=state, watch=watch))
 
-    def run_round(self, carry: _Carry) -> _Carry:
-        """Advance on a window of strengths, certify them all, and slide past those that ended."""
-        model, options, width, watch = self.model, self.options, self.width, carry.watch
-        total, offsets = len(self.strengths), jnp.arange(width, dtype=jnp.int32)
-        places = jnp.minimum(carry.position + offsets, total - 1)
-        window, inside = self.strengths[places], carry.position + offsets < total
+    def step(self, carry: _Carry) -> _Step:
+        """Advance on the window of strengths that begins at the carry's position."""
+        watch, total, strengths, rows = carry.watch, len(self.rows), self.strengths, self.rows
+        offsets = jnp.arange(self.schedule.width, dtype=jnp.int32)
+        places = carry.position + offsets
+        if total > 1:
+            strengths = strengths.at[places].get(mode="clip")
+            rows = rows.at[places].get(mode="fill", fill_value=total)
         before = jnp.where(offsets == 0, watch.steps, 0)
-        budgets = jnp.where(inside, options.max_steps - before, 0)
-        if options.history:
-            budgets = jnp.minimum(budgets, jnp.minimum(watch.rounds, 1))
-        start = carry.start if self.starts is None else _row(self.starts, carry.position)
-        solver = self.schedule._stepper() or options.solver
-        patience = solver._patience * (solver._block if options.history else 1)
-        stalled, fresh = watch.idle >= jnp.maximum(patience, watch.rounds // 2), watch.rounds == 0
-        wishes = options.refine, options.exact
-        round_ = Round(start, fresh, budgets, options.aim, inside[0], stalled, *wishes)
-        state, points, taken = self.schedule._advance(model, window, carry.state, round_)
-        steps = (before + taken).astype(jnp.int32)
-
-        seen, status, ended = self.judge(window, start, points, steps[0], watch, stalled)
-        finished = jnp.min(jnp.where(ended & inside, width, offsets))
-        current = jnp.minimum(finished, width - 1)
-        if options.progress:
-            progress.update(carry.position + finished, total, steps[current], seen.error[current])
-
-        kept = None if carry.outcome.subgradient is None else seen.correlation
-        untold = jnp.zeros(width, bool) if points._untold is None else points._untold
-        latest = Outcome(
-            seen.objective, seen.gap, seen.error, status, steps, None, points.info, untold, kept
+        round_ = Round(
+            strengths,
+            budgets=jnp.where(places < total, self.options.max_steps - before, 0),
+            start=carry.start if self.starts is None else row(self.starts, carry.position),
+            tol=self.options.tol,
+            fresh=watch.rounds == 0,
+            last=watch.idle >= jnp.maximum(self.schedule.patience, watch.rounds >> 1),
+            live=carry.position < total,
         )
-        if points._sided is not None:
-            points = points.replace(duals=points._sided[0], slope=points._sided[1])
-        duals = points.duals or _stack(carry.start.duals, width)
-        points = Point(points.x, duals, None if model.smooth else _slopes(model, points))
-        stored = _store(carry, jnp.where(inside, self.rows[places], total), points, latest)
-        converged = status[0] == Status.CONVERGED.value
-        if options.refine:
-            stored = select(converged | (watch.passed < 0), stored, (carry.points, carry.outcome))
-        steps_so_far = jnp.where(finished < width, steps[current], 0)
-        resumed = _Watch.blank(start.x.dtype)._replace(steps=steps_so_far)
-        return _Carry(
-            carry.position + finished,
-            select(finished == 0, _watch(model, watch, seen, steps[0], converged), resumed),
-            self.schedule._review(model, window, state, seen, finished),
-            select(status[current] >= Status.INVALID.value, carry.start, _row(points, current)),
-            *stored,
-        )
+        state, points, taken = self.schedule.advance(self.model, carry.state, round_)
+        return _Step(round_, rows, state, points, before, before + taken.astype(jnp.int32))
 
-    def judge(
-        self,
-        window: Array,
-        start: Point,
-        points: Point,
-        steps: Array,
-        watch: _Watch,
-        stalled: Array,
-    ) -> tuple[Certificate, Array, Array]:
-        """Each strength's certificate, its status should it end here, and whether it does.
+    def certify(self, t: Array, point: Point, steps: Array, effort: Effort) -> Certificate:
+        """The certificate of a point at the strength t, after so many steps."""
+        model, insists = self.model, self.options.certify
+        needed = self.schedule.needs_repair(model) and (not model.loss or model.loss._has_conjugate)
+        budget = None if insists or not needed else repair_budget(model, steps)
+        effort = effort.replace(repairs=needed and insists is not False, budget=budget)
+        if (insists is False and needed) or (budget is not None and model.linear):
+            effort = effort.replace(settles=True)
+        elif budget is None:
+            effort = effort.replace(settles=None)
+        return certify(model.scaled(t), point, self.reference, self.options.tol, effort)
 
-        Only the first strength of the window, which has taken `steps`, can end unconverged.
-        """
-        options, solver, first = self.options, self.options.solver, jnp.arange(self.width) == 0
-        exhausted = steps >= options.max_steps
-        last = exhausted | stalled
+    def test(self, carry: _Carry, step: _Step) -> _Test:
+        """Certify the window. Only its first strength can end unconverged."""
+        schedule, round_, width = self.schedule, step.round_, self.schedule.width
+        offsets = jnp.arange(width, dtype=jnp.int32)
+        exhausted = step.steps[0] >= self.options.max_steps
+        last, stalled = (offsets == 0) & (exhausted | round_.last), (offsets == 0) & round_.last
+        # A tight gap is waited for as long as the residuals took to meet the tolerance.
+        settles = last | (2 * carry.watch.waited >= jnp.maximum(carry.watch.rounds, 1))
+        due = stacked(_is_due(carry.watch.rounds), width)
+        effort = Effort(due, last, stalled, stepped=step.steps > 0, settles=settles)
+        seen = each_row(self.certify, round_.strengths, step.points, step.steps, effort)
 
-        def certified(t: Array, point: Point, effort: Effort | None) -> Certificate:
-            return certify(self.model.scaled(t), point, self.reference, options.tol, effort)
-
-        whole, due = (last | bool(options.history)) & first, _is_due(watch.rounds)
-        effort = (
-            None if options.trimmed else Effort(jnp.full(self.width, due), whole, stalled & first)
-        )
-        seen = jax.vmap(certified)(window, points, effort)
+        converged = seen.error <= round_.tol
         status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
-        status = jnp.where(seen.error <= options.tol, Status.CONVERGED.value, status)
+        status = jnp.where(converged, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
+        if self.model.interior is not None:
+            # A splitting method meets the loss's domain only in the limit, as it does a constraint.
+            outside = broken & ~last & ~round_.fresh & jnp.isfinite(step.points.x).all()
+            status, broken = jnp.where(outside, Status.STALLED.value, status), broken & ~outside
         status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
-        if points._verdict is not None:
-            broken |= points._verdict > 0
-            status = jnp.where(points._verdict > 0, points._verdict, status)
-        done = (status == Status.CONVERGED.value) & (seen.error <= options.aim)
-        if points._untold is not None:
-            done &= ~points._untold
-        may_be_exact = options.refine or (on_cpu() and not options.trimmed)
-        if self.schedule._pivots and may_be_exact:
-            overlooks = jax.vmap(lambda t, *at: self.schedule._overlooks(self.model.scaled(t), *at))
-            done = when(options.exact, lambda done: done & ~overlooks(window, points.x, seen), done)
-        if options.refine and not self.schedule._finds_face:
-            done &= (seen.error <= _REFINED_ERROR) | (_rests(start, points) & (steps > watch.steps))
-            limit = _REFINING_FACTOR * (watch.passed + _REFINING_BLOCKS * solver._block)
-            done |= (watch.passed >= 0) & (steps >= limit)
-        return seen, status, done | (first & (last | broken))
+        if (verdict := step.points._verdict) is not None:
+            status = jnp.where(verdict > 0, verdict, status)
+
+        passed = (status == Status.CONVERGED.value) | (offsets == 0) & carry.watch.passed
+        identified = schedule.identified(self.model, step.state, round_, step.points, seen)
+        ended = passed & (identified | ~schedule.identify)
+        ended |= last | (offsets == 0) & (status >= Status.INVALID.value)
+        ended &= carry.position + offsets < len(self.rows)
+        return _Test(seen, status, jnp.where(ended, width, offsets).min())
+
+    def store(self, carry: _Carry, step: _Step, test: _Test) -> _Carry:
+        """Write the window's results, and slide past the strengths that have ended."""
+        (seen, status, finished), total, width = test, len(self.rows), self.schedule.width
+        current = 0 if width == 1 else jnp.minimum(finished, width - 1)
+        points = _completed(self.model, step.points, carry.start)
+        worse = self.is_worse(carry, step, test)
+        results = self.written(carry, step, test, points, worse)
+        record = self.shown(carry, step, test)
+        state = self.schedule.review(self.model, step.state, step.round_, seen, finished)
+        watch = carry.watch.after(self.model, self.options.tol, *row((seen, step.steps, status), 0))
+        if worse is not None:
+            merit = jnp.where(step.steps[0] > 0, seen.merit[0], jnp.inf)
+            watch = watch._replace(merit=jnp.where(worse, watch.merit, merit))
+        start, steps, status = row((points, step.steps, status), current)
+        if total > 1:
+            start = select(status >= Status.INVALID.value, carry.start, start)
+            steps = jnp.where(finished < width, steps, 0)
+            watch = select(finished == 0, watch, _Watch.blank(start.x.dtype)._replace(steps=steps))
+        return _Carry(carry.position + finished, watch, state, start, results, record)
+
+    def is_worse(self, carry: _Carry, step: _Step, test: _Test) -> Array | None:
+        """Whether an unconverged point is worse than the stored one; None if none can be."""
+        if not (self.schedule.wanders and has_gap(self.model)):
+            return None
+        worse = (test.seen.merit[0] > carry.watch.merit) & (test.status[0] > Status.CONVERGED.value)
+        if not self.model.pieces:  # then both are feasible
+            stored = carry.results[1].objective.at[step.rows[0]].get(mode="clip")
+            worse &= test.seen.objective[0] > stored
+        return worse & (test.status[0] < Status.INVALID.value)
+
+    def written(self, carry: _Carry, step: _Step, test: _Test, points: Point, worse: Any) -> Any:
+        """The results, with the window's at their rows. Rows out of range are dropped."""
+        (seen, status, _), total = test, len(self.rows)
+        findings = stacked(self.schedule.findings(self.model, step.state), self.schedule.width)
+        outcome = Outcome(*seen[:3], status, step.steps, findings, seen.correlation)
+        latest = points, shaped_as(outcome, carry.results[1])
+        if worse is not None:
+            point, stored = jax.tree.map(lambda a: a.at[step.rows].get(mode="clip"), carry.results)
+            latest = select(
+                worse, (point, stored._replace(status=status, steps=step.steps)), latest
+            )
+        # Steps past the tolerance may go astray, and must not undo a result that has met it.
+        astray = self.schedule.identify & carry.watch.passed & (status[0] != Status.CONVERGED.value)
+        if total == 1:
+            return select(astray, carry.results, latest)
+        rows = jnp.where(astray, total, step.rows)
+        return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), carry.results, latest)
+
+    def shown(self, carry: _Carry, step: _Step, test: _Test) -> History | None:
+        """Move the progress bar, and return the history with this round, if either is wanted."""
+        if not self.options.progress and carry.history is None:
+            return None
+        offsets = jnp.arange(self.schedule.width, dtype=jnp.int32)
+        current = jnp.minimum(test.finished, self.schedule.width - 1)
+        if self.options.progress:
+            ended = jnp.sum((offsets < test.finished) & (step.rows < len(self.rows)))
+            steps, error = row((step.steps, test.seen.error), current)
+            progress.update(ended, self.options.progress, steps, error)
+        if carry.history is None:
+            return None
+        after = jnp.where(offsets <= current, step.steps, -1)
+        replay = self.replay(carry.state, step)
+        bounded = step.points.lower is not None
+        return history.extended(carry.history, replay, step.rows, step.before, after, bounded)
+
+    def replay(self, state: Any, step: _Step) -> history.Replay:
+        """A function that takes the round again, and cuts its i-th strength short."""
+
+        def cut_short(i: Array, steps: Array) -> Certificate:
+            round_, offsets = step.round_, jnp.arange(len(step.rows), dtype=jnp.int32)
+            budgets = jnp.where(offsets < i, round_.budgets, jnp.where(offsets == i, steps, 0))
+            points = self.schedule.advance(self.model, state, round_._replace(budgets=budgets))[1]
+            effort = Effort(whole=True, settles=True)
+            return self.certify(round_.strengths[i], row(points, i), step.before[i] + steps, effort)
+
+        return cut_short
 
 
 def run(
-    model: Model, options: Options, strengths: Array, rows: Array, start: Point, valid: Array
+    model: Model,
+    options: Options,
+    schedule: Schedule,
+    strengths: Array,
+    rows: Array,
+    start: Point,
+    valid: Array,
 ) -> tuple[Point, Outcome]:
     """Solve at each strength in turn, from the last one's solution, and store it at its row."""
-    schedule, total, dtype = options.schedule, len(strengths), start.x.dtype
+    total, dtype = len(strengths), start.x.dtype
     starts = _relaxed_starts(model, options, strengths, start, valid)
-    reference = Reference.of(model, start.x)
-
+    reference = None if model.linear and has_gap(model) else Reference.of(model, start.x)
     loop = _Loop(model, options, schedule, strengths, rows, starts, reference)
-    state = schedule._first_state(model.scaled(strengths[0]), start)
-    nan = jnp.full(total, jnp.nan, dtype)
-    record = jnp.full((total, options.history), jnp.nan, dtype)
+    state = schedule.first(model.scaled(strengths[0]), start)
     first = _Carry(
         jnp.where(valid, 0, total).astype(jnp.int32),
         _Watch.blank(dtype),
         state,
         start,
-        jax.tree.map(lambda a: jnp.full((total, *a.shape), jnp.nan, dtype), start),
-        Outcome(
-            nan,
-            nan,
-            nan,
-            jnp.full(total, Status.INVALID.value, jnp.int32),
-            jnp.zeros(total, jnp.int32),
-            History(record, record, record) if options.history else None,
-            jax.tree.map(lambda a: jnp.zeros(total, a.dtype), schedule._blank_info(model, state)),
-            jnp.zeros(total, bool),
-            _stack(jnp.zeros_like(start.x), total) if wants_a_dual(model, start) else None,
-        ),
+        stacked(_invalid(model, start, schedule.findings(model, state)), total),
+        history.blank(total, options.history, dtype),
     )
     final = loop.follow(first)
-    if (successor := schedule._successor()) is not None:
-        lanes = lanes_within_budget(successor._entries(model, total), start.x)
+    if isinstance(schedule, Handover):
 
         def resume(carry: _Carry) -> _Carry:
-            rest = loop._replace(schedule=successor._prepared(model))
-            return chunked_vmap(_Loop.resume, lanes)(rest, carry)
+            successor = schedule.successor(model, total)
+            lanes = lanes_within_budget(successor.footprint(model, total).entries, start.x)
+            return chunked_vmap(_Loop.resume, lanes)(loop._replace(schedule=successor), carry)
 
         final = when(final.position < total, resume, final)
-    status = jnp.where(final.position < total, Status.STALLED.value, final.outcome.status)
-    outcome = final.outcome._replace(status=status)
-    if options.nan_free:
-        ends = History(outcome.objective, outcome.gap, outcome.error)
-        held = jax.tree.map(
-            lambda a, b: jnp.where(jnp.isnan(a), b[:, None], a), outcome.history, ends
-        )
-        outcome = outcome._replace(history=held)
-    return final.points, outcome
+    points, outcome = final.results
+    record = final.history and history.closed(final.history, outcome, options.nan_free)
+    return points, outcome._replace(history=record)
+
+
+def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
+    """A solve within a solver's step. The outer loop judges the result."""
+    options = Options(solver, jnp.asarray(tol, start.x.dtype), jnp.int32(max_steps))
+    one = jnp.ones(1, start.x.dtype)
+    return row(_plainly(model, options, one, start, jnp.asarray(True)), 0)
+
+
+def _plainly(model: Model, options: Options, strengths: Array, start: Point, valid: Array) -> Point:
+    """The points of a path whose strengths are in order."""
+    schedule = schedule_of(options.solver, model, len(strengths), jnp.asarray(False))
+    rows = jnp.arange(len(strengths), dtype=jnp.int32)
+    return run(model, options, schedule, strengths, rows, start, valid)[0]
 
 
 def _relaxed_starts(
@@ -239,84 +328,35 @@ def _relaxed_starts(
     """The convex path. A stationary point at one strength, such as 0, is apt to stay one."""
     if options.relaxation is None:
         return None
-    convex = options.replace(
-        solver=options.relaxation,
-        refine=False,
-        nan_free=False,
-        relaxation=None,
-        tol=jnp.maximum(options.tol, _RELAXATION_TOL),
-        max_steps=_RELAXATION_STEPS,
-        history=0,
-        progress=False,
-    ).prepared(model.relaxed(), len(strengths))
-    return run(model.relaxed(), convex, strengths, jnp.arange(len(strengths)), start, valid)[0]
-
-
-def _store(carry: _Carry, rows: Array, points: Point, latest: Outcome) -> tuple[Point, Outcome]:
-    """Write a window's results at `rows`. Rows out of range are dropped."""
-    history, single = carry.outcome.history, len(carry.outcome.status) == 1
-    if carry.outcome.info is None:
-        latest = latest._replace(info=None)  # a successor may have more to tell
-    points, outcome = jax.tree.map(
-        lambda all_, new: new if single else all_.at[rows].set(new, mode="drop"),
-        (carry.points, carry.outcome._replace(history=None)),
-        (points, latest),
+    rough = Options(
+        options.relaxation, jnp.maximum(options.tol, _RELAXATION_TOL), _RELAXATION_STEPS
     )
-    if history is not None:
-        history = jax.tree.map(
-            lambda all_, new: all_.at[rows, latest.steps].set(new, mode="drop"),
-            history,
-            History(latest.objective, latest.gap, latest.error),
-        )
-    return points, outcome._replace(history=history)
+    return _plainly(model.relaxed(), rough, strengths, start, valid)
 
 
-def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
-    """A solve within a solver's step. The outer loop judges the result."""
-    options = Options(
-        solver, jnp.asarray(tol, start.x.dtype), jnp.int32(max_steps), 0, False
-    ).prepared(model)
-    one, row = jnp.ones(1, start.x.dtype), jnp.zeros(1, jnp.int32)
-    points, _ = run(model, options, one, row, start, jnp.asarray(True))
-    return _row(points, 0)
+def _invalid(model: Model, start: Point, findings: Findings) -> tuple[Point, Outcome]:
+    """The result of a strength that is never solved."""
+    nan, status = jnp.full((), jnp.nan, start.x.dtype), jnp.int32(Status.INVALID.value)
+    point = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), start)
+    subgradient = None if model.shrinks else jnp.zeros_like(start.x)
+    return point, Outcome(nan, nan, nan, status, jnp.int32(0), findings, subgradient)
 
 
-def _row(points: Point, index: Any) -> Point:
-    return jax.tree.map(lambda a: a[index], points)
+def shaped_as(outcome: Outcome, stored: Outcome) -> Outcome:
+    """Less what the store has no room for: a successor may have more to tell than the first."""
+    return jax.tree.map(
+        lambda a, b: a if a is None else b, stored, outcome, is_leaf=lambda a: a is None
+    )
 
 
-def _stack(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), tree)
-
-
-def _slopes(model: Model, points: Point) -> Array:
-    if points.slope is not None:
-        return points.slope
-    return jax.vmap(lambda x: model.fit._gradient(model.fit.X(x)))(points.x)
-
-
-def _watch(
-    model: Model, watch: _Watch, seen: Certificate, steps: Array, converged: Array
-) -> _Watch:
-    """Note a round that did not end its strength."""
-    objective, progress = seen.objective[0], seen.progress[0]
-    size = jnp.abs(objective)
-    rounding = 16 * epsilon(objective) * jnp.sqrt(size) * jnp.sqrt(jnp.maximum(size, model.size))
-    improved = progress < 0.99 * watch.best
-    moved = improved | (jnp.abs(objective - watch.objective) > rounding)
-    idle = jnp.where(moved & ((steps > watch.steps) | (watch.rounds == 0)), 0, watch.idle + 1)
-    best = jnp.where(improved, progress, watch.best)
-    passed = jnp.where(converged & (watch.passed < 0), steps, watch.passed)
-    return _Watch(steps, watch.rounds + 1, idle, best, objective, passed)
+def _completed(model: Model, points: Point, start: Point) -> Point:
+    """The points as a later start: with the duals that this model has, and nothing else."""
+    slopes = None if model.smooth else points.slope
+    if not model.smooth and slopes is None:
+        slopes = each_row(lambda x: model.fit._gradient(model.fit.X(x)), points.x)
+    return Point(points.x, points.duals or stacked(start.duals, len(points.x)), slopes)
 
 
 def _is_due(rounds: Array) -> Array:
     """A repair that fails can cost many rounds, so a long solve tries one ever more rarely."""
-    return rounds % (1 << jnp.maximum(32 - lax.clz(rounds) - _DUE_BITS, 0)) == 0
-
-
-def _rests(start: Point, points: Point) -> Array:
-    """Whether a round has left x and the duals all but where they were."""
-    pairs = zip((start.x, *start.duals), (points.x, *points.duals), strict=False)
-    still = (norm(new[0] - old) <= epsilon(old) ** _RESTING_POWER * norm(old) for old, new in pairs)
-    return jnp.all(jnp.array(list(still)))
+    return rounds & ((1 << jnp.maximum(32 - lax.clz(rounds) - _DUE_BITS, 0)) - 1) == 0

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from etajax._core.pytree import Node
 from etajax._core.term import Fault, positive
+from etajax._engine.schedule import Schedule
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
 
@@ -23,6 +24,11 @@ class Solver(Node):
     _patience: ClassVar[int] = 10
     #: Whether a problem that is not convex starts, by default, from its convex relaxation.
     _relaxes: ClassVar[bool] = False
+    #: Whether it can end exactly on the active set, so that `polish` need not check that.
+    _identifies: ClassVar[bool] = False
+    #: Into how many pieces an accelerator cuts a path: enough to keep it busy, and still long
+    #: enough for warm starts to pay.
+    _lanes: ClassVar[int] = 16
 
     if TYPE_CHECKING:
 
@@ -50,6 +56,22 @@ class Solver(Node):
     def _suits(self, model: Model) -> bool:
         """Whether this solver is a good default for a model that it takes."""
         return True
+
+    def _sequential(self, model: Model) -> bool:
+        """Whether its method for this model is a CPU's, so that an accelerator runs another."""
+        return False
+
+    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule | None:
+        """How to group the steps into rounds, if not in blocks."""
+        return None
+
+    def _condensed(self, model: Model) -> Model:
+        """A model that is cheaper to solve many times, and equal but for a few last digits."""
+        return model
+
+    def _largest_support(self, model: Model) -> int | None:
+        """The most rows of x that it leaves non-zero on a CPU, if shapes alone tell."""
+        return None
 
     def _hides_kinks(self) -> bool:
         """Whether the loss has kinks that the derivative rule cannot see."""

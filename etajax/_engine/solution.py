@@ -47,8 +47,8 @@ class Solution(Node):
         intercept: The intercept; zero if none was asked for.
         objective: The loss plus the penalty.
         gap: A bound above `objective` minus the optimum; inf if the problem has no certificate.
-        error: What `tol` is compared with: the gap relative to the objective or, without a gap, a
-            relative stationarity residual.
+        error: What `tol` is compared with: the gap relative to the objective or, without a tight
+            gap, the relative residual of the optimality conditions.
         converged: Whether `error <= tol`.
         status: A `Status`, as an integer.
         steps: The number of the solver's steps.
@@ -68,10 +68,19 @@ class Solution(Node):
     history: History | None = None
     lams: Array | None = None
     info: dict[str, Array] | None = None
-    _duals: Any = internal()  # for warm starts
+    _duals: Any = internal()  # for warm starts and `multipliers`
 
     #: The names of a data frame's columns. They are no part of the pytree.
     _names: ClassVar[Any] = None
+
+    #: False for a pickle from before `multipliers`, whose duals are in another basis.
+    _has_multipliers: ClassVar[bool] = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_has_multipliers": self._has_multipliers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_has_multipliers": False} | state)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.x, self.status))

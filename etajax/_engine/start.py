@@ -1,25 +1,32 @@
 """Where a solve starts, and whether it may."""
 
 import functools
+import math
 from collections.abc import Callable
 from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from etajax._core.arrays import divide, epsilon, inner, norm, probe
 from etajax._core.closures import holds_functions, is_array
 from etajax._core.input import as_array
+from etajax._core.operator import Operator
 from etajax._core.pytree import Node, cast, flatten
-from etajax._core.term import Fault
+from etajax._core.term import Fault, all_finite
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution
 from etajax._model.layout import Layout
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem, check_problem, variable_like
 from etajax.losses._base import LinearLoss
+from etajax.operators._base import Dense
 from etajax.operators._functions import with_lifted_operators
+from etajax.operators._sparse import Sparse
+
+_MISMATCH = 1e-4  # of an adjoint, which may compute in float32 whatever it is given
 
 
 class WarmStart(Node):
@@ -103,15 +110,39 @@ def first_point(model: Model, start: WarmStart | None) -> Point:
     return model.start_at(packed, *(duals or ()))
 
 
-def problem_faults(problem: Problem, model: Model, start: WarmStart | None) -> list[Fault]:
+def problem_faults(problem: Problem, model: Model | None, start: WarmStart | None) -> list[Fault]:
     """Every check on the values of a problem and its start."""
     faults = problem._faults()
-    if model.linear:
+    if isinstance(loss := problem.loss, LinearLoss):
         message = "`X` holds NaN or inf, or numbers whose squares overflow."
-        faults.append((~jnp.all(jnp.isfinite(model.diagonal)), message))
+        if model is not None:
+            faults.append((~jnp.all(jnp.isfinite(model.diagonal)), message))
+        elif loss.weights is None and isinstance(loss.X, Dense | Sparse):
+            faults.append((all_finite(loss.X, "")[0], message))
+    for node in jax.tree.leaves(problem, is_leaf=_is_users_operator):
+        if _is_users_operator(node) and node.in_shape:
+            message = (
+                f"The `adjoint` of {type(node).__name__} is not the adjoint of its `__call__`."
+            )
+            faults.append((_fails_dot_test(lax.stop_gradient(node)), message))
     for leaf in jax.tree.leaves(start and start.x):
         faults.append((~jnp.all(jnp.isfinite(leaf)), "`start` holds NaN or inf."))
     return faults
+
+
+def _is_users_operator(node: Any) -> bool:
+    return isinstance(node, Operator) and not type(node).adjoint.__module__.startswith("etajax.")
+
+
+def _fails_dot_test(K: Operator) -> Array:
+    """Whether ⟨Kx, y⟩ is not ⟨x, Kᵀy⟩, for a random x and a y that is partly random, partly Kx."""
+    n, m = math.prod(K.in_shape), math.prod(K.out_shape)
+    x, noise = jnp.split(probe((n + m,), K._dtype), [n])
+    image = K(x.reshape(K.in_shape)).ravel().astype(x.dtype)
+    y = noise + image * divide(m**0.5, norm(image))
+    back = K.adjoint(y.reshape(K.out_shape)).ravel().astype(x.dtype)
+    allowed = _MISMATCH * (norm(image) + norm(back)) + 100 * epsilon(x) * inner(image, y)
+    return jnp.abs(inner(image, y) - inner(x, back)) > allowed
 
 
 def is_valid(faults: list[Fault]) -> Array:

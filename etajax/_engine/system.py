@@ -4,75 +4,97 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import LinearMap, probe
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when
-from etajax._core.platforms import by_platform, on_one_cpu
-from etajax._core.term import Can
+from etajax._core.platforms import by_platform, on_cpu, on_one_cpu
+from etajax._core.tracing import traced_once
+from etajax._engine.active_set import ActiveSet
 from etajax._engine.condition import Condition
-from etajax._engine.steps import CAPACITIES
+from etajax._engine.steps import Steps
 from etajax._linalg.minres import solve_matrix_free
 from etajax._linalg.symmetric import solve_dense
-from etajax._model.normal_form import Model
+from etajax._model.normal_form import Model, Point
 
+#: The sizes of the dense systems that an active set is fitted into. Beyond, MINRES takes over.
+CAPACITIES = (64, 512)
 _MAX_BASIS = 2**24  # entries of the vectors that a dense system is written out from
 
 
-def in_chunks(fun: Callable[..., Any], size: int, model: Model, *args: Any) -> Any:
+def in_chunks(fun: Callable[..., Any], model: Model, *args: Any, size: int) -> Any:
     """`fun(model, *args)`, which solves systems of that size, within the memory budget."""
-
-    def chunked(model: Model, *args: Any) -> Any:
-        rows, side = model.fit.y.size if model.linear else 0, min(CAPACITIES[-1], size)
-        entries = 4 * side * (side + rows) + 32 * size
-        lanes = 1 if on_one_cpu() else lanes_within_budget(entries, model.origin)
-        with jax.default_matmul_precision("highest"):
-            return chunked_vmap(fun, lanes)(model, *args)
-
-    return by_platform(chunked, model, *args)
+    return by_platform(functools.partial(_in_chunks, fun=fun, size=size), model, *args)
 
 
-def solve_system(at: Condition, rhs: Array) -> Array:
+@traced_once
+def _in_chunks(model: Model, *args: Any, fun: Any, size: int) -> Any:
+    rows, side = model.fit.y.size if model.linear else 0, min(CAPACITIES[-1], size)
+    entries = 4 * side * (side + rows) + 32 * size
+    lanes = 1 if on_one_cpu() else lanes_within_budget(entries, model.origin)
+    return chunked_vmap(fun, lanes)(model, *args)
+
+
+def solve_system(model: Model, active: ActiveSet, steps: Steps, rhs: Array) -> Array:
     """Solve on the smallest dense block that holds the active set, or else matrix-free."""
-    model, x = at.model, at.point.x
-    q, pending, matvec = jnp.zeros_like(rhs), jnp.asarray(True), at.matvec
-    signs = at.signs if rhs.size > x.size else None
-    doubts = at.fragile, at.blind
-    if model.smooth and model.gatherable and model.term.supports(Can.WORKING_SET):
+    x, q = active.point.x, jnp.zeros_like(rhs)
+    pending: Any = True
+    by_support = model.smooth and model.gatherable and model.shrinks
+    if by_support:
         support = ~model.shrinkage.held(x).reshape(len(x), -1).all(1)
 
         def on_support(rows: int, _: Array) -> Array:
             index = lax.top_k(support.astype(jnp.float32), rows)[1]
-            part = solve_dense(at.take(index).matvec, rhs.reshape(x.shape)[index].ravel())
+            small = Condition(model.take(index), ActiveSet(Point(x[index])), steps.take(index, x))
+            part = solve_dense(small.matvec, rhs.reshape(x.shape)[index].ravel())
             return jnp.zeros_like(x).at[index].set(part.reshape(x[index].shape)).ravel()
 
-        for capacity in CAPACITIES:
-            if 0 < (rows := capacity * len(x) // x.size) < len(x):
-                fits = support.sum() <= rows
-                q = when(pending & fits, functools.partial(on_support, rows), q)
-                pending &= ~fits
-    elif room := _room(x.size, rhs.size):
-        active = at.J(probe(rhs.shape, rhs.dtype)) != 0
-        index = lax.top_k(active.astype(jnp.float32), room)[1]
+        largest = active.largest if on_cpu() and active.largest else len(x)
+        for rows in _support_sizes(x, largest):
+            if rows == largest:
+                return when(pending, functools.partial(on_support, rows), q)
+            fits = support.sum() <= rows
+            q = when(pending & fits, functools.partial(on_support, rows), q)
+            pending &= ~fits
+
+    at, doubts = Condition(model, active, steps), (steps.unlike, steps.blind)
+    signs = at.signs if rhs.size > x.size else None
+    if not by_support and (room := _room(x.size, rhs.size)):
+        on = at.J(probe(rhs.shape, rhs.dtype)) != 0
+        index = lax.top_k(on.astype(jnp.float32), room)[1]
 
         def spread(part: Array) -> Array:
             return jnp.zeros_like(rhs).at[index].set(part, unique_indices=True)
 
+        def within(fun: LinearMap) -> LinearMap:
+            return lambda v: fun(spread(v))[index]
+
         def on_active(_: Array) -> Array:
-            def within(fun: LinearMap) -> LinearMap:
-                return lambda v: fun(spread(v))[index]
-
             sides = None if signs is None else signs[index]
-            return spread(solve_dense(within(matvec), rhs[index], sides, *doubts, within(at.J)))
+            return spread(solve_dense(within(at.matvec), rhs[index], sides, *doubts, within(at.J)))
 
-        pending = active.sum() > room
+        pending = on.sum() > room
         q = when(~pending, on_active, q)
-    if rhs.size <= CAPACITIES[-1]:
-        return when(pending, lambda _: solve_dense(matvec, rhs, signs, *doubts, at.J), q)
-    return when(pending, lambda _: solve_matrix_free(matvec, rhs, at.preconditioner(), at.blind), q)
+
+    def whole(_: Array) -> Array:
+        if rhs.size <= CAPACITIES[-1]:
+            return solve_dense(at.matvec, rhs, signs, *doubts, at.J)
+        return solve_matrix_free(at.matvec, rhs, at.preconditioner(), steps.blind)
+
+    return when(pending, whole, q)
+
+
+def _support_sizes(x: Array, largest: int) -> list[int]:
+    """The rows of the dense systems on a support of at most `largest` rows, but not on all of x.
+
+    A small one pays only if the next costs more than the products with X that the solve has taken.
+    """
+    outputs = x.size // len(x)
+    small, large = (min(capacity // outputs, largest) for capacity in CAPACITIES)
+    cheap = large == largest and (large * outputs) ** 2 <= CAPACITIES[0] * x.size
+    return [rows for rows in sorted({large} if cheap else {small, large}) if 0 < rows < len(x)]
 
 
 def _room(primal: int, total: int) -> int:

@@ -10,32 +10,35 @@ from etajax._core.arrays import divide, epsilon, inner, norm, ratio, soft_thresh
 from etajax._model.dual import dual_point, has_gap
 from etajax._model.gap import Effort, duality_gap
 from etajax._model.normal_form import Model, Point
+from etajax._model.residuals import entry_sizes, optimality_error
 from etajax._model.stationarity import Reference, stationarity
-from etajax._model.units import column_units
 
 # The gap is a difference of sums of about the objective's size, each off by this many epsilons.
 _SUMMING = 2
 _NEAR = 2**-7  # a share of x that is local, and well above rounding
+_CONSTANT = 1e3  # times the rest of the loss, is as much of a constant as may count
+_TELLING = 0.5  # a larger error may be that of the dual point 0, whatever x is
 
 
 class Certificate(NamedTuple):
-    """`Solution`'s figures, and two more for the loop and the solver."""
+    """`Solution`'s figures, and three more for the loop and the solver."""
 
     objective: Array
     gap: Array
     error: Array
     progress: Array  # falls as the solver advances, even while `error` cannot show it
+    merit: Array  # ranks points: `error`, as far as that tells them apart
     correlation: Array  # minus the gradient of all but `model.term`
 
 
 def certify(
     model: Model,
     point: Point,
-    reference: Reference,
+    reference: Any,
     tol: Array,
-    effort: Effort | None,
+    effort: Effort,
 ) -> Certificate:
-    """Judge a point on the whole problem. With no `effort`, nothing is solved."""
+    """Judge a point on the whole problem. A linear fit with a gap needs no `reference`."""
     z: Any = None
     x, gradient, penalty = point.x, None, model.penalty(point.x)
     if model.linear:
@@ -44,27 +47,56 @@ def certify(
     else:
         value, gradient = model.value_and_gradient(x)
     objective, dual = value + penalty, dual_point(model, point, z, gradient)
-    gap = scale = error = progress = jnp.full((), jnp.inf, x.dtype)
+    gap = scale = error = progress = residuals = jnp.full((), jnp.inf, x.dtype)
     if has_gap(model):
         height = _height(model, x, z, gradient, reference) + penalty
-        scale = height + _floor(model)
+        scale = height + _floor(model, z)
+        if effort.settles is not None:
+            residuals = optimality_error(model, x, z, dual, scale)
+            effort = effort.replace(
+                due=effort.due & (residuals <= tol), last=effort.last | (residuals <= tol)
+            )
         gap, rough = duality_gap(model, x, z, dual, tol * scale, effort)
+        hidden = _hidden(model, z, penalty, gap, effort)
         gap += _SUMMING * epsilon(x) * height
         if model.linear and model.fit._approximate:
             gap += model.fit._uncertainty(x, model.diagonal, model.size)
         if point.lower is not None:
             gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0))
         error, progress = ratio(gap, scale), ratio(jnp.minimum(gap, rough), scale)
+        if effort.settles is not None:
+            error = jnp.where(effort.settles & ~(error <= tol), jnp.fmin(error, residuals), error)
+            progress = jnp.fmin(progress, residuals)
+        if hidden is not None:
+            error = jnp.maximum(error, hidden)
+            residuals = jnp.maximum(residuals, hidden)
     if not (has_gap(model) and (model.loss is None or model.loss._has_conjugate)):
         residual = point.residual
         if residual is None:
             residual = stationarity(model, point, z, dual, reference, tol, effort)
         error = progress = jnp.where(jnp.isfinite(error), error, residual)
+    merit = jnp.fmin(jnp.where(error < _TELLING, error, _TELLING + progress), residuals)
     # Even with no constraint, an infinite weight can bind a piece.
     if model.constrained or model.pieces:
         violation = _violation(model, x, dual.duals, scale)
-        error, progress = jnp.maximum(error, violation), jnp.maximum(progress, violation)
-    return Certificate(objective, gap, error, progress, dual.c)
+        error, progress, merit = (jnp.maximum(a, violation) for a in (error, progress, merit))
+    return Certificate(objective, gap, error, progress, merit, dual.c)
+
+
+def movable_height(model: Model, z: Array) -> Array | None:
+    """A cap on the height, if constraints can leave most of the loss a constant."""
+    if not (model.constrained and model.fit._quadratic) or (model.shrinks and not model.pieces):
+        return None
+    return _CONSTANT * jnp.sum(jnp.abs(model.fit._gradient(z) * z) + model.fit.weights * z * z)
+
+
+def _hidden(model: Model, z: Any, penalty: Array, gap: Array, effort: Effort) -> Array | None:
+    """The gap over that cap. A prediction of 0 has no size, and one prox no error but rounding."""
+    if not model.linear or (cap := movable_height(model, z)) is None:
+        return None
+    blank = jnp.all(z == (z[:1] if model.fit.intercept else 0))
+    excused = (effort.stepped | effort.whole) & (blank | model.one_prox)
+    return jnp.where(excused, 0, ratio(gap, cap + _CONSTANT * penalty))
 
 
 def _height(model: Model, x: Array, z: Any, gradient: Any, reference: Reference) -> Array:
@@ -92,16 +124,14 @@ def _violation(model: Model, x: Array, duals: tuple[Array, ...], scale: Array) -
         image = piece.operator(x)
         if piece.term._binds:
             excess = image - piece.term.prox(image, jnp.zeros((), x.dtype))
-            # An entry at zero has the typical size of the others, in the units of its column.
-            units = column_units(model) if model.linear else jnp.ones_like(x)
-            sizes = piece.operator._row_sizes(jnp.abs(x) + units * norm(x / units) / x.size**0.5)
+            sizes = piece.operator._row_sizes(entry_sizes(model, x))
             total += norm(ratio(jnp.abs(excess), sizes)) / x.size**0.5
             noise = epsilon(x) * piece.operator._row_sizes(x)
             gain += inner(u, soft_threshold(excess, noise))
     return jnp.maximum(total, divide(gain, scale))
 
 
-def _floor(model: Model) -> Array:
+def _floor(model: Model, z: Any) -> Array:
     """The objective below which a perfect fit is lost in rounding errors.
 
     A smooth loss is quadratic in those errors there. One with a kink, or from a Gram matrix, is
@@ -110,4 +140,8 @@ def _floor(model: Model) -> Array:
     if not model.linear:
         return jnp.zeros_like(model.size)  # which may be nothing but a constant
     eps, exact = epsilon(model.origin), model.smooth and not model.fit._approximate
-    return model.size * (16 * eps if exact else max(100 * eps**0.5, 1e-3 * model.smooth))
+    size, loss = model.size, model.fit
+    if exact and not (loss._quadratic or loss._has_asymptote or loss._coupled):
+        # The origin may be far steeper than the solution.
+        size = jnp.minimum(size, jnp.sum(loss._hessian(z)[0] * loss._at(z) ** 2))
+    return size * (16 * eps if exact else max(100 * eps**0.5, 1e-3 * model.smooth))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon
+from etajax._core.arrays import column, divide, epsilon
 from etajax._core.derived import has_conjugate
 from etajax._model.normal_form import Model, Point
 
@@ -21,19 +21,25 @@ class Dual(NamedTuple):
     theta: Any
     duals: tuple[Array, ...]
     c: Array
+    refined: Any = None  # whether θ owes nothing to the digits of the prediction
 
 
 def dual_point(model: Model, point: Point, z: Any, gradient: Any) -> Dual:
     """The natural dual point, given the prediction z or else the loss's gradient."""
     duals = allowed_duals(model, point.duals or model.start_at(point.x).duals)
     if not model.linear:
-        return Dual(gradient, duals, -gradient - model.pull(duals))
+        return Dual(gradient, duals, -gradient - model.pull(duals), False)
     loss = model.fit
     theta = loss._gradient(z) if point.slope is None or loss._by_gradients else point.slope
     if loss.intercept and has_gap(model) and not loss._by_gradients:
         theta = loss._balanced(z, theta)
     c = loss.X.adjoint(-theta)
-    return Dual(theta, duals, c - model.pull(duals) if duals else c)
+    return Dual(
+        theta,
+        duals,
+        c - model.pull(duals) if duals else c,
+        False if point._refined is None else point._refined,
+    )
 
 
 def has_gap(model: Model) -> bool:
@@ -47,7 +53,7 @@ def allowed_duals(model: Model, duals: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(jnp.where(piece.term._forbidden(u), 0, u) for piece, u in pairs)
 
 
-def rounding_error(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> Array:
+def rounding_error(model: Model, x: Array, z: Any, dual: Dual) -> Array:
     """The size of the rounding error in each entry of c."""
     size, free = jnp.zeros_like(x), model.term._free(x, dual.c)
     for piece, u in zip(model.pieces, dual.duals, strict=True):
@@ -64,17 +70,24 @@ def rounding_error(model: Model, x: Array, z: Any, dual: Dual, exact: bool) -> A
             )
 
         summed = spread(dual.theta)
-        if exact and loss.X._gatherable and (loss.X._stored or x.size * len(z)) <= _MAX_SQUARED:
+        if (
+            dual.refined is True
+            and loss.X._gatherable
+            and (loss.X._stored or x.size * len(z)) <= _MAX_SQUARED
+        ):
             # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes X squared.
             mass = jnp.abs(dual.theta)
             tighter = jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
             summed = jnp.fmin(summed, tighter)
         size += summed
-        if loss.smooth and (loss._by_gradients or not exact):
+        if loss.smooth and (loss._by_gradients or dual.refined is not True):
             # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
             # intercept's share of it is gone, since θ is balanced.
             moved = spread(loss._hessian(z)[0] * z)
-            size += moved.at[-1].set(0) if loss.intercept and not loss._by_gradients else moved
+            if not loss._by_gradients:
+                features = column(jnp.arange(len(x)) < model.layout.shape[0], x.ndim)
+                moved = jnp.where(features & jnp.logical_not(dual.refined), moved, 0)
+            size += moved
     elif model.loss is not None:
         size += jnp.abs(dual.theta) + model.loss._gradient_sizes(x)
     return epsilon(x) / 2 * size

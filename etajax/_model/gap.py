@@ -19,6 +19,7 @@ from jax import Array
 from etajax._core.arrays import divide, epsilon, in_one_pass, inner, ratio
 from etajax._core.control import when, while_loop
 from etajax._core.operator import Identity
+from etajax._core.pytree import Node, static
 from etajax._core.term import Can, Term
 from etajax._model.dual import Dual, rounding_error
 from etajax._model.normal_form import Model
@@ -31,44 +32,59 @@ _ROUNDING_MULTIPLE = 16
 _REPAIRS, _MAX_REPAIRS, _GAIN = 4, 12, 0.75
 
 
-class Effort(NamedTuple):
+class Effort(Node):
     """When a certificate may spend linear solves on a repair."""
 
     due: Any = True  # if it is likely to reach the tolerance
     whole: Any = False  # if there would be no bound without it
     last: Any = False  # if it could help at all
+    repairs: bool = static(default=True)  # or else never, and the program holds none
+    stepped: Any = True  # whether the point is more than the start
+    budget: Any = None  # the most steps of CG that all its repairs may take
+    settles: Any = None  # whether residuals may stand in for a gap that is not tight; None if never
 
 
 def duality_gap(
-    model: Model, x: Array, z: Any, dual: Dual, target: Array, effort: Effort | None
+    model: Model, x: Array, z: Any, dual: Dual, target: Array, effort: Effort
 ) -> tuple[Array, Array]:
     """A bound on the suboptimality of x, and a figure that falls as x and the dual improve.
 
     Where a repair is needed and `effort` does not allow it, the trivial dual point 0 stands in.
     """
-    found = _bound(model, x, z, dual, jnp.zeros((), x.dtype), exact=False)
+    found = _bound(model, x, z, dual, jnp.zeros((), x.dtype))
     if model.loss is not None and not model.loss._has_conjugate:
         return found.gap, found.progress
     gap = found.gap
     if model.linear or model.loss is None:
         gap = jnp.fmin(gap, _fenchel_gaps(model, x, z, dual, None))
-    if effort is None:
+    if not effort.repairs:
         return gap, found.progress
     promising = (found.estimate <= target) | effort.last
     wanted = (gap > target) & (promising & effort.due | effort.whole)
 
     def again(s: _Search) -> Array:
         going = (s.made < _REPAIRS) | (s.gained & (s.made < _MAX_REPAIRS))
-        return wanted & (s.best > target) & going & (promising | s.strays)
+        return wanted & (s.best > target) & going & (promising | s.strays) & (s.budget > 0)
 
     def improve(s: _Search) -> _Search:
         limit = jnp.where(effort.whole, jnp.inf, target)
-        dual, shift = repair(model, x, z, s.dual, s.shift, s.made, promising, limit)
-        after = _bound(model, x, z, dual, shift_cost(model, z, dual, shift), exact=True)
+        dual, shift, steps = repair(
+            model, x, z, s.dual, s.shift, s.made, promising, limit, s.budget
+        )
+        after = _bound(model, x, z, dual._replace(refined=True), shift_cost(model, z, dual, shift))
         gained = after.gap < _GAIN * s.best
-        return _Search(dual, shift, jnp.fmin(s.best, after.gap), after.strays, gained, s.made + 1)
+        best = jnp.fmin(s.best, after.gap)
+        return _Search(dual, shift, best, after.strays, gained, s.made + 1, s.budget - steps - 1)
 
-    first = _Search(dual, jnp.zeros_like(x), gap, found.strays, jnp.asarray(True), jnp.int32(0))
+    first = _Search(
+        dual._replace(refined=None),
+        jnp.zeros_like(x),
+        gap,
+        found.strays,
+        jnp.asarray(True),
+        jnp.int32(0),
+        jnp.int32(2**30 if effort.budget is None else effort.budget),
+    )
     return when(again(first), lambda _: while_loop(again, improve, first).best, gap), found.progress
 
 
@@ -81,6 +97,7 @@ class _Search(NamedTuple):
     strays: Array
     gained: Array  # whether the last one lowered the gap by much
     made: Array
+    budget: Array  # what is left of it
 
 
 class _Bound(NamedTuple):
@@ -90,14 +107,14 @@ class _Bound(NamedTuple):
     strays: Array  # whether c is clearly not 0 somewhere that it must be
 
 
-def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array, exact: bool) -> _Bound:
-    """The gap at a dual point, which is `exact` if it owes nothing to the prediction's digits."""
-    free, noise = model.term._free(x, dual.c), rounding_error(model, x, z, dual, exact)
+def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array) -> _Bound:
+    """The gap at a dual point."""
+    free, noise = model.term._free(x, dual.c), rounding_error(model, x, z, dual)
     if model.linear and isinstance(model.fit.X, Identity) and not model.fit._by_gradients:
         # θ takes up what must not stay in c, rounding errors and all.
         absorbs = free & (model.fit.weights > 0)
         absorbed, noise = jnp.where(absorbs, dual.c, 0), jnp.where(absorbs, 0, noise)
-        dual = Dual(dual.theta + absorbed, dual.duals, dual.c - absorbed)
+        dual = dual._replace(theta=dual.theta + absorbed, c=dual.c - absorbed)
     left = jnp.where(free, jnp.abs(dual.c), 0)
     excess, scalable = ratio(left, noise), model.linear or model.loss is None
     # float64 may add the rows in sequence, and loses √n times more if they are sorted by sign.
@@ -113,7 +130,7 @@ def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array, exact: bool
     # What a repair leaves in the free entries is independent rounding errors, which add in squares.
     unpaid, paid, at_risk, astray, energy, worst, gain = in_one_pass(
         (
-            jnp.where(free, hidden ** (2 if exact else 1), 0),
+            jnp.where(free, jnp.where(dual.refined, hidden**2, hidden), 0),
             jnp.where(free, 0, hidden) - (dual.c - c) * x,
             hidden,
             stray * jnp.abs(x),
@@ -122,8 +139,11 @@ def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array, exact: bool
         # The gain is that of a step in the one worst entry.
         (excess, stray**2 * divide(0.5, curvature, float(model.linear))),
     )
-    doubt = jnp.clip(worst / margin, 1, allowed) * (jnp.sqrt(unpaid) if exact else unpaid) + paid
-    gap, scale = _scaled_gap(model, x, z, dual._replace(c=c), scalable)
+    doubt = (
+        jnp.clip(worst / margin, 1, allowed) * jnp.where(dual.refined, jnp.sqrt(unpaid), unpaid)
+        + paid
+    )
+    gap, scale = scaled_gap(model, x, z, dual._replace(c=c), scalable)
     gap += extra
     # A repair would win back what the softening and the rounding of c have cost.
     estimate = jnp.maximum(gap - 2 * at_risk, 0) + gain
@@ -145,7 +165,7 @@ def _parts_of_prediction(model: Model, x: Array, z: Array, energy: Array) -> Arr
     return jnp.abs(z) + jnp.sqrt(mean) / 2 + model.layout.slack(x) / 2
 
 
-def _scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> tuple[Array, Array]:
+def scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> tuple[Array, Array]:
     """The gap at the best multiple of a dual point, and the largest multiple that is allowed."""
     scale = model.fit._dual_scale(dual.theta) if model.linear else jnp.ones((), x.dtype)
     # A norm's dual must be scaled into its ball. With a ridge beside it, that is one option of two.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, epsilon, inner, norm, probe
+from etajax._core.closures import coarsest_precision, holds_functions
 from etajax._core.lanczos import top_eigenvalue
 from etajax._core.operator import Identity, Operator
 from etajax._core.pytree import Node, cast, internal, static
@@ -14,6 +15,7 @@ from etajax._core.term import Can, Piece, Term
 from etajax._linalg.gram import weighted_gram
 from etajax._model.layout import Layout
 from etajax._model.problem import Problem, variable_like
+from etajax._prox.chain import Fused
 from etajax._prox.rescaled import Rescaled
 from etajax._prox.shrinkage import Shrinkage
 from etajax.losses._base import LinearLoss
@@ -44,10 +46,7 @@ class Point(Node):
     residual: Array | None = None
     info: dict[str, Array] | None = None
     _verdict: Any = internal()  # a status with which the solver ends the solve, or 0
-    _sided: Any = internal()  # `duals` and `slope` as a derivative should see them
-    _subgradient: Any = internal()  # of `model.term`, if a derivative treats that as a piece
-    _untold: Any = internal()  # whether a search for the active set has failed
-    _on_face: Any = internal()  # whether x itself shows the face of `model.term`
+    _refined: Any = internal()  # whether `slope` owes nothing to the digits of the prediction
     _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 
@@ -66,6 +65,7 @@ class Model(Node):
         size: The loss at the origin, above its infimum if that is known. It sets the level of
             rounding errors.
         units: What x is multiplied by before a user's loss sees it.
+        interior: `origin` or, if a user's loss is not finite there, the start.
     """
 
     loss: Loss | None
@@ -79,6 +79,7 @@ class Model(Node):
     constrained: bool = static()
     unweighted: bool = static()
     units: Array | None = None
+    interior: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, start: Any = None) -> "Model":
@@ -114,6 +115,26 @@ class Model(Node):
         flags = constrained, not isinstance(loss, LinearLoss) or problem.loss.weights is None
         return cls(loss, first.term, tuple(pieces), norms, layout, origin, diagonal, size, *flags)
 
+    def inside(self, start: Array) -> Self:
+        """The model, with its sizes taken at `start` if the origin is outside the loss's domain."""
+        if self.loss is None or not (holds_functions(self.loss) or self.loss._by_gradients):
+            return self
+        model, start = lax.stop_gradient((self, start))
+        fine = jnp.isfinite(model.size + norm(model.gradient(model.origin)))
+        size = jnp.where(fine, model.size, jnp.abs(model.value(start)))
+        interior = jnp.where(fine, model.origin, start)
+        return self.replace(loss=self.loss._finite_at(interior), size=size, interior=interior)
+
+    @property
+    def centre(self) -> Array:
+        """A point of the loss's domain that owes as little as it can to the start."""
+        return self.origin if self.interior is None else self.interior
+
+    @property
+    def precision(self) -> float:
+        """The epsilon of any half precision that the loss computes in, or 0."""
+        return coarsest_precision(self.loss)
+
     @property
     def linear(self) -> bool:
         """Whether the loss is one of a linear prediction."""
@@ -132,8 +153,13 @@ class Model(Node):
         return self.fit.X._matrix
 
     @property
+    def shrinks(self) -> bool:
+        """Whether `term` is made of ℓ1, a ridge, disjoint groups and non-negativity alone."""
+        return isinstance(self.term, Shrinkage)
+
+    @property
     def shrinkage(self) -> Shrinkage:
-        """`term`, by its parts, given that it supports working sets."""
+        """`term`, by its parts, given that it `shrinks`."""
         assert isinstance(self.term, Shrinkage)
         return self.term
 
@@ -171,6 +197,23 @@ class Model(Node):
     def bare(self) -> bool:
         """Whether `term` is the zero function."""
         return self.term._zero
+
+    @property
+    def denoises(self) -> bool:
+        """Whether the solution is the prox of all the terms at y."""
+        plain = self.linear and self.fit._quadratic and self.unweighted
+        return plain and isinstance(self.fit.X, Identity)
+
+    @property
+    def one_prox(self) -> bool:
+        """Whether it is the prox of `term` alone."""
+        alone = self.denoises and not self.pieces
+        return alone and self.term.convex and self.term.supports(Can.PROX)
+
+    @property
+    def fused(self) -> Fused | None:
+        """All terms as one, if they are total variation along lines and a `_uniform` term."""
+        return Fused.of(self.term, self.pieces)
 
     @property
     def gatherable(self) -> bool:
@@ -219,8 +262,9 @@ class Model(Node):
         X = X or ByColumns(self.fit.X._columns(index, self.origin.dtype))
         return self.replace(
             loss=self.fit.replace(X=X),
-            term=self.term._take(index),
+            term=self.term._take(index, len(self.origin)),
             origin=self.origin[index],
+            interior=None if self.interior is None else self.interior[index],
             diagonal=self.diagonal[index],
         )
 

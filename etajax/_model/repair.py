@@ -1,5 +1,6 @@
 """Moving a dual point until it is feasible, by steps of an active-set method. See `gap`."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,16 +10,21 @@ from jax import Array, lax
 from etajax._core.arrays import LinearMap, divide, epsilon, inner, norm
 from etajax._core.control import varying
 from etajax._core.derived import into_dual_ball
+from etajax._core.operator import Identity
 from etajax._core.term import Can, Term
 from etajax._linalg.krylov import cg
 from etajax._model.dual import Dual, allowed_duals, rounding_error
 from etajax._model.normal_form import Model
+from etajax.operators._base import Dense
+from etajax.operators._design import WithIntercept
 
 _NUDGE = 1e-2  # a move, as a share of x, that stays near it and is well above its rounding
 # How freely a norm's dual leaves its face, beside moving along it: in the first repair, which does
 # not know the face well, and at the least.
 _OFF_FACE, _LEAST_OFF_FACE = 1e-3, 1e-5
 _MAX_REPAIR_STEPS = 5000  # of CG: a cap only, since without the repair there is no gap
+# Repairs may always read so many entries; and those of a fit this small, any number.
+_FREE_ENTRIES, _SMALL = 2**27, 2**16
 
 
 def repair(
@@ -30,12 +36,13 @@ def repair(
     count: Array,
     support: Array,
     limit: Array,
-) -> tuple[Dual, Array]:
+    budget: Array,
+) -> tuple[Dual, Array, Array]:
     """The nearest dual point whose c is 0 where x is free: a Newton step in those entries of x.
 
     `count` repairs came before, and `shift` adds up their steps. With `support`, all but the first
     make c a subgradient on the support too. It gives up once a step gains more than `limit`, since
-    the gap then exceeds that as well.
+    the gap then exceeds that as well. It returns the new `shift`, and what it took of the `budget`.
     """
     # A dual that the last repair pushed out of its ball now stays on that face.
     pushed, dual = dual.duals, _within_balls(model, dual)
@@ -69,20 +76,20 @@ def repair(
         theta = jnp.zeros_like(x) if model.loss is None else model.loss._hessian_times(step)
         return Dual(theta, duals, -theta - model.pull(duals))
 
-    noise = rounding_error(model, x, z, dual, exact=True)
+    noise = rounding_error(model, x, z, dual._replace(refined=True))
     # A ridge takes up its share of the misfit, for a price of second order.
-    ridge = model.shrinkage.ridge if model.term.supports(Can.WORKING_SET) else None
+    ridge = model.shrinkage.ridge if model.shrinks else None
     ridge = 0 if ridge is None else ridge
     diagonal += ridge
-    step = cg(
+    found = cg(
         lambda v: jnp.where(chosen, ridge * v - move(v).c, 0),
         rhs,
         rtol=epsilon(x),
-        max_steps=min(_MAX_REPAIR_STEPS, 10 * rhs.size + 20),
+        max_steps=jnp.minimum(min(_MAX_REPAIR_STEPS, 10 * rhs.size + 20), budget),
         precondition=lambda r: divide(r, diagonal),
         proceed=lambda s: jnp.any(jnp.abs(s.residual) > noise) & (inner(s.x, rhs) <= 2 * limit),
-    ).x
-    change = move(step)
+    )
+    change = move(step := found.x)
     theta = dual.theta + change.theta
     if model.linear and model.fit._by_gradients:
         theta = model.fit._gradient(z + model.fit.X(shift + step))
@@ -91,7 +98,29 @@ def repair(
     )
     # Afresh, since the recurrences of CG drift.
     c = -(model.fit.X.adjoint(theta) if model.linear else theta) - model.pull(duals)
-    return Dual(theta, duals, c), shift + step
+    return Dual(theta, duals, c), shift + step, found.steps
+
+
+def repair_budget(model: Model, steps: Array) -> Array | None:
+    """The steps of CG that cost what a solver's have; None if any number is affordable.
+
+    That is so for a fit that is dense or small, has no piece, or only denoises.
+    """
+    if model.linear:
+        X = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
+        if (
+            isinstance(X, Dense)
+            or not model.pieces
+            or (isinstance(X, Identity) and model.unweighted)
+        ):
+            return None
+    operators = [piece.operator for piece in model.pieces]
+    images = [jax.eval_shape(K, model.origin) for K in operators]
+    entries = sum(
+        math.prod(getattr(a, "shape", ()))
+        for a in jax.tree.leaves((model.loss, model.origin, operators, images))
+    )
+    return None if entries <= _SMALL and model.linear else steps + _FREE_ENTRIES // entries
 
 
 def shift_cost(model: Model, z: Any, dual: Dual, shift: Array) -> Array:

@@ -38,7 +38,7 @@ def stationarity(
     dual: Dual,
     reference: Reference,
     tol: Array,
-    effort: Effort | None,
+    effort: Effort,
 ) -> Array:
     """The residual relative to the size of a gradient, in units that suit the loss near x."""
 
@@ -53,7 +53,7 @@ def stationarity(
     if model.loss is None:
         return residual
     # Units from an earlier point say how the solve is going, but no point passes on them.
-    decisive = (residual <= tol) | (effort is not None and effort.whole)
+    decisive = (residual <= tol) | effort.whole
     return when(decisive, lambda _: measure(measured_units(model, point.x, guess)), residual)
 
 
@@ -78,10 +78,13 @@ def _relative_residual(
             step = jnp.minimum(step, point.step)
         residual += k * norm(_prox_residual(g, piece.operator(x), -u, step, exact))
     size, length = norm(units * reference.gradient), norm(x / units)
-    if not model.linear:
-        # A loss may be far steeper back there than here, which must not excuse anything.
-        reach = jnp.maximum(norm(reference.start / units), length)
-        size = jnp.minimum(size, curvature * reach + norm(units * gradient))
+    # A loss may be far steeper back there than here, which must not excuse anything.
+    if model.linear:
+        slopes = divide(dual.theta, jnp.sqrt(model.fit.weights))
+        here = curvature * length + norm(units * jnp.sqrt(model.diagonal)) * norm(slopes)
+    else:
+        here = curvature * jnp.maximum(norm(reference.start / units), length)
+    size = jnp.fmin(size, here + norm(units * gradient))
     # Below this size, a gradient times the default tolerance is rounding error.
     size = jnp.maximum(size, 10 * epsilon(x) ** 0.5 * curvature * length)
     if model.loss is None:

@@ -8,6 +8,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, norm, probe
@@ -61,6 +62,18 @@ def measured_units(model: Model, x: Array, units: Array) -> Array:
     return while_loop(lambda c: ~c[2] & (c[3] < _MAX_SWEEPS), sweep, first)[0]
 
 
+def curvatures(model: Model, x: Array) -> Array:
+    """About the diagonal of the Hessian of a smooth loss at x."""
+    if model.linear:
+        bend = model.fit._hessian(model.fit.X(x))[0].mean() / model.fit.weights.mean()
+        return bend * model.diagonal
+    if model.loss is not None and model.quadratic:
+        units = normalised(lax.rsqrt(model.loss._hessian_diagonal(x)))
+    else:
+        units = measured_units(model, x, jnp.ones_like(x))
+    return model.rescaled(units).curvature(x / units, units * model.gradient(x)) / units**2
+
+
 def levelled(model: Model, units: Array) -> Array:
     """The units, made equal wherever the prox of `model.term` needs one step."""
     return jnp.broadcast_to(lax.rsqrt(model.term._level(units**-2)), units.shape)
@@ -88,9 +101,16 @@ def differ(these: Array, those: Array) -> Array:
 
 
 def geometric_mean(a: Array) -> Array:
-    """That of the entries that are positive and finite, or 1 if there is none."""
-    known = (a > 0) & jnp.isfinite(a)
-    return jnp.exp(divide(jnp.log(jnp.where(known, a, 1)).sum(), known.sum(dtype=a.dtype)))
+    """About that of the entries that are positive and finite, or 1 if there is none.
+
+    The bits of a float, read as an integer, are its logarithm to within 6 %. A true one takes
+    ten times the code.
+    """
+    known, kind = (a > 0) & jnp.isfinite(a), jnp.dtype(f"int{8 * a.dtype.itemsize}")
+    one = np.ones((), a.dtype).view(kind)
+    logs = (lax.bitcast_convert_type(lax.stop_gradient(a), kind) - one).astype(a.dtype)
+    mean = divide(jnp.where(known, logs, 0).sum(), known.sum(dtype=a.dtype))
+    return lax.bitcast_convert_type(mean.astype(kind) + one, a.dtype)
 
 
 def normalised(a: Array) -> Array:

@@ -35,7 +35,7 @@ class Blocks(Term):
 
     def supports(self, capability: str) -> bool:
         each = [term.supports(capability) for term in self.terms]
-        if capability == Can.AWAY:
+        if capability in (Can.AWAY, Can.TAKE):
             return each == [True]
         if capability in (Can.CONJUGATE, Can.DUAL_NORM):
             return any(each) and all(map(has_conjugate, self.terms))
@@ -100,6 +100,10 @@ class Blocks(Term):
 
     def _local(self, x: Array, u: Array) -> Term:
         return self.replace(terms=tuple(self._each(lambda g, x, u: g._local(x, u), x, u)))
+
+    def _take(self, index: Array, rows: int) -> Term:
+        (term,), size = self.terms, len(index) - 1
+        return Blocks((term._take(index[:-1], rows - 1),), (Block(0, size, (size + 1,), (size,)),))
 
     def _relaxed(self) -> Term:
         return self.replace(terms=tuple(term._relaxed() for term in self.terms))

@@ -25,7 +25,7 @@ class Ridged(Term):
     def supports(self, capability: str) -> bool:
         if capability in (Can.CONJUGATE, Can.LMO):
             return self.convex
-        if capability in (Can.RESIDUAL, Can.DUAL_NORM, Can.BARRIER, Can.CONE, Can.LOCAL):
+        if capability in (Can.RESIDUAL, Can.DUAL_NORM, Can.BARRIER, Can.CONE, Can.LOCAL, Can.TAKE):
             return self.term.supports(capability)
         return capability != Can.CRITICAL and super().supports(capability)
 
@@ -78,6 +78,9 @@ class Ridged(Term):
 
     def _local(self, x: Array, u: Array) -> Term:
         return self.replace(term=self.term._local(x, u))
+
+    def _take(self, index: Array, rows: int) -> Term:
+        return self.replace(term=self.term._take(index, rows))
 
     def _split_ridge(self) -> tuple[Term, Any]:
         return self.term, self.ridge

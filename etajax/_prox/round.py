@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon
-from etajax._core.barrier import CLEARANCE, Barrier, Duals, Linearised, Weight
+from etajax._core.barrier import Barrier, Duals, Linearised, Weight
 
 
 class _Round(Barrier):
@@ -106,10 +106,8 @@ class GroupNorm(_Round):
     def face(self, vanishing: tuple[Array, ...], r: Array) -> tuple[Any, Any]:
         return self._each(vanishing[0] & (self.radius > 0), r), 0.0
 
-    def sided(self, at: Duals, vanishing: tuple[Array, ...]) -> Array:
-        length = jnp.sqrt(self._dot(at.u, at.u))
-        inside = jnp.minimum(length, self.radius * (1 - CLEARANCE * epsilon(length)))
-        return at.u * self._each(divide(jnp.where(vanishing[0], inside, self.radius), length), at.u)
+    def sides(self, vanishing: tuple[Array, ...], r: Array) -> Array:
+        return (~(vanishing[0] & (self.radius > 0))).astype(jnp.int8)
 
 
 class Ball(_Round):

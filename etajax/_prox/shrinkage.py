@@ -19,7 +19,7 @@ from etajax._core.barrier import Barrier
 from etajax._core.control import while_loop
 from etajax._core.kink import Kink, ridge_barrier
 from etajax._core.operator import Identity
-from etajax._core.pytree import select
+from etajax._core.pytree import select, static
 from etajax._core.term import Barriers, Can, Shape, Term
 from etajax._prox.groups import Groups
 from etajax._prox.ridged import Ridged
@@ -40,6 +40,12 @@ class Shrinkage(Term):
     groups: Groups | None = None
     positive: Any = None
     blocked: Any = None
+    leeway: Any = None  # zeros, whose derivative is that of the bound of `positive`
+    padded_scalars: bool = static(default=False)
+
+    @property
+    def _uniform(self) -> bool:
+        return self.padded_scalars or super()._uniform
 
     @property
     def _zero(self) -> bool:
@@ -221,9 +227,9 @@ class Shrinkage(Term):
         """The same term, with the entries `mask` held at 0 as well."""
         return self.replace(blocked=mask if self.blocked is None else mask | self.blocked)
 
-    def _take(self, index: Array) -> Self:
-        rows = jax.tree.map(lambda a: a[index] if jnp.ndim(a) else a, self.replace(groups=None))
-        return rows.replace(groups=self.groups and self.groups.take(index))
+    def _take(self, index: Array, rows: int) -> Self:
+        taken = jax.tree.map(lambda a: a[index] if jnp.ndim(a) else a, self.replace(groups=None))
+        return taken.replace(groups=self.groups and self.groups.take(index))
 
     def _free(self, x: Array, u: Array) -> Array:
         free = self.unpenalised(x)
@@ -296,10 +302,18 @@ class Shrinkage(Term):
             self.groups or other.groups,
             both("positive", jnp.logical_or),
             both("blocked", jnp.logical_or),
+            both("leeway", lambda a, _: a),
         )
 
     def _stretched(self, scale: Array) -> Self:
-        return self  # as a constraint, it holds signs and zeros only
+        # As a constraint, it holds signs and zeros only.
+        return self if self.leeway is None else self.replace(leeway=self.leeway * scale)
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        if self.leeway is None:
+            return self._penalty(x)
+        push = -u - (0 if old.l1 is None else old.l1)
+        return self._penalty(x) - inner(self.leeway, jnp.where(push > 0, push, 0))
 
     def _padded(self, shape: Shape) -> Self:
         def pad(a: Any) -> Array:
@@ -310,8 +324,9 @@ class Shrinkage(Term):
         if groups is not None:
             last = jnp.full(1, len(groups.strength), jnp.int32)
             labels = None if groups.labels is None else jnp.concatenate([groups.labels, last])
-            groups = Groups(pad(groups.strength), labels)
-        return jax.tree.map(pad, self.replace(groups=None)).replace(groups=groups)
+            groups = groups.replace(strength=pad(groups.strength), labels=labels)
+        padded = jax.tree.map(pad, self.replace(groups=None))
+        return padded.replace(groups=groups, padded_scalars=self._uniform)
 
 
 def _largest_ratio(a: Array, b: Any) -> Array:

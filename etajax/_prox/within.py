@@ -97,7 +97,9 @@ class Within(Term):
         return self.term._violation(x) + self.set._violation(x)
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
-        return self.term._penalty(x) + self.set._envelope(x, -old.term.residual(x, -u), old.set)
+        normal = -old.term.residual(x, -u)
+        own = self.term._envelope(x, u - normal, old.term)
+        return own + self.set._envelope(x, normal, old.set)
 
     def _stretched(self, scale: Array) -> Term | None:
         stretched = self.set._stretched(scale)

@@ -14,9 +14,10 @@ from etajax._core.operator import Block, Operator, Product
 from etajax._core.pytree import cast
 from etajax._core.term import Fault, Piece, Pinned, Shape, all_finite
 from etajax._linalg.krylov import cg
-from etajax.constraints._base import Constraint
+from etajax._prox.shrinkage import Shrinkage
+from etajax.constraints._base import DATA_ROUNDING, Constraint
 from etajax.operators._base import Dense
-from etajax.operators._design import as_operator, read_map
+from etajax.operators._design import read_map, read_operator
 
 _MAX_PROJECTION_STEPS = 10_000  # of CG: a cap only, since a projection must be exact
 
@@ -73,7 +74,7 @@ class Affine(Constraint):
         dtype = working_dtype(
             b.dtype, *(a.dtype for a in parts if not isinstance(a, Operator | None))
         )
-        parts = [as_operator(a, "A", dtype) for a in parts]
+        parts = [read_operator(a, "A", dtype) for a in parts]
         for a in parts:
             if not b.ndim or b.shape[: b.ndim if several else len(a.out_shape)] != (
                 a.out_shape or b.shape[: b.ndim * several]
@@ -99,26 +100,37 @@ class Affine(Constraint):
         return cast(A, self.b.dtype)
 
     def _whitened(self) -> tuple[Operator, Array, Array]:
-        """The equations with orthonormal rows, if A can be written out; and what b misses."""
-        A = self._operator()
-        if not (isinstance(A, Dense) or Operator._gatherable.fget(A)):  # type: ignore[attr-defined]
-            return A, self.b, jnp.zeros((), self.b.dtype)
-        matrix = A._columns(jnp.arange(A.in_shape[0]), self.b.dtype).T
+        """The equations with orthonormal rows, if A can be written out; and if they conflict."""
+        A, b = self._operator(), self.b
         # Any fixed invertible mix of the rows is the same constraint, so it needs no derivative.
-        # They get one length first, lest a short row pass for rounding error.
-        shrink = divide(1, lax.stop_gradient(jnp.linalg.norm(matrix, axis=1)), 1.0)
-        matrix, b = matrix * shrink[:, None], self.b * column(shrink, self.b.ndim)
+        if Operator._gatherable.fget(A) and b.size:  # type: ignore[attr-defined]
+            A = Dense(A._columns(jnp.arange(A.in_shape[0]), b.dtype).T)
+        A, lengths = A._unit_rows()
+        b = b if lengths is None else b * column(divide(1, lengths, 1.0), b.ndim)
+        if not (isinstance(A, Dense) and b.size):
+            return A, b, jnp.asarray(False)
+        # Unequal rows, and a rule for signs, make the basis and so the duals the same every time.
+        apart = jnp.linspace(1, 2, len(b), dtype=b.dtype)
+        matrix, b = A.matrix * apart[:, None], b * column(apart, b.ndim)
         left, values, _ = jnp.linalg.svd(finite(lax.stop_gradient(matrix)), full_matrices=False)
         kept = values > max(matrix.shape) * epsilon(values) * values[0]
-        mix = (left * jnp.where(kept, divide(1, values), 0)[None]).T
-        missed = b - matmul(jnp.where(kept[None], left, 0), matmul(left.T, b))
-        return _Orthonormal(matmul(mix, matrix)), matmul(mix, b), divide(norm(missed), norm(b))
+        inverses = divide(1, jnp.where(matmul(jnp.sqrt(apart), left) < 0, -values, values))
+        mix = (left * jnp.where(kept, inverses, 0)[None]).T
+        missed = norm(b - matmul(jnp.where(kept[None], left, 0), matmul(left.T, b)))
+        conflict = missed > 10 * epsilon(b) ** 0.6 * norm(b) + DATA_ROUNDING
+        return _Orthonormal(matmul(mix, matrix)), matmul(mix, b), conflict
+
+    def _no_move(self, shape: Shape, dtype: Any) -> Any:
+        return jnp.zeros(self.b.shape, dtype)
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        return self.replace(b=self.b + by.astype(self.b.dtype))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         A, b, _ = self._whitened()
         if shape != A.in_shape + b.shape[len(A.out_shape) :]:
             raise ValueError(f"`A` takes shape {A.in_shape}, but x has shape {shape}.")
-        return (Piece(Pinned(jnp.asarray(True), b), A),)
+        return (Piece(Pinned(jnp.asarray(True), b), A) if b.size else Piece(Shrinkage()),)
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set. For a tuple `A`, the parts of x lie end to end."""
@@ -131,8 +143,7 @@ class Affine(Constraint):
         return x - A.adjoint(excess)
 
     def _faults(self) -> list[Fault]:
-        inconsistent = self._whitened()[2] > epsilon(self.b) ** 0.6 * 10
         return [
             all_finite(self, "`A` or `b`"),
-            (inconsistent, "The Affine constraint is infeasible: no x has Ax = b."),
+            (self._whitened()[2], "The Affine constraint is infeasible: no x has Ax = b."),
         ]

@@ -14,7 +14,7 @@ from etajax._core.input import as_array, as_axes, as_matrix, as_scalar, axes_of
 from etajax._core.kink import Kink
 from etajax._core.operator import Identity, Totals
 from etajax._core.pytree import static
-from etajax._core.term import Barriers, Can, Fault, Term, all_finite
+from etajax._core.term import Barriers, Can, Fault, Shape, Term, all_finite
 from etajax._linalg import spectral
 from etajax._prox.local import Plane, Sphere
 from etajax._prox.polytope import Budget
@@ -51,6 +51,14 @@ class _OfVectors(Constraint):
     def _axes(self, x: Array) -> tuple[int, ...]:
         return axes_of(as_axes(self.axis, "axis"), x.shape, "axis")
 
+    def _no_move(self, shape: Shape, dtype: Any) -> Any:
+        axes = axes_of(as_axes(self.axis, "axis"), shape, "axis")
+        return jnp.zeros([n for a, n in enumerate(shape) if a not in axes], dtype)
+
+    def _lines(self, by: Array, shape: Shape) -> Array:
+        """A number for each line, in a shape that broadcasts against x."""
+        return jnp.expand_dims(by, axes_of(as_axes(self.axis, "axis"), shape, "axis"))
+
     def _each(self, fun: Callable[[Array], Array], x: Array) -> Array:
         for axis in reversed(range(x.ndim)):
             if axis not in self._axes(x):
@@ -73,7 +81,8 @@ class Simplex(_OfVectors):
 
         def project(x: Array) -> Array:
             x = x - lax.stop_gradient(x.max())  # keeps the digits of `total` when x is large
-            above = simplex_support(x, self.total)
+            # No entry so far down can be in the support, and a sum of masked ones would overflow.
+            above = simplex_support(jnp.maximum(x, -2 * self.total), self.total)
             return jnp.where(above, x - simplex_threshold(x, above, self.total), 0)
 
         return self._each(project, as_array(x, "x"))
@@ -88,6 +97,9 @@ class Simplex(_OfVectors):
 
     def _local(self, x: Array, u: Array) -> Term:
         return Plane(x == 0, jnp.sign(x), self.total, 0.0, Axes(self._axes(x)))
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        return self.replace(total=self.total + self._lines(by, shape))
 
     def _softened(self, u: Array, by: Array) -> Array:
         return u - by
@@ -114,6 +126,9 @@ class _VectorBall(_Ball, _OfVectors):
     def __post_init__(self) -> None:
         _Ball.__post_init__(self)
         _OfVectors.__post_init__(self)
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        return self.replace(radius=self.radius + self._lines(by, shape))
 
 
 class L1Ball(_VectorBall):
@@ -223,6 +238,12 @@ class NuclearBall(_Ball):
     def lmo(self, gradient: Any) -> Array:
         """The rank-one matrix that minimises ⟨gradient, v⟩, from the top singular pair alone."""
         return -self.radius * spectral.top_pair(as_matrix(gradient, "NuclearBall"))
+
+    def _no_move(self, shape: Shape, dtype: Any) -> Any:
+        return jnp.zeros((), dtype)
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        return self.replace(radius=self.radius + by)
 
     def conjugate(self, u: Array) -> Array:
         # Not from `lmo`, whose pair is approximate: a certificate must not be.

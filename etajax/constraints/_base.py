@@ -12,6 +12,10 @@ from etajax._core.input import as_array
 from etajax._core.pytree import cast, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
 
+_NO_BOUND = 1e20
+#: What arithmetic in double precision leaves of a right-hand side that should be 0.
+DATA_ROUNDING = 16 * 2.0**-52
+
 
 class Constraint(Term):
     """The base of all constraints: the indicator of a closed convex set.
@@ -31,6 +35,14 @@ class Constraint(Term):
     def _zeros(self) -> Any:
         """An x of the right shape, if the constraint fixes one."""
         return None
+
+    def _no_move(self, shape: Shape, dtype: Any) -> Any:
+        """Zeros in the shape of the multipliers, for an x of `shape`."""
+        return jnp.zeros(shape, dtype)
+
+    def _moved(self, by: Any, shape: Shape) -> "Constraint":
+        """The constraint with its bound raised `by` so much, as far as `_envelope` can tell."""
+        return _Shifted(self, by)
 
     def supports(self, capability: str) -> bool:
         if capability == Can.CONJUGATE and type(self).conjugate is Constraint.conjugate:
@@ -67,6 +79,24 @@ class Constraint(Term):
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         return -conjugate(self, u)
+
+
+class _Shifted(Constraint):
+    """A set, moved as a whole."""
+
+    set: Constraint
+    by: Array
+
+    def project(self, x: Any) -> Array:
+        return self.by + self.set.project(x - self.by)
+
+    def _envelope(self, x: Array, u: Array, old: Any) -> Array:
+        return -inner(u, self.by)
+
+
+def no_bound_beyond(bound: Array, side: int) -> Array:
+    """An upper or a lower bound, with inf for the numbers by which files and solvers mean none."""
+    return jnp.where(side * bound >= _NO_BOUND, side * jnp.inf, bound)
 
 
 class Assembled(Constraint):
@@ -106,6 +136,12 @@ class Intersection(Assembled):
 
     def _zeros(self) -> Any:
         return next((x for part in self.sets if (x := part._zeros()) is not None), None)
+
+    def _no_move(self, shape: Shape, dtype: Any) -> Any:
+        return [part._no_move(shape, dtype) for part in self.sets]
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        return Intersection(tuple(s._moved(b, shape) for s, b in zip(self.sets, by, strict=True)))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return tuple(piece for part in self.sets for piece in part._pieces(shape))

@@ -13,7 +13,7 @@ from etajax._core.pytree import cast
 from etajax._core.term import Barriers, Fault, Piece, Shape, Term
 from etajax._prox.shrinkage import Shrinkage
 from etajax._prox.within import Within
-from etajax.constraints._base import Constraint
+from etajax.constraints._base import Constraint, no_bound_beyond
 
 
 class NonNegative(Constraint):
@@ -26,15 +26,34 @@ class NonNegative(Constraint):
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return (Piece(Shrinkage(positive=jnp.asarray(True))),)
 
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        return _Lowered(by)
+
+
+class _Lowered(Constraint):
+    """x ≥ −by, for a `by` of 0."""
+
+    by: Array
+
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        return (Piece(Shrinkage(positive=jnp.asarray(True), leeway=self.by)),)
+
 
 class Box(Constraint):
-    """lower ≤ x ≤ upper. Each bound is a scalar, one per row or one per entry, and may be ±inf."""
+    """lower ≤ x ≤ upper. Each bound is a scalar, one per row or one per entry.
+
+    ±inf is no bound, and to a solve neither is ±1e20 or beyond.
+    """
 
     lower: Any
     upper: Any
 
     def __post_init__(self) -> None:
         self._set(lower=as_array(self.lower, "lower"), upper=as_array(self.upper, "upper"))
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        lower, upper = self._bounds(by)
+        return self.replace(lower=lower + by, upper=upper + by)
 
     def _bounds(self, x: Array) -> tuple[Array, Array]:
         lower, upper = (
@@ -91,7 +110,8 @@ class Box(Constraint):
         return self.replace(lower=lower, upper=upper)
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
-        return (Piece(Within(Shrinkage(), self)),)
+        lower, upper = no_bound_beyond(self.lower, -1), no_bound_beyond(self.upper, 1)
+        return (Piece(Within(Shrinkage(), self.replace(lower=lower, upper=upper))),)
 
     def _stretched(self, scale: Array) -> Self:
         lower, upper = (
@@ -113,6 +133,9 @@ class Box(Constraint):
 
 class Ceiling(Box):
     """A `Box` whose lower bound is known to be −inf, so that it costs nothing."""
+
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        return (Piece(Within(Shrinkage(), self)),)
 
     def _barriers(self, like: Array) -> Barriers:
         return super()._barriers(like)[:1]

@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
-from etajax._core.arrays import column, divide
+from etajax._core.arrays import column, divide, epsilon, finite
 from etajax._core.input import as_array, read, working_dtype
 from etajax._core.term import Fault, Piece, Shape, all_finite, composed
-from etajax.constraints._base import Assembled, Constraint
+from etajax._prox.shrinkage import Shrinkage
+from etajax.constraints._base import DATA_ROUNDING, Assembled, Constraint, no_bound_beyond
 from etajax.constraints._box import Ceiling
-from etajax.operators._base import Dense
-from etajax.operators._design import as_operator, map_dtypes, read_map
+from etajax.operators._design import map_dtypes, read_map, read_operator
 
 
 class Composed(Assembled):
@@ -28,7 +27,7 @@ class Composed(Assembled):
         if not isinstance(self.constraint, Constraint):
             kind = type(self.constraint).__name__
             raise TypeError(f"`constraint` must be a constraint, not {kind}.")
-        self._set(operator=as_operator(self.operator, "operator"))
+        self._set(operator=read_operator(self.operator, "operator"))
 
     def _zeros(self) -> Any:
         K, image = self.operator, self.constraint._zeros()
@@ -39,6 +38,13 @@ class Composed(Assembled):
         return jnp.zeros(
             K.in_shape + image.shape[len(K.out_shape) :], working_dtype(K._dtype, image.dtype)
         )
+
+    def _no_move(self, shape: Shape, dtype: Any) -> Any:
+        return self.constraint._no_move(self.operator._image_shape(shape), dtype)
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        image = self.operator._image_shape(shape)
+        return self.replace(constraint=self.constraint._moved(by, image))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return composed(self.constraint, self.operator, shape)
@@ -52,7 +58,7 @@ class Inequality(Assembled):
 
     Args:
         G: An array, a sparse matrix or an operator.
-        h: A bound for each row, or one for all. inf leaves a row out.
+        h: A bound for each row, or one for all. inf, or 1e20 or more, leaves a row out.
     """
 
     G: Any
@@ -61,7 +67,7 @@ class Inequality(Assembled):
     def __post_init__(self) -> None:
         G, h = read_map(self.G, "G"), read(self.h, "h")
         dtype = working_dtype(*([h.dtype] if h.ndim else []), *map_dtypes(G))
-        self._set(G=as_operator(G, "G", dtype), h=as_array(h, "h", dtype))
+        self._set(G=read_operator(G, "G", dtype), h=as_array(h, "h", dtype))
         if h.ndim and h.shape[: len(self.G.out_shape)] != self.G.out_shape:
             raise ValueError(f"`G` gives shape {self.G.out_shape}, but `h` has shape {h.shape}.")
 
@@ -69,15 +75,25 @@ class Inequality(Assembled):
         shape = self.G.in_shape + self.h.shape[len(self.G.out_shape) :]
         return jnp.zeros(shape, self.h.dtype) if shape else None
 
+    def _no_move(self, shape: Shape, dtype: Any) -> Any:
+        return jnp.zeros(self.G._image_shape(shape), dtype)
+
+    def _moved(self, by: Any, shape: Shape) -> Constraint:
+        return self.replace(h=column(self.h, by.ndim).astype(by.dtype) + by)
+
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         G, h = self.G, self.h
         if shape[: len(G.in_shape)] != G.in_shape:
             raise ValueError(f"`G` takes shape {G.in_shape}, but x has shape {shape}.")
-        if isinstance(G, Dense):
-            # Rows of one length are the same constraint, and share a first-order step.
-            shrink = divide(1, lax.stop_gradient(jnp.linalg.norm(G.matrix, axis=1)), 1.0)
-            G = Dense(G.matrix * shrink[:, None])
-            h = jnp.where(jnp.isinf(h), h, jnp.where(jnp.isinf(h), 0, h) * column(shrink, h.ndim))
+        if 0 in G.out_shape:
+            return (Piece(Shrinkage()),)
+        # Rows of one length are the same constraint, and share a first-order step.
+        (G, lengths), h = G._unit_rows(), no_bound_beyond(h, 1)
+        if lengths is not None:
+            lengths, known = column(lengths.astype(h.dtype), max(h.ndim, 1)), finite(h)
+            noise = DATA_ROUNDING + 16 * epsilon(h) * jnp.max(jnp.abs(known))
+            idle = (h == jnp.inf) | (lengths == 0) & (h >= -noise)
+            h = jnp.where(idle, jnp.inf, known * divide(1, lengths, 1.0))
         return composed(Ceiling(jnp.asarray(-jnp.inf, h.dtype), h), G, shape)
 
     def _faults(self) -> list[Fault]:

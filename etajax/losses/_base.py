@@ -8,13 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, finite
+from etajax._core.arrays import column, divide, epsilon, finite, tamed
 from etajax._core.input import as_array, per_row, read, working_dtype
 from etajax._core.pytree import cast, static
 from etajax._core.term import Barriers, Fault, Shape
 from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
-from etajax.operators._design import WithIntercept, as_operator, map_dtypes, read_map, standardised
+from etajax.operators._design import (
+    WithIntercept,
+    map_dtypes,
+    observed_rows,
+    read_map,
+    read_operator,
+    standardised,
+)
 from etajax.operators._sparse import Sparse
 
 
@@ -45,6 +52,8 @@ class LinearLoss(Loss):
     _shift_free: ClassVar[bool] = False
     #: Whether the loss is a sum in which each row of the prediction enters alone.
     _sum_over_rows: ClassVar[bool] = True
+    #: Whether a row is judged against the others, so that a few rows alone have no score.
+    _has_risk_sets: ClassVar[bool] = False
     #: Whether ℓ can fall for ever, as `_far_rise` tells.
     _has_asymptote: ClassVar[bool] = False
     #: Whether `_bound` does lie above ℓ.
@@ -73,7 +82,7 @@ class LinearLoss(Loss):
             self._set(_names=tuple(map(str, self.X.columns)))
         X, y = read_map(self.X, "X"), read(self.y, "y")
         dtype = working_dtype(y.dtype, *map_dtypes(X))
-        self._set(X=as_operator(X, "X", dtype), y=as_array(y, "y", dtype))
+        self._set(X=read_operator(X, "X", dtype), y=as_array(y, "y", dtype))
         for name in ("weights", "offset"):
             if getattr(self, name) is not None:
                 self._set(**{name: as_array(getattr(self, name), name, dtype)})
@@ -138,18 +147,21 @@ class LinearLoss(Loss):
     def _weighted(self) -> Self:
         """The loss with explicit weights that hold the reduction, and nothing unobserved."""
         loss = cast(self, self.y.dtype)
-        y, X, weights = loss.y, loss.X, loss.weights
+        y, X, weights, offset = loss.y, loss.X, loss.weights, loss.offset
+        if offset is not None and offset.ndim:
+            offset = per_row(offset, y.shape, "offset", "`y`")
         if weights is None:
-            weights = column(jnp.ones(len(y), y.dtype), y.ndim)
+            share = 1 / len(y) if self.reduction == "mean" else 1
+            weights = column(jnp.full(len(y), share, y.dtype), y.ndim)
         else:
             weights = per_row(weights, y.shape, "weights", "`y`")
-            y = finite(y)
-            X = Dense(finite(X.matrix)) if isinstance(X, Dense) else X
-        if self.reduction == "mean":
-            weights = weights / (weights.mean() * len(y))
+            y, X = tamed(y, weights != 0), X._tamed(observed_rows(weights, X))
+            if offset is not None and offset.ndim:
+                offset = tamed(offset, weights != 0)
+            if self.reduction == "mean":
+                weights = weights / (weights.mean() * len(y))
         loss = loss.replace(X=X, y=y, weights=weights)
-        if (offset := loss.offset) is not None:
-            offset = per_row(offset, y.shape, "offset", "`y`") if offset.ndim else offset
+        if offset is not None:
             loss = loss.replace(offset=finite(offset))
             if self._translation:
                 loss = loss.replace(y=y - loss.offset, offset=None)

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, probe
 from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.control import fori_loop, varying
-from etajax._core.pytree import static
+from etajax._core.pytree import internal, static
 from etajax._core.term import Fault
+from etajax._core.tracing import recent
 from etajax.losses._base import LinearLoss
 
 _PROBES = 4  # random vectors, from which a Hessian's diagonal is estimated
@@ -40,6 +41,7 @@ class Pointwise(LinearLoss, HoldsFunctions):
     args: tuple[Any, ...]
     smooth: bool = static()  # type: ignore[misc]
     convex: bool = static()  # type: ignore[misc]
+    _inside: Any = internal()  # a prediction at which `fun` is finite
 
     _majorises = False
 
@@ -66,7 +68,7 @@ class Pointwise(LinearLoss, HoldsFunctions):
             raise ValueError("A Pointwise loss must be `smooth` or `convex`.")
         self._set(fun=fun, conjugate=conjugate, args=args, smooth=bool(smooth), convex=bool(convex))
         self._set(X=X, y=y, weights=weights, intercept=intercept, reduction=reduction)
-        self._set(offset=offset, standardize=standardize)
+        self._set(offset=offset, standardize=standardize, _inside=None)
         self.__post_init__()
 
     @property
@@ -76,6 +78,9 @@ class Pointwise(LinearLoss, HoldsFunctions):
     @property
     def _has_prox(self) -> bool:  # type: ignore[override]
         return self.convex
+
+    def _finite_at(self, x: Array) -> Self:
+        return self.replace(_inside=self.X(x))
 
     def _hides_kinks(self) -> bool:
         return not self.smooth
@@ -99,6 +104,10 @@ class Pointwise(LinearLoss, HoldsFunctions):
         return self._call("fun", self._at(jnp.broadcast_to(z, self.y.shape)))
 
     def _slope(self, z: Array) -> Array:
+        if self.smooth:
+            # On a domain's edge, as in y·log z at y = z = 0, only the slope from inside exists.
+            size = jnp.max(jnp.abs(lax.stop_gradient(self.y)))
+            z += jnp.where(self._at(z) == 0, epsilon(z) ** 1.5 * jnp.where(size > 0, size, 1), 0)
         return _entrywise_derivative(self._value, z)
 
     def _curvature(self, z: Array) -> Array:
@@ -115,12 +124,18 @@ class Pointwise(LinearLoss, HoldsFunctions):
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             above = middle + step * self._slope(middle) > z
+            if self._inside is not None:
+                above = jnp.where(jnp.isfinite(self._value(middle)), above, middle > near)
             return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
-        # The slope never falls, so the prox lies between z and a gradient step from it.
-        far = z - jnp.where(step > 0, step * self._slope(z), 0)
+        # The slope never falls, so the prox lies between any point of the domain, and z less a step
+        # along the slope there.
+        near = (
+            z if self._inside is None else jnp.where(jnp.isfinite(self._value(z)), z, self._inside)
+        )
+        far = z - jnp.where(step > 0, step * self._slope(near), 0)
         halvings = 2 * jnp.finfo(z.dtype).nmant
-        return fori_loop(halvings, halve, (jnp.minimum(z, far), jnp.maximum(z, far)))[1]
+        return fori_loop(halvings, halve, (jnp.minimum(near, far), jnp.maximum(near, far)))[1]
 
     def _metric(self, z: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
         if self.smooth:
@@ -186,15 +201,21 @@ class PredictionLoss(LinearLoss):
     def _certifiable(self) -> bool:
         return hasattr(self, "infimum")
 
+    @recent
     def _total(self, z: Array) -> Array:
         return self.total(self._at(z))
 
+    @recent
     def _gradient(self, z: Array) -> Array:
         return jax.grad(self._total)(varying(z))
 
     def _hessian(self, z: Array) -> tuple[Array, Callable[[Array], Array]]:
         times = jax.linearize(self._gradient, varying(z))[1]
-        return self.curvature(self._at(varying(z))), lambda v: times(varying(v))
+        return self._diagonal(z), lambda v: times(varying(v))
+
+    @recent
+    def _diagonal(self, z: Array) -> Array:
+        return self.curvature(self._at(varying(z)))
 
     def _bound(self, z: Array, smoothing: Any) -> tuple[Array, Array]:
         return divide(self._gradient(z), self.weights), divide(self._hessian(z)[0], self.weights)

@@ -17,6 +17,8 @@ class Loss(Node):
     convex: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     _quadratic: ClassVar[bool] = False
+    #: Whether it is the root of twice `Squared`.
+    _root_of_squares: ClassVar[bool] = False
     #: A bound on the second derivative in the prediction, if there is one.
     _max_curvature: ClassVar[float | None] = None
     #: Whether it has a `_prox` in the prediction.
@@ -40,6 +42,10 @@ class Loss(Node):
     def _certifiable(self) -> bool:
         """Whether enough is known of a convex loss for a duality gap."""
         return True
+
+    def _finite_at(self, x: Array) -> Self:
+        """The prepared loss, told of a point in its domain."""
+        return self
 
     def _hides_kinks(self) -> bool:
         """Whether it has kinks that the derivative rule cannot see."""

@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, epsilon, inner
+from etajax._core.arrays import column, divide, epsilon, inner, materialise, probe
 from etajax._core.input import as_array, read, working_dtype
 from etajax._core.operator import Operator
 from etajax._core.pytree import cast
 from etajax._core.term import Fault, all_finite
 from etajax._linalg.cholesky import cholesky
+from etajax._linalg.krylov import cg
 from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
-from etajax.operators._design import as_operator, map_dtypes, read_map
+from etajax.operators._design import map_dtypes, read_map, read_operator
+
+_WRITTEN_OUT, _MAX_SEARCH = 512, 1000  # rows of a Q that is factorised, and else steps of CG
 
 
 class Quadratic(Loss):
@@ -22,7 +25,7 @@ class Quadratic(Loss):
 
     Args:
         Q: A positive semi-definite array, sparse matrix or operator, or None. Only its symmetric
-            part counts. An array is checked.
+            part counts. It is checked, a large sparse one or an operator by a random test.
         c: The linear term, which has the shape of x; or None.
 
     >>> import etajax as ex
@@ -41,7 +44,7 @@ class Quadratic(Loss):
             raise ValueError("Quadratic needs `Q` or `c`.")
         Q, c = read_map(self.Q, "Q"), None if self.c is None else read(self.c, "c")
         dtype = working_dtype(*map_dtypes(Q), *map_dtypes(c))
-        Q = Q if Q is None else as_operator(Q, "Q", dtype)
+        Q = Q if Q is None else read_operator(Q, "Q", dtype)
         c = jnp.zeros(Q.in_shape if Q else (), dtype) if c is None else as_array(c, "c", dtype)
         if not (c.ndim and c.size):
             raise ValueError(f"`c` needs an entry for each unknown, but has shape {c.shape}.")
@@ -77,10 +80,27 @@ class Quadratic(Loss):
 
     def _faults(self) -> list[Fault]:
         faults = [all_finite(self, "`Q` or `c`")]
-        if isinstance(self.Q, Dense):
-            Q = lax.stop_gradient(self.Q.matrix + self.Q.matrix.T)
-            # Rounding may leave a singular Q just short of definite.
-            jitter = epsilon(Q) ** 0.5 * jnp.diag(Q) + jnp.finfo(Q.dtype).tiny ** 0.5
-            indefinite = jnp.isnan(jnp.diag(cholesky(Q + jnp.diag(jitter)))).any()
+        if self.Q is not None:
+            indefinite = lax.stop_gradient(self)._indefinite()
             faults.append((indefinite, "`Q` is not positive semi-definite."))
         return faults
+
+    def _indefinite(self) -> Array:
+        """Whether Q has an eigenvalue further below 0 than rounding would put one."""
+        margin, tiny = epsilon(self.c) ** 0.5, jnp.finfo(self.c.dtype).tiny ** 0.5
+        like = jnp.zeros(self.Q.in_shape or self.c.shape, self.c.dtype)
+        if isinstance(self.Q, Dense) or like.size <= _WRITTEN_OUT:
+            Q = self.Q.matrix if isinstance(self.Q, Dense) else materialise(self._map, like)
+            jitter = jnp.eye(len(Q), dtype=Q.dtype) * (2 * margin * Q + tiny)
+            return jnp.isnan(cholesky(Q + Q.T + jitter)[-1, -1])
+        # From a random start, CG meets negative curvature before it can converge (Royer, O'Neill
+        # and Wright, 2020). It then stops with its residual still large.
+        sizes = self._hessian_diagonal(like)
+        units, start = divide(1, jnp.sqrt(sizes)), probe(like.shape, like.dtype)
+        end = cg(
+            lambda v: units * self._hessian_times(units * v) + margin * v,
+            jnp.where(sizes > 0, start, 0),
+            rtol=margin,
+            max_steps=_MAX_SEARCH,
+        )
+        return (end.product == 0) & jnp.any(end.residual != 0)

@@ -1,4 +1,4 @@
-"""The square root of least squares. It is written as a user's loss would be."""
+"""The square root of least squares."""
 
 from typing import Any
 
@@ -21,9 +21,16 @@ class SquareRoot(ResidualNorm):
     are those of `Squared`.
     """
 
+    @property
+    def _root_of_squares(self) -> bool:  # type: ignore[override]
+        return type(self).norm is SquareRoot.norm  # a subclass may have another
+
     def norm(self) -> Penalty:
         """ρ, as a function of the residual."""
         return _Length(self.weights * jnp.ones_like(self.y))
+
+    def _best_constant(self) -> Array | None:
+        return self._mean(self.y) if self._root_of_squares else None
 
 
 class _Length(Penalty):

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from etajax._core.arrays import column, divide, matmul
+from etajax._core.arrays import column, divide, matmul, tamed
 from etajax._core.input import as_array
 from etajax._core.operator import Operator
 from etajax._core.platforms import on_cpu
@@ -59,6 +59,20 @@ class Dense(Operator):
 
     def _diagonal(self, weights: Array) -> Array:
         return Dense(self.matrix**2).adjoint(weights)
+
+    def _tamed(self, seen: Array) -> "Dense":
+        return Dense(tamed(self.matrix, seen[:, None]))
+
+    def _centred(self, weights: Array) -> tuple["Dense", Array]:
+        # Going through the first row makes a constant column exactly zero.
+        matrix, weights = lax.stop_gradient((self.matrix, weights.astype(self.matrix.dtype)))
+        first = matrix[:1]
+        rest = Dense(matrix - first).adjoint(divide(weights, weights.sum()))[None]
+        return Dense(self.matrix - first - rest), (first + rest)[0]
+
+    def _unit_rows(self) -> tuple["Dense", Array]:
+        lengths = jnp.linalg.norm(lax.stop_gradient(self.matrix), axis=1)
+        return Dense(self.matrix * divide(1, lengths, 1.0)[:, None]), lengths
 
     def _squares(self, like: Array) -> Array:
         # On CPU a reduction first writes out its whole input. Adding a few rows is fused instead.

@@ -4,18 +4,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, epsilon
+from etajax._core.chunks import in_any_sharing_lane
 from etajax._core.closures import is_array
 from etajax._core.input import as_array, read
 from etajax._core.operator import Identity, Operator
+from etajax._core.pytree import static
 from etajax.operators._base import Dense
 from etajax.operators._sparse import Sparse, is_sparse
 
 
+def is_foreign(X: Any) -> bool:
+    """Whether X is an operator of SciPy's, PyLops' or lineax's."""
+    kinds = ("matvec", "rmatvec"), ("mv", "in_structure")
+    return not isinstance(X, Operator) and any(all(hasattr(X, n) for n in names) for names in kinds)
+
+
 def read_map(X: Any, name: str) -> Any:
-    """Read what `as_operator` takes, and leave it on the host until its dtype is settled."""
+    """Read what `read_operator` takes, and leave it on the host until its dtype is settled."""
+    if is_foreign(X):
+        raise TypeError(
+            f"`{name}` is another library's operator. Pass `operators.as_operator({name})`, with "
+            "the shape of x if that is an image."
+        )
     return X if X is None or isinstance(X, Operator) or is_sparse(X) else read(X, name)
 
 
@@ -30,15 +44,17 @@ def map_dtypes(X: Any) -> list[Any]:
     return [X.dtype]
 
 
-def as_operator(X: Any, name: str, dtype: Any = None) -> Operator:
+def read_operator(X: Any, name: str, dtype: Any = None) -> Operator:
     """Read an array, a sparse matrix, an operator, or None for the identity."""
     if X is None:
         return Identity()
     if isinstance(X, Operator):
         return X
-    if is_sparse(X):
+    if is_sparse(X) and X.shape[0]:
         return Sparse.read(X, name, dtype)
-    X = read(X, name)
+    if is_sparse(X):
+        X = np.zeros(X.shape, X.dtype)
+    X = read_map(X, name)
     if X.ndim != 2:
         hint = f" For one feature, pass `{name}[:, None]`." if X.ndim == 1 else ""
         raise ValueError(f"`{name}` must be 2-D, but has shape {X.shape}.{hint}")
@@ -49,19 +65,23 @@ def standardised(X: Any, weights: Array) -> tuple[Operator, Array]:
     """X over the weighted deviation of each column, and those. A constant column has 1."""
     rows = weights.reshape(len(weights), -1).sum(1)
     share = divide(rows, rows.sum())
-    mean, eps = X.adjoint(share), epsilon(share)
-    if isinstance(X, Dense):
-        centred = Dense(X.matrix - mean[None])
-        variance, noise = (
-            centred._diagonal(share) - centred.adjoint(share) ** 2,
-            (8 * eps * mean) ** 2,
-        )
-    else:
-        variance, noise = X._diagonal(share) - mean**2, 64 * eps * mean**2
+    centred, shift = X._centred(share)
+    mean, eps = centred.adjoint(share), epsilon(share)
+    variance = centred._diagonal(share) - mean**2
+    noise = (8 * eps * shift) ** 2 + 64 * eps * mean**2
     deviation = jnp.sqrt(jnp.where(variance > noise, variance, 1))
-    return Dense(X.matrix / deviation[None]) if isinstance(X, Dense) else X._over(
-        deviation
-    ), deviation
+    scaled = Dense(X.matrix / deviation[None]) if isinstance(X, Dense) else X._over(deviation)
+    return scaled, deviation
+
+
+def observed_rows(weights: Array, X: Any) -> Array:
+    """The rows with any weight.
+
+    Lanes of a `vmap` that share X, as folds do, get the rows that any of them weighs. So they go on
+    sharing whatever is made of X.
+    """
+    seen = (weights != 0).reshape(len(weights), -1).any(1)
+    return in_any_sharing_lane(seen, X)
 
 
 class WithIntercept(Operator):
@@ -72,36 +92,33 @@ class WithIntercept(Operator):
     """
 
     X: Operator
-    mean: Array  # still to be subtracted from the columns of X
+    mean: Array | None  # still to be subtracted from the columns of X, if anything is
     height: Array
+    features: int = static()
 
     @classmethod
     def centring(cls, X: Operator, weights: Array) -> tuple["WithIntercept", Array]:
         """Return the design, and all that has been subtracted from each column."""
         rows = lax.stop_gradient(weights.reshape(len(weights), -1).sum(1))
         share = divide(rows, rows.sum())
-        if isinstance(X, Dense):
-            # Subtracting for real keeps float32 accurate when the means dwarf the spread. Going
-            # through the first row makes a constant column exactly zero. Ignoring the weights
-            # lets the folds of a cross-validation share the one copy.
-            first = lax.stop_gradient(X.matrix[:1])
-            rest = lax.stop_gradient(X.matrix - first).mean(0, keepdims=True)
-            X, shift = Dense(X.matrix - first - rest), (first + rest)[0]
-            mean = jnp.zeros_like(shift)
-        elif isinstance(X, Identity):
-            shift = mean = jnp.zeros_like(share)
-        else:
-            shift = mean = lax.stop_gradient(X.adjoint(share))
+        # Subtracting for real keeps float32 accurate when the means dwarf the spread.
+        X, shift = X._centred(observed_rows(weights, X))
+        mean = None
+        if isinstance(X, Identity):
+            shift = jnp.zeros_like(share)
+        elif not isinstance(X, Dense):
+            mean = lax.stop_gradient(X.adjoint(share))
+            shift += mean
         height = jnp.sqrt(lax.stop_gradient(X)._squares(share).mean() / len(share))
-        return cls(X, mean, jnp.where(height > 0, height, 1)), shift
+        return cls(X, mean, jnp.where(height > 0, height, 1), len(shift)), shift
 
     @property
     def in_shape(self) -> tuple[int, ...]:
-        return (len(self.mean) + 1,)
+        return (self.features + 1,)
 
     @property
     def out_shape(self) -> tuple[int, ...]:
-        return self.X.out_shape or self.mean.shape
+        return self.X.out_shape or (self.features,)
 
     @property
     def _gatherable(self) -> bool:
@@ -111,27 +128,32 @@ class WithIntercept(Operator):
     def _stored(self) -> int | None:
         return self.X._stored
 
-    def _entries(self, chosen: Array) -> Array:
-        return self.X._entries(chosen[:-1])
+    def _listed(self, index: Array, count: Array) -> Operator:
+        assert self.mean is not None
+        mean = jnp.where(jnp.arange(len(index), dtype=jnp.int32) < count, self.mean[index], 0)
+        return WithIntercept(self.X._listed(index, count), mean, self.height, len(index))
 
-    def _restricted(self, index: Array, entries: int) -> tuple[Operator, Array]:
-        X, whole = self.X._restricted(index, entries)
-        mean = jnp.where(whole, self.mean[index], 0)
-        return WithIntercept(X, mean, self.height), jnp.append(whole, True)
+    def _only(self, kept: Array) -> Operator:
+        assert self.mean is not None
+        return self.replace(X=self.X._only(kept[:-1]), mean=jnp.where(kept[:-1], self.mean, 0))
 
     def __call__(self, v: Array) -> Array:
-        x = v[:-1]
-        offset = self.height * v[-1:] - jnp.sum(column(self.mean, x.ndim) * x, 0, keepdims=True)
+        x, offset = v[:-1], self.height * v[-1:]
+        if self.mean is not None:
+            offset -= jnp.sum(column(self.mean, x.ndim) * x, 0, keepdims=True)
         return self.X(x) + offset
 
     def adjoint(self, y: Array) -> Array:
-        total = y.sum(0, keepdims=True)
-        features = self.X.adjoint(y) - column(self.mean, y.ndim) * total
+        total, features = y.sum(0, keepdims=True), self.X.adjoint(y)
+        if self.mean is not None:
+            features -= column(self.mean, y.ndim) * total
         return jnp.concatenate([features, self.height * total])
 
     def _columns(self, index: Array, dtype: Any) -> Array:
-        features = self.X._columns(index, dtype) - self.mean[index][:, None]
-        return jnp.where((index == len(self.mean))[:, None], self.height, features)
+        features = self.X._columns(index, dtype)
+        if self.mean is not None:
+            features -= self.mean[index][:, None]
+        return jnp.where((index == self.features)[:, None], self.height, features)
 
     def _squares(self, like: Array) -> Array:
         if not isinstance(self.X, Dense):
@@ -139,9 +161,9 @@ class WithIntercept(Operator):
         return jnp.append(self.X._squares(like), self.height**2 * len(like))
 
     def _diagonal(self, weights: Array) -> Array:
-        total, mean = weights.sum(0, keepdims=True), column(self.mean, weights.ndim)
-        squares = self.X._diagonal(weights)
-        if not isinstance(self.X, Dense):
+        total, squares = weights.sum(0, keepdims=True), self.X._diagonal(weights)
+        if self.mean is not None:
+            mean = column(self.mean, weights.ndim)
             centred = squares - 2 * mean * self.X.adjoint(weights) + mean**2 * total
             # Below this floor the difference is cancellation noise, or an estimate's error.
             squares = jnp.maximum(centred, 1e-3 * squares)

@@ -13,6 +13,7 @@ from etajax._core.arrays import column
 from etajax._core.faces import polynomial_runs
 from etajax._core.input import as_axes, as_count, as_shape, axes_of, read
 from etajax._core.operator import Operator
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import static
 
 _LONG_AXIS = 64
@@ -52,7 +53,9 @@ class Differences(Operator):
 
     def __call__(self, x: Array) -> Array:
         pads = {a: min(self.order, self.shape[a]) for a in self._axes}
-        return jnp.stack([_pad(jnp.diff(x, n, axis=a), a, 0, n) for a, n in pads.items()])
+        return self._apart(
+            jnp.stack([_pad(jnp.diff(x, n, axis=a), a, 0, n) for a, n in pads.items()])
+        )
 
     def adjoint(self, y: Array) -> Array:
         total = jnp.zeros_like(y[0])
@@ -60,7 +63,15 @@ class Differences(Operator):
             for _ in range(self.order):
                 inside = _pad(inside, axis, 1, 0) - _pad(inside, axis, 0, 1)
             total += inside
-        return total
+        return self._apart(total)
+
+    def _apart(self, a: Array) -> Array:
+        """Keep `a` out of the kernels that read it, if the grid has a short last axis.
+
+        LLVM unrolls that axis with a branch for every pad, and can take a minute over one kernel.
+        """
+        short = len(self.shape) > 1 and self.shape[-1] <= _LONG_AXIS
+        return lax.optimization_barrier(a) if short and on_cpu() else a
 
     def _diagonal(self, weights: Array) -> Array:
         total, order = jnp.zeros_like(weights[0]), self.order
@@ -86,6 +97,10 @@ class Differences(Operator):
     @property
     def _chain(self) -> bool:
         return len(self.shape) == 1 and self.order == 1
+
+    @property
+    def _line(self) -> int | None:
+        return self._axes[0] if len(self._axes) == self.order == 1 else None
 
     @property
     def _independent(self) -> bool:

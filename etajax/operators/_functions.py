@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.fft
 from jax import Array, lax
 
@@ -14,7 +15,7 @@ from etajax._core.operator import Operator
 from etajax._core.pytree import static
 
 
-class _Transposed(Operator):
+class Transposed(Operator):
     """A subclass gives `shape` and `_apply`, for an x of just that shape."""
 
     if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def _over_trailing(fun: Callable[[Array], Array], x: Array, rank: int) -> Array:
     return fun(x)
 
 
-class Linear(_Transposed, HoldsFunctions):
+class Linear(Transposed, HoldsFunctions):
     """Any linear function `fun(x, *args)` of an array of `shape`.
 
     `jax.linear_transpose` gives the adjoint. Solutions are differentiable in `args`, and in the
@@ -89,47 +90,75 @@ def with_lifted_operators(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lifted, tree, is_leaf=lambda node: isinstance(node, Linear))
 
 
-class Convolution(_Transposed):
+class Convolution(Transposed):
     """Convolution of an array of `shape` with `kernel`, which has as many axes.
 
-    `mode` is "same", "full" or "valid", with zeros outside as in `scipy.signal.convolve`, or
-    "circular", which is "same" with wrap-around.
+    Args:
+        kernel: No larger than the array.
+        shape: That of the array.
+        mode: "same", "full" or "valid", with zeros outside as in `scipy.signal.convolve`.
+            "circular" is "same" with wrap-around, and "reflect" with a mirror at each edge.
+        origin: The index of the kernel's centre, for all axes or for each. By default it is
+            (k − 1) // 2 of k entries; `scipy.ndimage` takes k // 2. Not for "full" or "valid".
     """
 
     kernel: Any
     shape: tuple[int, ...] = static()
     mode: str = static(default="same")
+    origin: Any = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set(kernel=as_array(self.kernel, "kernel"), shape=as_shape(self.shape, "shape"))
-        if self.mode not in ("same", "full", "valid", "circular"):
-            raise ValueError(f"`mode` must be same, full, valid or circular, not {self.mode!r}.")
+        if self.mode not in ("same", "full", "valid", "circular", "reflect"):
+            raise ValueError(
+                f"`mode` must be same, full, valid, circular or reflect, not {self.mode!r}."
+            )
         sides = self.kernel.shape
         if len(sides) != len(self.shape) or any(map(int.__gt__, sides, self.shape)):
             raise ValueError(f"`kernel` of shape {sides} does not fit an array of {self.shape}.")
+        if self.origin is None:
+            return
+        if self.mode in ("full", "valid"):
+            raise ValueError(f"`origin` has no effect with the `mode` {self.mode!r}.")
+        origin = self.origin if np.iterable(self.origin) else (self.origin,) * len(sides)
+        origin = tuple(as_count(index, "origin", 0) for index in origin)
+        if len(origin) != len(sides) or any(map(int.__ge__, origin, sides)):
+            raise ValueError(f"`origin` {origin} is no index of a `kernel` of shape {sides}.")
+        self._set(origin=origin)
 
     def _apply(self, x: Array) -> Array:
         sides, axes = self.kernel.shape, tuple(range(x.ndim))
         full = tuple(n + k - 1 for n, k in zip(self.shape, sides, strict=True))
         size = self.shape if self.mode == "circular" else tuple(map(scipy.fft.next_fast_len, full))
-        spectrum = jnp.fft.rfftn(x, size, axes) * jnp.fft.rfftn(
-            self.kernel.astype(x.dtype), size, axes
-        )
-        y, centre = jnp.fft.irfftn(spectrum, size, axes), [(k - 1) // 2 for k in sides]
+        kernel, centre = self.kernel.astype(x.dtype), self.origin or [(k - 1) // 2 for k in sides]
         if self.mode == "circular":
-            return jnp.roll(y, [-c for c in centre], axes)
+            # Rolling the image instead would have XLA copy that into every kernel that reads it.
+            places = np.ix_(
+                *((np.arange(k) - c) % n for k, c, n in zip(sides, centre, size, strict=True))
+            )
+            kernel = jnp.zeros(size, x.dtype).at[places].set(kernel, unique_indices=True)
+        if self.mode == "reflect":
+            margins = [(k - 1 - c, c) for k, c in zip(sides, centre, strict=True)]
+            x = lax.optimization_barrier(jnp.pad(x, margins, mode="symmetric"))
+        y = jnp.fft.irfftn(
+            jnp.fft.rfftn(x, size, axes) * jnp.fft.rfftn(kernel, size, axes), size, axes
+        )
+        if self.mode == "circular":
+            return y
         if self.mode == "same":
             return lax.slice(y, centre, [c + n for c, n in zip(centre, self.shape, strict=True)])
-        if self.mode == "valid":
-            return lax.slice(y, [k - 1 for k in sides], self.shape)
+        if self.mode in ("valid", "reflect"):
+            return lax.slice(y, [k - 1 for k in sides], x.shape)
         return lax.slice(y, [0] * x.ndim, full)
 
     def norm(self) -> Array:
+        if self.mode == "reflect":  # which may count a pixel several times
+            return super().norm()
         # The first is sure, and tight for a blur; a kernel that changes sign needs the estimate.
         return jnp.minimum(jnp.sum(jnp.abs(self.kernel)), super().norm())
 
 
-class PerTask(_Transposed):
+class PerTask(Transposed):
     """A design per task: row i of `X` predicts from column `task[i]` of the coefficients.
 
     Args:

@@ -1,19 +1,21 @@
 """Sparse matrices."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
-from etajax._core.arrays import column
+from etajax._core.arrays import PLAUSIBLE, column, divide
 from etajax._core.input import as_array
 from etajax._core.operator import Operator
 from etajax._core.pytree import Node, static
 from etajax._linalg.banded import MAX_BANDWIDTH
+from etajax.operators._listed import Listed
 
 _MAX_WIDTH = 8  # of a chunk: one vector register, and little padding
 
@@ -53,9 +55,8 @@ class SparseLines(Node):
         ]
         entries = xp.where(entries < offsets[owners + 1][:, None], entries, len(values))
         values, places = (xp.pad(a, (0, 1))[entries] for a in (values, places))
-        return cls(
-            jnp.asarray(values), *(jnp.asarray(a, jnp.int32) for a in (places, owners, starts))
-        )
+        arrays = values, *(a.astype("int32") for a in (places, owners, starts))
+        return cls(*(jax.device_put(arrays) if xp is np else arrays))
 
     def times(self, v: Array) -> Array:
         """The inner product of each line with v."""
@@ -63,11 +64,6 @@ class SparseLines(Node):
         taken = v.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
         sums = jnp.sum(column(self.values, taken.ndim) * taken, 1)
         return jax.ops.segment_sum(sums, self.owners, len(self.starts) - 1, indices_are_sorted=True)
-
-    def combine(self, weights: Array, length: int) -> Array:
-        """The weighted sum of the lines."""
-        terms = column(self.values, weights.ndim + 1) * weights[self.owners][:, None]
-        return jnp.zeros((length, *weights.shape[1:]), terms.dtype).at[self.places].add(terms)
 
 
 def _span(matrix: Any) -> int | None:
@@ -80,10 +76,10 @@ def _span(matrix: Any) -> int | None:
 
 
 class Sparse(Operator):
-    """A sparse matrix, stored by columns and, unless it is a working set, by rows too."""
+    """A sparse matrix, stored by columns and by rows."""
 
     columns: SparseLines
-    rows: SparseLines | None
+    rows: SparseLines
     shape: tuple[int, int] = static()
     span: int | None = static(default=None)  # the most that any line spans, if that is little
 
@@ -127,7 +123,7 @@ class Sparse(Operator):
         return self.shape[:1]
 
     def __call__(self, x: Array) -> Array:
-        return self.columns.combine(x, self.shape[0]) if self.rows is None else self.rows.times(x)
+        return self.rows.times(x)
 
     def adjoint(self, y: Array) -> Array:
         return self.columns.times(y)
@@ -135,13 +131,37 @@ class Sparse(Operator):
     def _diagonal(self, weights: Array) -> Array:
         return self.columns.replace(values=self.columns.values**2).times(weights)
 
+    def _mapped(self, fun: Callable[[Array, Array, Array], Array]) -> "Sparse":
+        """The matrix with `fun(value, row, column)` for each stored entry, padding included."""
+        columns, rows = self.columns, self.rows
+        values = fun(columns.values, columns.places, columns.owners[:, None])
+        return self.replace(
+            columns=columns.replace(values=values),
+            rows=rows.replace(values=fun(rows.values, rows.owners[:, None], rows.places)),
+        )
+
     def _over(self, sizes: Array) -> "Sparse":
         """The matrix with each column divided by its size."""
-        columns, rows = self.columns, self.rows
-        return self.replace(
-            columns=columns.replace(values=columns.values / sizes[columns.owners][:, None]),
-            rows=rows and rows.replace(values=rows.values / sizes[rows.places]),
-        )
+        return self._mapped(lambda a, _, j: a / sizes[j])
+
+    def _tamed(self, seen: Array) -> "Sparse":
+        columns = lax.stop_gradient(self.columns)
+        sizes = jnp.where(seen[columns.places], jnp.abs(columns.values), 0).max(1)
+        most = PLAUSIBLE * jax.ops.segment_max(sizes, columns.owners, self.shape[1])
+        return self._mapped(lambda a, i, j: jnp.where(seen[i] | (jnp.abs(a) <= most[j]), a, 0))
+
+    def _centred(self, weights: Array) -> tuple["Sparse", Array]:
+        # Only in a column with no zeros can the mean dwarf the spread.
+        X, weights = lax.stop_gradient((self, weights.astype(self.columns.values.dtype)))
+        seen = (weights > 0).astype(weights.dtype)
+        stored = X.columns.replace(values=(X.columns.values != 0).astype(seen.dtype)).times(seen)
+        shift = jnp.where(stored == seen.sum(), X.adjoint(divide(weights, weights.sum())), 0)
+        return self._mapped(lambda a, _, j: a - jnp.where(a == 0, 0, shift[j])), shift
+
+    def _unit_rows(self) -> tuple["Sparse", Array]:
+        squares = lax.stop_gradient(self)._mapped(lambda a, *_: a * a)
+        lengths = jnp.sqrt(squares(jnp.ones(self.in_shape, self.columns.values.dtype)))
+        return self._mapped(lambda a, i, _: a * divide(1, lengths, 1.0)[i]), lengths
 
     @property
     def _stored(self) -> int:
@@ -150,23 +170,11 @@ class Sparse(Operator):
     def _bandwidth(self, shape: tuple[int, ...]) -> int | None:
         return None if self.span is None else self.span * math.prod(shape[1:])
 
-    def _entries(self, chosen: Array) -> Array:
-        """The room that the columns marked in `chosen` take."""
-        return (
-            jnp.sum(jnp.where(chosen, jnp.diff(self.columns.starts), 0))
-            * self.columns.values.shape[1]
-        )
-
-    def _restricted(self, index: Array, entries: int) -> tuple["Sparse", Array]:
-        """The columns `index` in room for `entries`, and which of them fitted. The rest are 0."""
-        old = self.columns
-        slots = jnp.arange(max(entries // old.values.shape[1], 1), dtype=jnp.int32)
-        ends = jnp.cumsum(old.starts[index + 1] - old.starts[index])
-        owners = jnp.cumsum(jnp.zeros_like(slots).at[ends[:-1]].add(1, mode="drop"))
-        chunks, whole = (old.starts[index + 1] - ends)[owners] + slots, ends <= len(slots)
-        values = jnp.where((whole[owners] & (slots < ends[-1]))[:, None], old.values[chunks], 0)
-        lines = SparseLines(values, old.places[chunks], owners, jnp.pad(ends, (1, 0)))
-        return Sparse(lines, None, (self.shape[0], len(index))), whole
+    def _listed(self, index: Array, count: Array) -> Listed:
+        """The first `count` of the columns `index`, and zeros in place of the others."""
+        old, listed = self.columns, jnp.arange(len(index), dtype=jnp.int32) < count
+        starts, stops = old.starts[index], old.starts[index + listed.astype(index.dtype)]
+        return Listed(old.values, old.places, starts, stops, count, self.shape[0])
 
     def _columns(self, index: Array, dtype: Any) -> Array:
         n, old = self.shape[0], self.columns

@@ -10,6 +10,7 @@ from etajax._core.derived import conjugate
 from etajax._core.input import as_array, as_scalar
 from etajax._core.pytree import cast, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
+from etajax._prox.chain import Fused
 from etajax._prox.shrinkage import Shrinkage
 
 
@@ -108,6 +109,11 @@ class Compound(Penalty):
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """The minimiser of step · g(v) + ½‖v − x‖²."""
+        x = as_array(x, "x")
+        *rest, last = sorted(self._lower(x), key=lambda piece: not piece.direct)
+        alone = len(rest) <= 1 and all(piece.direct for piece in rest) and not jnp.ndim(step)
+        if alone and (fused := Fused.of(rest[0].term if rest else Shrinkage(), (last,))):
+            return fused.smooth_prox(x, jnp.asarray(step, x.dtype))
         term, x = self._single(x, Can.PROX)
         return term.prox(x, jnp.asarray(step, x.dtype))
 

@@ -1,19 +1,21 @@
 """Penalties of a linear map of x, total variation among them."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import divide, ratio, sqrt
+from etajax._core.arrays import column, divide, ratio, sqrt
 from etajax._core.barrier import Axes
-from etajax._core.input import as_axes, as_count, as_scalar
-from etajax._core.operator import Identity
+from etajax._core.input import as_array, as_axes, as_count, as_scalar, axes_of
+from etajax._core.operator import Identity, Operator, Product
 from etajax._core.pytree import static
-from etajax._core.term import Barriers, Fault, Piece, Shape, composed
+from etajax._core.term import Barriers, Fault, Piece, Shape, composed, positive
 from etajax._prox.round import GroupNorm
 from etajax._prox.shrinkage import Shrinkage
-from etajax.operators._design import as_operator
+from etajax.operators._base import ScaledColumns
+from etajax.operators._design import read_operator
 from etajax.operators._differences import Differences, Incidence, read_edges
 from etajax.penalties._base import Compound, Penalty, Simple
 from etajax.penalties._sparse import L1, Weighted
@@ -28,7 +30,7 @@ class Composed(Compound):
     def __post_init__(self) -> None:
         if not isinstance(self.penalty, Penalty):
             raise TypeError(f"`penalty` must be a penalty, not {type(self.penalty).__name__}.")
-        self._set(operator=as_operator(self.operator, "operator"))
+        self._set(operator=read_operator(self.operator, "operator"))
 
     @property
     def convex(self) -> bool:
@@ -46,7 +48,7 @@ class Composed(Compound):
 
 
 class _Lengths(Simple):
-    """λ times the sum of the lengths of the vectors along the first axis and the axes `coupled`."""
+    """Σ λ · length, of the vectors along the first axis and the axes `coupled`. λ may vary."""
 
     coupled: tuple[int, ...] = static(default=())
 
@@ -55,7 +57,7 @@ class _Lengths(Simple):
         return jnp.sum(jnp.asarray(sum(part**2 for part in y))[None], self.coupled, keepdims=True)
 
     def value(self, x: Array) -> Array:
-        return self.lam * jnp.sum(sqrt(self._squares(x)))
+        return jnp.sum(self.lam * sqrt(self._squares(x)))
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
         return x - self.replace(lam=step * self.lam).conjugate_prox(x)
@@ -68,7 +70,8 @@ class _Lengths(Simple):
         return u * jnp.where(inside, jnp.sign(self.lam), shrink)
 
     def dual_norm(self, u: Array) -> Array:
-        return ratio(sqrt(jnp.max(self._squares(u))), self.lam)
+        squares = self._squares(u)
+        return jnp.max(ratio(sqrt(squares if jnp.ndim(self.lam) else squares.max()), self.lam))
 
     def eta(self, x: Array, smoothing: Any = 0.0) -> Array:
         eta = divide(jnp.hypot(sqrt(self._squares(x)), smoothing), self.lam, jnp.inf)
@@ -84,27 +87,80 @@ class TotalVariation(Compound):
     Args:
         lam: The strength λ.
         isotropic: Whether the differences at a point count by their Euclidean norm, rather than by
-            the sum of their absolute values. That norm runs over the axes left out of `axes` too.
-        axes: The axis or axes to difference; by default, all. For a colour image, `(0, 1)`.
+            the sum of their absolute values. That norm runs over the axes left out of `axes` too,
+            but for `batch_axes`.
+        axes: The axis or axes to difference; by default, all but `batch_axes`. For a colour image,
+            `(0, 1)`.
         order: How often to difference along each. 2 is trend filtering, with linear pieces.
+        weights: One for each point, by which its forward differences count. They have the axes of
+            x that are differenced; or those and `batch_axes`; or, unless some are coupled, all.
+        spacing: The distance between neighbours: a number, or one for each of `axes`.
+        batch_axes: Axes that are neither differenced nor coupled, as along a stack of images.
     """
 
     lam: Any = 1.0
     isotropic: bool = static(default=False)
     axes: Any = static(default=None, kw_only=True)
     order: int = static(default=1, kw_only=True)
+    weights: Any = dataclasses.field(default=None, kw_only=True)
+    spacing: Any = dataclasses.field(default=None, kw_only=True)
+    batch_axes: Any = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set(lam=as_scalar(self.lam, "lam"), axes=as_axes(self.axes, "axes"))
         self._set(order=as_count(self.order, "order"))
+        self._set(batch_axes=as_axes(self.batch_axes, "batch_axes"))
+        for name in ("weights", "spacing"):
+            if getattr(self, name) is not None:
+                self._set(**{name: as_array(getattr(self, name), name)})
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
-        operator = Differences(shape, axes=self.axes, order=self.order)
-        coupled = tuple(a + 1 for a in range(len(shape)) if a not in operator._axes)
-        isotropic = self.isotropic and len(shape) > 1
-        return (
-            Piece(_Lengths(self.lam, coupled) if isotropic else Shrinkage(l1=self.lam), operator),
-        )
+        batch = axes_of(self.batch_axes or (), shape, "batch_axes")
+        rest = tuple(a for a in range(len(shape)) if a not in batch)
+        axes = axes_of(self.axes or rest, shape, "axes")
+        if not axes or set(axes) & set(batch):
+            raise ValueError("`batch_axes` must leave some axis, and share none with `axes`.")
+        operator: Operator = Differences(shape, axes=axes, order=self.order)
+        coupled, lam = tuple(a for a in rest if a not in axes), self.lam
+        isotropic = self.isotropic and len(rest) > 1
+        if self.weights is not None:
+            weights = self._spread(shape, axes, batch, coupled if isotropic else ())
+            lam = jnp.asarray(lam, weights.dtype) * weights[None]
+        if self.spacing is not None:
+            if self.spacing.shape not in ((), (len(axes),)):
+                raise ValueError(
+                    f"`spacing` has shape {self.spacing.shape}, but {len(axes)} axes are "
+                    "differenced."
+                )
+            factors = jnp.broadcast_to(self.spacing**-self.order, len(axes))
+            if isotropic and self.spacing.ndim:
+                operator = Product(ScaledColumns(Identity(), factors), operator)
+            else:
+                factors = column(factors, len(shape) + 1) if self.spacing.ndim else factors[0]
+                lam = lam * factors.astype(jnp.result_type(lam))
+        term = _Lengths(1.0, tuple(a + 1 for a in coupled)).replace(lam=lam)
+        return (Piece(term if isotropic else Shrinkage(l1=lam), operator),)
+
+    def _spread(self, shape: Shape, axes: Shape, batch: Shape, coupled: Shape) -> Array:
+        """The weights, with as many axes as x."""
+        uncoupled = tuple(a for a in range(len(shape)) if a not in coupled)
+        choices = [sorted(own) for own in (uncoupled, axes + batch, axes)]
+        for own in choices:
+            if self.weights.shape == tuple(shape[a] for a in own):
+                return self.weights.reshape([n if a in own else 1 for a, n in enumerate(shape)])
+        shapes = " or ".join(dict.fromkeys(str(tuple(shape[a] for a in own)) for own in choices))
+        raise ValueError(f"`weights` has shape {self.weights.shape}, but must have {shapes}.")
+
+    def faults(self) -> list[Fault]:
+        """The checks on the weights and the spacing."""
+        faults = [] if self.spacing is None else [positive(self.spacing, "spacing")]
+        if self.weights is None:
+            return faults
+        fine = jnp.all(jnp.isfinite(self.weights) & (self.weights >= 0))
+        return [
+            *faults,
+            (~fine, "The `weights` of TotalVariation must be finite, and not negative."),
+        ]
 
 
 class GraphTV(Weighted):

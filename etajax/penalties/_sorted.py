@@ -3,13 +3,17 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax import Array, lax, ops
 from jax.scipy.special import ndtri
 
 from etajax._core.arrays import divide, epsilon, ratio
 from etajax._core.control import when, while_loop
 from etajax._core.input import as_array, as_scalar
+from etajax._core.scalar import on_a_cpu_else
 from etajax._core.term import Fault, Term
+from etajax._prox.isotonic import falling_order, pooled
 from etajax._prox.local import Clustered
 from etajax.penalties._base import Penalty
 
@@ -62,12 +66,22 @@ class SLOPE(Penalty):
             longest = lax.stop_gradient(jnp.max(step))
             masses = divide(longest, jnp.broadcast_to(step, x.shape), 1.0).ravel()
         pulls = longest * self._strengths(x)
-        order, labels = _clusters(*lax.stop_gradient((sizes, masses, pulls)))
+        order, labels = _clusters(sizes, masses, pulls)
         levels = _levels(sizes[order], None if masses is None else masses[order], pulls, labels)
         return jnp.sign(x) * _unsorted(jnp.where(levels > 0, levels, 0), order).reshape(x.shape)
 
     def _level(self, a: Array) -> Array:
         return a
+
+    def _take(self, index: Array, rows: int) -> Term:
+        if self.weights is None:
+            ranks = np.arange(1, len(index) + 1)
+            return self.replace(
+                weights=jnp.asarray(
+                    -scipy.special.ndtri(_RATE / 2 * ranks / rows), jnp.result_type(self.lam)
+                )
+            )
+        return self.replace(weights=self.weights[: len(index)])
 
     def _local(self, x: Array, u: Array) -> Term:
         (sizes, order), pulls = _falling(x), self._strengths(x)
@@ -83,7 +97,10 @@ class SLOPE(Penalty):
 
     def dual_norm(self, u: Array) -> Array:
         """The largest ratio of the k greatest |u| to the k first strengths."""
-        return jnp.max(ratio(jnp.cumsum(_falling(u)[0]), jnp.cumsum(self._strengths(u))))
+        strengths = self._strengths(u)
+        # An entry below this is a smaller share of its strength than the first, so cannot count.
+        floor = jnp.max(jnp.abs(u)) * divide(strengths[-1], strengths[0]) * (1 - 4 * epsilon(u))
+        return jnp.max(ratio(jnp.cumsum(_falling(u, floor)[0]), jnp.cumsum(strengths)))
 
     def faults(self) -> list[Fault]:
         """The check on the weights."""
@@ -95,13 +112,20 @@ class SLOPE(Penalty):
         return [(~fine, message)]
 
 
-def _falling(x: Array) -> tuple[Array, Array]:
-    """The magnitudes from the largest down, and their places."""
+def _falling(x: Array, floor: Any = 0.0) -> tuple[Array, Array]:
+    """The magnitudes from the largest down to `floor`, then the others; and their places."""
     sizes = jnp.abs(x).ravel()
-    # Numbers that are not negative are ordered as their bits are, which compare faster.
-    keys = lax.bitcast_convert_type(lax.stop_gradient(sizes), f"int{8 * x.dtype.itemsize}")
-    order = jnp.argsort(-keys, stable=False)
+    order = _order(sizes, jnp.asarray(floor, x.dtype))
     return sizes[order], order
+
+
+def _by_bits(sizes: Array, floor: Array) -> Array:
+    # Numbers that are not negative are ordered as their bits are, which compare faster.
+    keys = lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}")
+    return jnp.argsort(-keys, stable=False).astype(jnp.int32)
+
+
+_order = on_a_cpu_else(falling_order, _by_bits)
 
 
 def _unsorted(values: Array, order: Array) -> Array:
@@ -124,7 +148,7 @@ def _levels(sizes: Array, masses: Array | None, pulls: Array, labels: Array) -> 
     return divide(totals[:, 0], totals[:, 1])
 
 
-def _clusters(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, Array]:
+def _split(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, Array]:
     """The order of the prox's entries, and labels for those that are equal, wherever positive.
 
     Each round holds every cluster at one level, ranks its entries by their force on it, and splits
@@ -162,3 +186,11 @@ def _clusters(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, 
     first = (order, sizes[order], weights[order]), labels, jnp.asarray(True)
     (order, *_), labels, _ = while_loop(lambda carry: carry[2], split, first)
     return order, labels
+
+
+def _pooled_or_split(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, Array]:
+    unequal = masses is not None and jnp.any(masses != masses[0])
+    return when(unequal, lambda _: _split(sizes, masses, pulls), pooled(sizes, pulls))
+
+
+_clusters = on_a_cpu_else(_pooled_or_split, _split)

@@ -67,6 +67,8 @@ def objects():
         "constraints": [C.L2Ball(1.0), C.L1Ball(1.0), C.Simplex(), C.Affine(X[:1], [2.0])],
         "solvers": [S.EtaNewton(), S.DouglasRachford(), S.MM(G.Relaxed(G.Quadratic(np.ones(4))))],
         "others": [ex.Status.STALLED, S.Point(y), ops.Identity(), ex.ConvergenceWarning("late")],
+        "cox": ex.Problem(L.Cox(X, [1, 2, 3, 4], np.ones(4)), P.L1(0.1)),
+        "interior": (S.EtaInteriorPoint(), ex.solve(lasso, S.EtaInteriorPoint())),
         "exported": {name: (item, signature(item)) for name, item in exported()},
     }
 

@@ -12,20 +12,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import column, divide, epsilon
+from etajax._core.arrays import column, epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.pytree import select, static
 from etajax._core.term import Can
-from etajax._engine.rounds import Round, Schedule, widest_window
-from etajax._linalg.krylov import cg
+from etajax._engine.schedule import Handover, Round, Schedule, widest_window
 from etajax._model.certificate import Certificate, certify
+from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
 from etajax._model.stationarity import Reference
 from etajax._model.units import column_units, may_rescale, solver_units
+from etajax.solvers._eta_newton.dual import leaves_none_free, refined_slope
+from etajax.solvers._eta_newton.windows import Windows, aim
 from etajax.solvers._eta_newton.working_sets import MAX_COLUMNS, Stage, scores
 from etajax.solvers._interior_point.descent import Goal
-from etajax.solvers._interior_point.solver import MAX_SETBACKS, solved_in_haste
+from etajax.solvers._interior_point.rounds import MAX_SETBACKS
+from etajax.solvers._interior_point.solver import solved_without_waits
 from etajax.solvers._proximal.fista import FISTA
 
 # FISTA's steps in a block; the most blocks; and the steps for each that one of Newton's costs.
@@ -38,7 +41,7 @@ _ROUGH = 2e-2
 _MAX_SYSTEM = 4096  # rows of Newton's matrix
 _MAX_PASSES = 4  # then the support has outgrown the working set
 _ROUNDINGS = 8  # by which a feature left out may pass its threshold, under a derivative
-_POLISHING_STEPS = 40  # at most; the certificate has a slower way to do the rest
+_REFINING_STEPS = 40  # at most; the successor has a slower way to do the rest
 
 
 class _Lanes(NamedTuple):
@@ -67,41 +70,39 @@ class _State(NamedTuple):
     lanes: _Lanes
     error: Array  # of the first strength
     setbacks: Array
-    tol: Array
 
 
-class AllAtOnce(Schedule):
-    """What it cannot finish, such as a support too large for it, goes to `successor`."""
+class AllAtOnce(Handover):
+    """What it cannot finish, such as a support too large for it, goes to the CPU's schedule."""
 
-    successor: Any
-    width: int = static()
-
-    _finds_face = True
+    narrower: int = static(default=1)  # the width of that one's window
 
     @classmethod
-    def of(cls, model: Model, strengths: int, successor: Any) -> Self:
+    def of(cls, solver: Any, identify: Any, model: Model, strengths: int, narrower: int) -> Self:
         """With as many strengths as memory allows."""
         windows = -(-strengths // widest_window(model))
-        return cls(successor, -(-strengths // windows))
+        return cls(solver, identify, -(-strengths // windows), narrower)
 
-    def _window(self, model: Model) -> int:
-        return self.width
+    def successor(self, model: Model, strengths: int) -> Schedule:
+        return Windows(self.solver.prepare(model), self.identify, self.narrower)
 
-    def _successor(self) -> Schedule | None:
-        return self.successor
+    def needs_repair(self, model: Model) -> bool:
+        return not leaves_none_free(model)
 
-    def _gives_up(self, state: _State) -> Any:
+    def gives_up(self, state: _State) -> Array:
         return state.setbacks >= MAX_SETBACKS
 
-    def _first_state(self, model: Model, start: Point) -> _State:
+    def identified(self, model: Model, state: _State, round_: Round, at: Point, seen: Any) -> Any:
+        return seen.error <= aim(round_.tol, self.identify)
+
+    def first(self, model: Model, start: Point) -> _State:
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
         lane = _Lanes(start.x, model.fit._gradient(model.fit.X(start.x)), zero, jnp.asarray(False))
         lanes = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.width, *a.shape)), lane)
-        return _State(lanes, inf, zero, inf)
+        return _State(lanes, inf, zero)
 
-    def _advance(
-        self, model: Model, strengths: Array, state: _State, round_: Round
-    ) -> tuple[_State, Point, Array]:
+    def advance(self, model: Model, state: _State, round_: Round) -> tuple[_State, Point, Array]:
+        strengths, tol = round_.strengths, aim(round_.tol, self.identify)
         old, first = state.lanes, jnp.arange(self.width) == 0
         # The loop knows the earlier steps of the first strength only.
         known = jnp.where(first, old.steps, 0)
@@ -109,40 +110,48 @@ class AllAtOnce(Schedule):
         live = round_.live & ~old.done & (budgets > 0)
         sizes = _capacities(model)
         blocks = jnp.where((old.steps == 0) | (not sizes), _screening_blocks(model), 1)
-        screen = jax.vmap(functools.partial(_screened, model, round_.tol))
+        screen = jax.vmap(functools.partial(_screened, model, tol))
         x, seen = screen(jnp.where(live, blocks, 0), strengths, old.x)
         slope = jax.vmap(lambda x: model.fit._gradient(model.fit.X(x)))(x)
         new = _Lanes(x, slope, old.steps + 1, old.done)
 
-        wanted = live & ((seen.error > round_.tol) | round_.refine)
+        wanted = live & ((seen.error > tol) | self.identify)
         crowded = jnp.any(wanted & jax.vmap(_crowds)(x))
         level = crowded.astype(jnp.int32) + state.setbacks
         for i, size in enumerate(sizes):
             entries = 4 * size * len(model.fit.y) + 4 * _system(model, size) ** 2
-            solve = functools.partial(_on_working_sets, size, round_.refine)
+            solve = functools.partial(_on_working_sets, size)
             solve = chunked_vmap(solve, lanes_within_budget(entries, x))
             here = wanted & (jnp.minimum(level, len(sizes) - 1) == i)
             stage = functools.partial(
                 jax.vmap(solve, (None, None, 0, 0, 0, 0)),
-                *(model, round_.tol, strengths, seen, jnp.where(here, budgets - 1, 0)),
+                *(
+                    model,
+                    Goal.of(tol, self.identify),
+                    strengths,
+                    seen,
+                    jnp.where(here, budgets - 1, 0),
+                ),
             )
             new = when(here.any(), stage, new)
         new = jax.vmap(select)(live, new, old)
         points = Point(new.x, slope=new.slope)
-        return state._replace(lanes=new, tol=round_.tol), points, new.steps - known
+        return state._replace(lanes=new), points, new.steps - known
 
-    def _review(
-        self, model: Model, strengths: Array, state: _State, seen: Certificate, finished: Array
+    def review(
+        self, model: Model, state: _State, round_: Round, seen: Certificate, finished: Array
     ) -> _State:
         # The strengths that slide into the window start from its last one.
         places = jnp.arange(self.width, dtype=jnp.int32) + finished
         kept, places = places < self.width, jnp.minimum(places, self.width - 1)
         x, slope, steps, _ = jax.tree.map(lambda a: a[places], state.lanes)
         errors = jnp.where(kept, seen.error[places], jnp.inf)
-        lanes = _Lanes(x, slope, jnp.where(kept, steps, 0), errors <= state.tol)
+        lanes = _Lanes(
+            x, slope, jnp.where(kept, steps, 0), errors <= aim(round_.tol, self.identify)
+        )
         error = jnp.where(kept[0], seen.progress[places[0]], jnp.inf)
         advanced = (finished > 0) | (error < state.error / 2)
-        return _State(lanes, error, jnp.where(advanced, 0, state.setbacks + 1), state.tol)
+        return _State(lanes, error, jnp.where(advanced, 0, state.setbacks + 1))
 
 
 def _screened(
@@ -165,7 +174,9 @@ def _screened(
 
     first = solver.init(seen, Point(x / scale)), jnp.int32(0)
     x = scale * while_loop(unfinished, block, first)[0].at.x
-    return x, certify(model, Point(x), Reference.of(model, model.origin), tol, None)
+    return x, certify(
+        model, Point(x), Reference.of(model, model.origin), tol, Effort(repairs=False)
+    )
 
 
 def _crowds(x: Array) -> Array:
@@ -201,16 +212,15 @@ def _system(model: Model, size: int) -> int:
 
 def _on_working_sets(
     size: int,
-    refine: bool,
     model: Model,
-    tol: Array,
+    goal: Goal,
     t: Array,
     seen: Certificate,
     budget: Array,
     lane: _Lanes,
 ) -> _Lanes:
     """The solution on the best features, if it improves on the screened point."""
-    model, whole = model.scaled(t), size == len(lane.x)
+    model, whole, tol = model.scaled(t), size == len(lane.x), goal.tol
     always = model.shrinkage._free(lane.x, jnp.zeros_like(lane.x)).reshape(len(lane.x), -1).any(1)
 
     def descend(last: _Pass) -> _Pass:
@@ -220,11 +230,12 @@ def _on_working_sets(
         else:
             # How far a prox step would carry each row from zero, or how far short it would fall.
             ranking = scores(model, model.diagonal * last.near + last.correlation)
-            small, index = Stage(size, True).select(model, always, ranking, copy=True)
-        goal = Goal.of(tol, refine)
-        goal = goal._replace(depth=jnp.where(rough, _ROUGH, goal.depth))
-        near, point, steps = solved_in_haste(
-            small, last.near[index], last.error, goal, budget - last.steps
+            small, index = Stage(size, True).select(
+                model, jnp.where(always, jnp.inf, ranking), True
+            )
+        near_goal = goal._replace(depth=jnp.where(rough, _ROUGH, goal.depth))
+        near, point, steps = solved_without_waits(
+            small, last.near[index], last.error, near_goal, budget - last.steps
         )
         near, x = (jnp.zeros_like(lane.x).at[index].set(a) for a in (near, point.x))
         correlation, error = -model.fit.X.adjoint(point.slope), 0 * tol
@@ -232,7 +243,7 @@ def _on_working_sets(
             # A start that is too warm for the features that join it leads to short steps.
             left_out = column(~always.at[index].set(True), x.ndim)
             error = 1 - 1 / model.shrinkage.dual_norm(jnp.where(left_out, correlation, 0))
-            least = jnp.minimum(tol, _ROUNDINGS * epsilon(tol)) if refine else tol
+            least = jnp.where(goal.identify, jnp.minimum(tol, _ROUNDINGS * epsilon(tol)), tol)
             error = jnp.where(rough, jnp.fmax(error, _ROUGH), jnp.where(error > least, error, 0))
         objective, steps = small.objective(point.x), last.steps + steps
         return _Pass(near, x, point.slope, correlation, error, objective, steps, last.passes + 1)
@@ -244,32 +255,7 @@ def _on_working_sets(
     first = _Pass(lane.x, lane.x, lane.slope, seen.correlation, error, seen.objective, zero, zero)
     last = while_loop(unfinished, descend, first)
     better = last.objective <= seen.objective + tol * jnp.abs(seen.objective) / 4
-    found = last.x, _polished(model, last.x, last.slope, last.correlation, tol)
+    at = last.x, model.fit.X(last.x), last.slope, last.correlation
+    found = last.x, refined_slope(model, *at, 2 * tol, _REFINING_STEPS)
     x, slope = select(better, found, (lane.x, lane.slope))
     return _Lanes(x, slope, lane.steps + last.steps, lane.done)
-
-
-def _polished(model: Model, x: Array, slope: Array, correlation: Array, tol: Array) -> Array:
-    """The slope after a few steps of CG on the support, in the length of each entry or group.
-
-    What the columns have in common magnifies a small error in x, and the gap pays for that in full.
-    """
-    X, term, groups = model.fit.X, model.shrinkage, model.shrinkage.groups
-    weigh, ridge = model.fit._hessian(X(x))[1], 0 if term.ridge is None else term.ridge
-    pull = term.pull(x)
-
-    def radial(v: Array) -> Array:
-        if groups is None:
-            return jnp.where(x == 0, 0, v)
-        along = groups.spread(divide(groups.sum(x * v), groups.sum(x * x)), x.ndim)
-        return jnp.where(groups.spread(groups.strength, x.ndim) > 0, along * x, v)
-
-    diagonal = term._level(jnp.broadcast_to(model.diagonal, x.shape))
-    move = cg(
-        lambda v: radial(X.adjoint(weigh(X(v))) + ridge * v),
-        radial(-term.residual(x, -correlation)),
-        max_steps=_POLISHING_STEPS,
-        precondition=lambda r: divide(r, diagonal),
-        proceed=lambda s: jnp.any((jnp.abs(s.residual) > tol / 2 * pull) & (pull > 0)),
-    ).x
-    return slope + weigh(X(move))

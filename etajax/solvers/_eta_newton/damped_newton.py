@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, inner
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.operator import Operator
 from etajax._core.pytree import select
 from etajax._linalg.cholesky import factorise
-from etajax._linalg.krylov import cg
+from etajax._linalg.krylov import Krylov, cg
 from etajax._prox.groups import Groups
 from etajax.solvers._eta_newton.subproblem import Improved, Quadratic, violation
 
@@ -66,6 +66,8 @@ class DampedNewton(NamedTuple):
 
     factorise: bool
     rounded: Operator | None = None  # X, for the products that only steer
+    support_steps: int = _SUPPORT_STEPS
+    shares_matrix: bool = False  # see `_through_eta`
     exact: bool = False
 
     def begin(self, q: Quadratic) -> _Memory:
@@ -88,7 +90,9 @@ class DampedNewton(NamedTuple):
         rough = q._replace(
             model=q.model.replace(loss=q.model.fit.replace(X=self.rounded or q.model.fit.X))
         )
-        w, gradient, lipschitz = _prox_steps(rough, shared, memory.lipschitz)
+        w, gradient, lipschitz = q.w, q.gradient, memory.lipschitz
+        if self.support_steps:
+            w, gradient, lipschitz = _prox_steps(rough, shared, lipschitz, self.support_steps)
         residual = q.term.residual(w, gradient)
         excess = violation(q.term, residual, q.slack)
         memory = memory._replace(lipschitz=lipschitz)
@@ -113,14 +117,20 @@ class DampedNewton(NamedTuple):
 
         def newton_step(s: Improved) -> Improved:
             reachable = distance if q.model.fit._quadratic else jnp.maximum(distance, 1e-3)
-            bend = curvature(16 * eps)
-            newton = cg(
-                lambda d: jnp.where(support, rough.hessian(d) + bend.times(q.term.groups, d), 0),
-                -residual,
-                rtol=jnp.maximum(0.5 / excess, jnp.minimum(reachable, 0.1)),
-                precondition=functools.partial(_precondition, q, factor, curvature(1.0)),
-                max_steps=max_steps,
-            )
+            rtol = jnp.maximum(0.5 / excess, jnp.minimum(reachable, 0.1))
+            if self.shares_matrix:
+                newton = _through_eta(q, curvature(eps**0.5), -residual, rtol)
+            else:
+                bend = curvature(16 * eps)
+                newton = cg(
+                    lambda d: jnp.where(
+                        support, rough.hessian(d) + bend.times(q.term.groups, d), 0
+                    ),
+                    -residual,
+                    rtol=rtol,
+                    precondition=functools.partial(_precondition, q, factor, curvature(1.0)),
+                    max_steps=max_steps,
+                )
             v, slope, whole = _line_search(q, w, gradient, newton.x, inner(residual, newton.x))
             caution = jnp.clip(memory.caution * jnp.where(whole, 0.25, 8), 1e-6, 1e6)
             learnt = memory._replace(caution=caution, spent=memory.spent + newton.steps)
@@ -130,7 +140,7 @@ class DampedNewton(NamedTuple):
         return s._replace(memory=s.memory._replace(factor=factor))
 
 
-def _prox_steps(q: Quadratic, diagonal: Array, lipschitz: Array) -> tuple[Array, Array, Array]:
+def _prox_steps(q: Quadratic, diagonal: Array, lipschitz: Array, count: int) -> Any:
     """Scaled proximal gradient steps, with Barzilai-Borwein lengths. Only descents are kept."""
 
     def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -142,7 +152,7 @@ def _prox_steps(q: Quadratic, diagonal: Array, lipschitz: Array) -> tuple[Array,
         w, gradient = select(rayleigh < 1.9 * lipschitz, (new, gradient + image), (w, gradient))
         return w, gradient, jnp.maximum(rayleigh, lipschitz / 8)
 
-    return fori_loop(_SUPPORT_STEPS, step, (q.w, q.gradient, lipschitz))
+    return fori_loop(count, step, (q.w, q.gradient, lipschitz))
 
 
 def _curvature(q: Quadratic, w: Array, support: Array, damping: Array, shift: Array) -> _Curvature:
@@ -186,6 +196,39 @@ def _factorise(q: Quadratic, curvature: _Curvature) -> _Factor:
     sound = jnp.all(jnp.isfinite(jnp.diag(inverse)))
     known = curvature._replace(support=curvature.support & sound)
     return _Factor(jnp.where(sound, inverse, 0), known, roots, jnp.asarray(True))
+
+
+def _through_eta(q: Quadratic, bend: _Curvature, r: Array, rtol: Array) -> Krylov:
+    """Newton's direction for several outputs, where each row of x is a group.
+
+    With η fixed, one n × n matrix, I + √D X diag(η/λ) Xᵀ √D, solves for all outputs. That leaves
+    one unknown for each row, the change in its η, on which CG needs few steps.
+    """
+    eta = jnp.where(bend.support, 1 / bend.diagonal, 0)[:, :1]
+    columns = q.model.columns.T * jnp.sqrt(q.weights).T
+    identity = jnp.eye(len(q.weights), dtype=r.dtype)
+    whitened = columns @ factorise(identity + (eta * columns).T @ columns, identity)[1].T
+    rows = lax.optimization_barrier(whitened.T)  # a CPU is faster along a row
+
+    def coupling(a: Array) -> Array:
+        return whitened @ (rows @ a)
+
+    def fixed_eta(r: Array) -> Array:
+        return eta * (r - coupling(eta * r))
+
+    def dots(a: Array, b: Array) -> Array:
+        return jnp.sum(a * b, 1, keepdims=True)
+
+    along = eta * bend.v
+    diagonal = bend.spare + dots(whitened, whitened) * dots(along, along)
+    found = cg(
+        lambda c: bend.spare * c + dots(along, coupling(along * c)),
+        dots(bend.v, fixed_eta(r)),
+        rtol=rtol,
+        precondition=lambda c: c / diagonal,
+        max_steps=_MAX_DIRECTION_STEPS,
+    )
+    return found._replace(x=fixed_eta(r + bend.v * found.x))
 
 
 def _precondition(q: Quadratic, factor: _Factor | None, jacobi: _Curvature, r: Array) -> Array:

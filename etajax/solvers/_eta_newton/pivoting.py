@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from etajax._core.arrays import epsilon
 from etajax._core.control import fori_loop, when, while_loop
+from etajax._core.pytree import at_index
 from etajax._linalg.cholesky import BLOCK, eliminate
 from etajax._prox.shrinkage import Shrinkage
 from etajax.solvers._eta_newton.subproblem import Improved, Quadratic
@@ -42,7 +43,7 @@ class _Memory(NamedTuple):
     hessian: Any  # None where it is the constant Gram matrix
 
 
-class _Bounds(NamedTuple):
+class Bounds(NamedTuple):
     """The ℓ1 term, as the range of gradients that keeps each coefficient at zero."""
 
     l1: Array
@@ -51,7 +52,8 @@ class _Bounds(NamedTuple):
     kinked: Array
 
     @classmethod
-    def of(cls, term: Shrinkage, w: Array) -> "_Bounds":
+    def of(cls, term: Shrinkage, w: Array) -> "Bounds":
+        """Those of a term without groups."""
         l1 = term.threshold(w)
         lower, upper, kinked = -l1, l1, l1 > 0
         if term.positive is not None:
@@ -96,7 +98,9 @@ class Pivoting(NamedTuple):
     or, after a full step, the new column joins it. A column that depends on the basis has an
     unbounded step, so another always leaves first, and the tableau stays well defined.
 
-    It stops early once the tableau has `terms` terms, and the next one is built afresh.
+    This is the active-set method of Osborne, Presnell and Turlach (2000), with Goodnight's (1979)
+    sweep operator for the factors. It stops early once the tableau has `terms` terms, and the
+    next one is built afresh.
     """
 
     terms: int
@@ -113,7 +117,7 @@ class Pivoting(NamedTuple):
         if memory.hessian is not None:
             memory = when(stale, lambda _: self._sweep(q), memory)
         H = q.matrix() if memory.hessian is None else memory.hessian
-        D, bounds, tableau = memory.diagonal, _Bounds.of(q.term, q.w), memory.tableau
+        D, bounds, tableau = memory.diagonal, Bounds.of(q.term, q.w), memory.tableau
         limit = jnp.minimum(budget, 3 * len(D) + 10)
 
         def step(carry: tuple[_Iterate, _Pivot, Array]) -> tuple[_Iterate, _Pivot, Array]:
@@ -145,17 +149,18 @@ class Pivoting(NamedTuple):
         D = q.model.diagonal if q.constant else H[slots, slots]
         D = jnp.where(D > 0, D, 1)
         block = min(BLOCK, len(slots))
-        ranks = jnp.cumsum(q.w != 0, dtype=jnp.int32)
+        size = jnp.sum(q.w != 0, dtype=jnp.int32)
 
-        def sweep(i: Array, tableau: _Tableau) -> _Tableau:
-            signs, vectors, weights, terms = tableau
-            index = jnp.sum(ranks[None] <= i * block + slots[:block, None], 1, dtype=jnp.int32)
-            chosen, used = index[:, None] == slots[None], index < len(slots)
+        def sweep(_: Array, carry: tuple[_Tableau, Array]) -> tuple[_Tableau, Array]:
+            (signs, vectors, weights, terms), waiting = carry
+            marks, index = lax.top_k(waiting, block)
+            used = marks > 0
+            chosen = (index[:, None] == slots[None]) & used[:, None]
             rows = H[index] - vectors[:, index].T @ vectors
             square = jnp.where(used[:, None] & used[None], rows[:, index], jnp.diag(D[index]))
             new, pivots = eliminate(square, rows - jnp.where(chosen, D[None], 0))
             used &= jnp.all(pivots > _DEPENDENT * epsilon(H) * D[index])
-            return _Tableau(
+            tableau = _Tableau(
                 jnp.where(jnp.any(chosen & used[:, None], 0), jnp.sign(q.w), signs),
                 lax.dynamic_update_slice_in_dim(
                     vectors, jnp.where(used[:, None], new, 0), terms, 0
@@ -163,9 +168,11 @@ class Pivoting(NamedTuple):
                 lax.dynamic_update_slice_in_dim(weights, used.astype(H.dtype), terms, 0),
                 terms + used.sum(dtype=jnp.int32),
             )
+            return tableau, jnp.where(chosen.any(0), 0, waiting)
 
-        count = jnp.minimum(-(-ranks[-1] // block), (self.terms - 1) // block)
-        return _Memory(fori_loop(count, sweep, self._empty(q.w)), D, H)
+        count = jnp.minimum(lax.div(size + block - 1, jnp.int32(block)), (self.terms - 1) // block)
+        first = self._empty(q.w), (q.w != 0).astype(jnp.float32)
+        return _Memory(fori_loop(count, sweep, first)[0], D, H)
 
     def _empty(self, w: Array) -> _Tableau:
         vectors = jnp.zeros((self.terms, len(w)), w.dtype)
@@ -173,17 +180,17 @@ class Pivoting(NamedTuple):
 
 
 def _choose(
-    s: _Iterate, cut: Array, first: Array, H: Array, D: Array, bounds: _Bounds, slack: Array
+    s: _Iterate, cut: Array, first: Array, H: Array, D: Array, bounds: Bounds, slack: Array
 ) -> _Pivot:
     """The column `first`, if the last step was `cut` by it; or else the most violated one."""
     signs, vectors, weights, _ = s.tableau
     residual = bounds.residual(s.gradient, s.sides)
     violated = (signs == 0) & (jnp.abs(residual) > slack)
     worst, j = _least(jnp.where(violated, -jnp.abs(residual) * lax.rsqrt(D), 0))
-    leaves = cut & (_at(signs, first) != 0)
+    leaves = cut & (at_index(signs, first) != 0)
     k = jnp.where(leaves, first, j)
-    w, residual, newton, slack, D = (_at(a, k) for a in (s.w, residual, s.newton, slack, D))
-    value = _at(_at(H, k), k) - jnp.sum(weights * _at(vectors, k, 1) ** 2)
+    w, residual, newton, slack, D = (at_index(a, k) for a in (s.w, residual, s.newton, slack, D))
+    value = at_index(at_index(H, k), k) - jnp.sum(weights * at_index(vectors, k, 1) ** 2)
     floor = _DEPENDENT * epsilon(H) * D
     value = jnp.where(leaves, value - 2 * D, jnp.maximum(value, floor))
     slope = residual - newton
@@ -196,12 +203,12 @@ def _choose(
 
 
 def _move(
-    s: _Iterate, pivot: _Pivot, H: Array, D: Array, bounds: _Bounds
+    s: _Iterate, pivot: _Pivot, H: Array, D: Array, bounds: Bounds
 ) -> tuple[_Iterate, Array, Array]:
     """Take a step. Also says whether a coefficient cut it short by reaching zero, and which."""
     (signs, vectors, weights, terms), k = s.tableau, pivot.column
     at, reach = jnp.arange(len(D), dtype=k.dtype) == k, 1 + 4 * epsilon(H)
-    column = _at(H, k) - (weights * _at(vectors, k, 1)) @ vectors
+    column = at_index(H, k) - (weights * at_index(vectors, k, 1)) @ vectors
     vector = jnp.where(at, pivot.value + jnp.where(pivot.leaves, D, -D), column)
     vectors = lax.dynamic_update_index_in_dim(
         vectors, vector, terms, 0, allow_negative_indices=False
@@ -230,10 +237,6 @@ def _move(
     gradient = s.gradient - length * jnp.where(inside, residual, move)
     newton = (1 - length) * jnp.where(pivot.leaves, move, s.newton)
     return _Iterate(w, sides, gradient, newton, tableau), cut, first
-
-
-def _at(a: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(a, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _least(a: Array) -> tuple[Array, Array]:

@@ -1,55 +1,54 @@
 """The default solver: Newton's method on the η system, on working sets."""
 
-import functools
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon
+from etajax._core.arrays import epsilon
 from etajax._core.chunks import chunked_vmap
 from etajax._core.control import when
-from etajax._core.platforms import on_one_cpu
-from etajax._core.pytree import internal
-from etajax._core.term import Can
+from etajax._core.platforms import on_cpu, on_one_cpu
+from etajax._core.pytree import each_row, internal, stacked
 from etajax._engine.protocol import Solver, needs
-from etajax._engine.rounds import Round, Schedule, widest_window
-from etajax._model.certificate import Certificate
+from etajax._engine.schedule import Schedule, widest_window
 from etajax._model.normal_form import Model, Point
 from etajax.operators._base import Rounded
-from etajax.operators._design import WithIntercept
 from etajax.solvers._eta_newton.at_once import AllAtOnce
 from etajax.solvers._eta_newton.condensed import condensed
+from etajax.solvers._eta_newton.coordinates import CoordinateDescent
 from etajax.solvers._eta_newton.damped_newton import DampedNewton
 from etajax.solvers._eta_newton.pivoting import Pivoting
-from etajax.solvers._eta_newton.subproblem import Linearisation, Method, Secant, Window
-from etajax.solvers._eta_newton.working_sets import NARROW, Stage, cascade, pivots, scores
+from etajax.solvers._eta_newton.small_lasso import solve_small
+from etajax.solvers._eta_newton.square_root import solve_roots, squared
+from etajax.solvers._eta_newton.subproblem import Linearisation, Method, Request, Secant, Subproblem
+from etajax.solvers._eta_newton.windows import Windows
+from etajax.solvers._eta_newton.working_sets import (
+    NARROW,
+    Stage,
+    cascade,
+    is_narrow,
+    keeps_gram,
+    pivots,
+    scores,
+    shares_matrix,
+    steers_in_float32,
+)
 
-_CACHED_ENTRIES = 2**18  # of an X that stays in a CPU's cache from lane to lane
-_SHARING_LANES = 200  # enough for products with X to run at the speed of matrix products
+# The strengths in a window. Where every feature fits the working set, none is solved in vain.
+# Several outputs already make a product with X efficient, and so have a narrower one.
+_WINDOW, _WIDE_WINDOW, _LEAST_WINDOW = 13, 25, 3
 
 
 class _State(NamedTuple):
-    scores: Array  # how near each row of x is to leaving zero
-    secant: Secant
-    stalls: Array  # rounds at this strength that did not lower the objective
-    objective: Array
-    level: Array  # the stage that the last round asked for
+    x: Array
+    request: Request  # of the next step
+    secant: Secant | None
+    points: Point  # that the last step has found, one for each strength
+    steps: Array  # Newton's, that it took for each
 
 
-class _Task(NamedTuple):
-    model: Model
-    gram: Any
-    strengths: Array
-    round_: Round
-    held: Array  # the rows of x that a working set must hold
-    scores: Array
-    secant: Secant
-    start: Linearisation | None  # if all stages share it
-
-
-class EtaNewton(Solver, Schedule):
+class EtaNewton(Solver):
     """Newton's method on the η system, for a smooth loss with ℓ1, ridge and group penalties.
 
     With ‖x_g‖ = min ½‖x_g‖²/η_g + ½η_g, Newton's matrix on the support is
@@ -59,200 +58,196 @@ class EtaNewton(Solver, Schedule):
     where D is the loss's curvature. θ = 0 is `IRLS`, which always descends, and θ = 1 is Newton.
     Groups damp θ. For ℓ1 alone, θ = 1 leaves XᵀDX, whose factors follow the support as it changes.
 
-    Each round solves on a working set: the support, and the features closest to joining it, in the
-    smallest of a few static capacities that has room. One product with X then certifies several
-    strengths of a path at once. A support that outgrows every capacity is solved matrix-free.
+    A `step` is that of a working-set method, as in Massias, Gramfort and Salmon (2018):
 
-    On an accelerator, all strengths advance at once, by `EtaInteriorPoint`'s steps on working sets.
+    1. Rank the features by their distance from their threshold.
+    2. Take the support and the best of the rest, in the smallest static capacity that has room.
+    3. Solve on those, by the proximal Newton method (Lee, Sun and Saunders, 2014).
+
+    `Solution.steps` counts the Newton steps of the last part. On an accelerator, all strengths
+    advance at once, by `EtaInteriorPoint`'s steps on working sets.
     """
 
     _gram: Any = internal()
-    _stages: int | None = internal(static=True)  # how many to compile; all by default
 
-    _block = 1
-    _patience = 4
-    _finds_face = _pivots = True
+    _patience, _lanes, _identifies = 4, 1, True
 
     def lacks(self, model: Model) -> str | None:
         return needs(
             (
-                model.linear and model.smooth and model.convex,
-                "a smooth convex loss of a prediction",
+                model.linear and (model.smooth or model.fit._root_of_squares) and model.convex,
+                "a smooth convex loss of a prediction, or SquareRoot",
             ),
             (
-                model.term.supports(Can.WORKING_SET) and not model.pieces,
+                model.shrinks and not model.pieces,
                 "terms among L1, Ridge, ElasticNet, one GroupL2 of disjoint groups and NonNegative",
             ),
         )
 
+    def _suits(self, model: Model) -> bool:
+        # Near a perfect fit, the Lassos of a square root are so weak that only pivoting ends them.
+        if model.smooth or len(model.fit.y) > len(model.origin):
+            return model.smooth or model.gatherable
+        return pivots(model) and model.shrinkage.ridge is None and cascade(model, 1)[-1].dense
+
+    def _sequential(self, model: Model) -> bool:
+        return not model.smooth
+
     def prepare(self, model: Model) -> Self:
-        if cascade(model)[-1].dense and _keeps_gram(model):
+        if cascade(model, 1)[-1].holds_all(model, dense=True) and keeps_gram(model):
             return self.replace(_gram=model.take(None).gram(model.fit.weights))
         return self
 
-    def _prepared(self, model: Model) -> Self:
-        return self.prepare(model)
+    def init(self, model: Model, start: Point) -> _State:
+        x, one, zero = start.x, jnp.ones(1, start.x.dtype), jnp.int32(0)
+        budgets, tol = jnp.full(1, self.max_steps, jnp.int32), epsilon(x) * one[0]
+        request = Request(one, budgets, tol, jnp.asarray(False), jnp.asarray(True), zero, None)
+        if not model.smooth:
+            request = request._replace(slope=model.start_at(x, slope=start.slope).slope)
+        return _State(x, request, None, *_nothing(model, 1))
 
-    def _is_exact(self, model: Model) -> bool:
-        return pivots(model)
+    def step(self, model: Model, state: _State) -> _State:
+        x, request = state.x, state.request
+        if request.scores is None:
+            request = request._replace(
+                scores=scores(model, -model.subgradient(Point(x, slope=request.slope)))
+            )
+        work = _Work(model, self._gram, x, request, state.secant, None)
+        if _shares_products(model, len(request.strengths)):
+            points, steps, secant = _solve_narrow(work)
+        else:
+            points, steps, secant = _solve(work)
+        slope = None if model.smooth else points.slope[-1]
+        return _State(points.x[-1], state.request._replace(slope=slope), secant, points, steps)
 
-    def _overlooks(self, model: Model, x: Array, seen: Certificate) -> Array:
-        if len(cascade(model)) == 1 or not pivots(model):
-            return super()._overlooks(model, x, seen)
-        # On the support, the residual is rounding error alone.
-        residual = model.shrinkage.residual(x, -seen.correlation)
-        residual = divide(jnp.abs(residual), jnp.sqrt(model.diagonal))
-        return jnp.where(x == 0, residual, 0).max() > 2 * jnp.where(x == 0, 0, residual).max()
+    def report(self, model: Model, state: _State) -> Point:
+        return Point(state.x, slope=state.request.slope)
 
-    def _for_path(self, model: Model) -> Model:
+    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule:
+        whole = cascade(model, strengths)[-1].holds_all(model, dense=True)
+        outputs = model.origin.size // len(model.origin)
+        width = _WIDE_WINDOW if whole else max(_WINDOW // outputs, _LEAST_WINDOW)
+        width = min(width, widest_window(model), strengths)
+        # On an accelerator too, a batch of narrow designs pivots on the Gram matrix that it shares.
+        if on_cpu() or (strengths == 1 and len(model.origin) <= NARROW and is_narrow(model)):
+            return Windows(self.prepare(model), identify, width)
+        return AllAtOnce.of(self, identify, model, strengths, width)
+
+    def _condensed(self, model: Model) -> Model:
         return condensed(model)
 
-    def _accelerated(self, model: Model, strengths: int) -> Schedule:
-        if strengths == 1 and len(model.origin) <= NARROW and _is_narrow(model):
-            return self  # its few pivots are on a Gram matrix, which a whole batch can share
-        # A trimmed program leaves the rare case to a second attempt.
-        return AllAtOnce.of(model, strengths, None if self._stages else self)
+    def _largest_support(self, model: Model) -> int:
+        return cascade(model, 2)[-1].rows
 
-    def _lanes(self, strengths: int) -> int:
-        return 1
 
-    def _cached_lanes(self, model: Model, strengths: int) -> int | None:
-        design = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
-        if strengths > 1 or design._matrix is None or design._matrix.size > _CACHED_ENTRIES:
-            return super()._cached_lanes(model, strengths)
-        return _SHARING_LANES if _is_narrow(model) else 1
+class _Work(NamedTuple):
+    model: Model
+    gram: Any
+    x: Array
+    request: Request
+    secant: Secant | None
+    start: Linearisation | None  # if all stages share it
 
-    def _entries(self, model: Model, strengths: int) -> float:
-        rows = max((stage.rows for stage in cascade(model) if stage.dense), default=0)
-        # The lanes of a narrow design share its columns, and hold only their tableaus.
-        own = 1.5 * rows**2 if _is_narrow(model) else 3 * rows * (len(model.fit.y) + rows)
-        return super()._entries(model, strengths) + own
 
-    def _trimmed(self, model: Model) -> Self:
-        # The matrix-free stage takes most of the compile time, and few problems reach it.
-        stages = cascade(model)
-        return self.replace(_stages=max(len(stages) - (not stages[-1].dense), 1))
+def _shares_products(model: Model, width: int) -> bool:
+    """Whether the lanes of a batch share their products with X, and only pivot one by one."""
+    return width == 1 and is_narrow(model) and on_one_cpu()
 
-    def _gives_up(self, state: _State) -> Any:
-        return self._stages is not None and state.level >= self._stages
 
-    def _window(self, model: Model) -> int:
-        # Where every feature fits, no strength is solved in vain, and wide products are cheaper.
-        return min(25 if cascade(model)[-1].dense else 13, widest_window(model))
+def _nothing(model: Model, width: int) -> tuple[Point, Array]:
+    """Zeros in the shape of a step's points and steps."""
+    prediction = None if _shares_products(model, width) else jnp.zeros_like(model.fit.y)
+    slope = None if model.smooth else jnp.zeros_like(model.fit.y)
+    return stacked(
+        (Point(jnp.zeros_like(model.origin), (), slope, prediction), jnp.int32(0)), width
+    )
 
-    def _first_state(self, model: Model, start: Point) -> _State:
-        x, zero = start.x, jnp.int32(0)
-        first = scores(model, -model.gradient(x))
-        return _State(first, Secant.empty(x), zero, jnp.full((), jnp.inf, x.dtype), zero)
 
-    def _advance(
-        self, model: Model, strengths: Array, state: _State, round_: Round
-    ) -> tuple[_State, Point, Array]:
-        x, width = round_.start.x, len(strengths)
-        held = (x != 0).reshape(len(x), -1).any(1)
-        held = held.at[-1].set(True) if model.fit.intercept else held
-        # A round without progress asks for more accuracy, and for the next stage.
-        round_ = round_._replace(tol=round_.tol * 0.1 ** state.stalls.astype(x.dtype))
+def _solve_narrow(work: _Work) -> tuple[Point, Array, Any]:
+    """By a scalar loop; and by pivoting, in the lanes of a batch that this leaves unsolved."""
+    model, gram, x, request = work[:4]
+    if gram is None:
+        gram = model.take(None).gram(model.fit.weights)
+    start = Linearisation.at(model, x, maybe_zero=True)
+    w, steps, solved = solve_small(Subproblem(model, Pivoting(0), gram, start), request)
 
-        stages = cascade(model)
-        # Along a path, a feature missed costs more than a narrow design does whole.
-        whole = width > 1 and stages[-1].dense and len(x) <= NARROW and pivots(model)
-        *smaller, _ = stages = stages[-1:] if whole else stages
-        level = sum(
-            (stage.crowded(model, held).astype(jnp.int32) for stage in smaller), state.stalls
+    def pivot(_: Any) -> tuple[Array, Array]:
+        rest = request._replace(budgets=request.budgets - steps, live=request.live & ~solved)
+        points, more, _ = chunked_vmap(_solve)(
+            _Work(model, gram, w, rest, None, Linearisation.at(model, w))
         )
-        level = jnp.minimum(level, len(smaller)).astype(jnp.int32)
-        stages, shared = stages[: self._stages], None
-        solve = functools.partial(_solve_on_stage, stages)
-        if width == 1 and _is_narrow(model) and on_one_cpu():
-            # Lanes then share the products with X, and only their pivots run one after another.
-            shared, solve = Linearisation.at(model, x), chunked_vmap(solve)
-        task = _Task(model, self._gram, strengths, round_, held, state.scores, state.secant, shared)
-        points, steps, secant = solve(task, level)
-        return state._replace(secant=secant, level=level), points, steps
+        return points.x[0], steps + more[0]
 
-    def _review(
-        self, model: Model, strengths: Array, state: _State, seen: Certificate, finished: Array
-    ) -> _State:
-        width = len(strengths)
-        current = jnp.minimum(finished, width - 1)
-        ranking = scores(model.scaled(strengths[current]), seen.correlation[current])
-        if width > 1:
-            # Look ahead: the correlations drift steadily along the path.
-            ahead = 2 * seen.correlation[-1] - seen.correlation[(width - 1) // 2]
-            t = 2 * strengths[-1] - strengths[(width - 1) // 2]
-            later = scores(model.scaled(jnp.maximum(t, 0)), ahead)
-            # What is violated now still goes first.
-            later = jnp.where(ranking > 0, ranking + jnp.maximum(later.max(), 0), later)
-            ranking = jnp.where(finished > 0, jnp.maximum(ranking, later), ranking)
-        objective = seen.objective[current]
-        stuck = ~(objective < state.objective - 16 * epsilon(objective) * jnp.abs(objective))
-        return state._replace(
-            scores=ranking,
-            secant=state.secant._replace(
-                stride=jnp.where(finished == width, state.secant.stride, 0)
-            ),
-            stalls=jnp.where(finished > 0, 0, state.stalls + stuck.astype(jnp.int32)),
-            objective=jnp.where(finished > 0, jnp.inf, objective),
-        )
+    w, steps = when(request.live & ~solved, pivot, (w, steps))
+    return Point(w[None]), steps[None], work.secant
 
 
-def _solve_on_stage(stages: list[Stage], task: _Task, level: Array) -> tuple[Point, Array, Secant]:
-    if len(stages) == 1:
-        return _solve_on(stages[0], task)
-    width, x = len(task.strengths), task.round_.start.x
-    xs, predictions = (jnp.zeros((width, *a.shape), x.dtype) for a in (x, task.model.fit.y))
-    points = Point(xs, prediction=None if task.start else predictions)
-    result = points, jnp.zeros(width, jnp.int32), task.secant
+def _solve(work: _Work) -> tuple[Point, Array, Any]:
+    """On the smallest stage that has room for the support."""
+    stages = cascade(work.model, len(work.request.strengths))
+    support = (work.x != 0).reshape(len(work.x), -1).any(1)
+    level = sum(stage.crowded(support).astype(jnp.int32) for stage in stages[:-1])
+    level = jnp.minimum(level + work.request.stalls, len(stages) - 1)
+    if len(stages) == 1 and work.start is None:
+        return _solve_on(stages[0], work)
+    result = *_nothing(work.model, len(work.request.strengths)), work.secant
     for i, stage in enumerate(stages):
-        here = task.round_.live & (level == i)
-        result = when(here, lambda _, stage=stage: _solve_on(stage, task), result)
+        here = work.request.live & (level == i)
+        result = when(here, lambda _, stage=stage: _solve_on(stage, work), result)
     return result
 
 
-def _solve_on(stage: Stage, task: _Task) -> tuple[Point, Array, Secant]:
+def _solve_on(stage: Stage, work: _Work) -> tuple[Point, Array, Secant | None]:
     """Solve at every strength of the window, on this stage's working set."""
-    model, gram, secant, x = task.model, task.gram, task.secant, task.round_.start.x
-    if stage.rows == len(x):
+    model, gram, x, request, secant, start = work
+    model = model if model.smooth else squared(model)
+    if stage.holds_all(model):
         small, index, w = model.take(None) if stage.dense else model, None, x
     else:
         # Pivoting on a Gram matrix hardly touches the columns.
         copy = gram is None or not pivots(model)
-        small, index = stage.select(model, task.held, task.scores, copy)
-        w, secant = x[index], secant._replace(velocity=secant.velocity[index])
+        small, index = stage.select(model, _priorities(model, x, request.scores), copy)
+        w, secant = x[index], secant and secant._replace(velocity=secant.velocity[index])
         if gram is not None:
             gram = gram[index][:, index]
-        elif stage.dense and _keeps_gram(small):
+        elif stage.dense and keeps_gram(small):
             gram = small.gram(small.fit.weights)
-    # Should float32 be too rough for the columns, the last stage does without.
-    rounded = _rounded(small) if stage.dense and index is not None and gram is None else None
-    method: Method = DampedNewton(stage.dense and x.ndim == 1, rounded)
-    method = Pivoting(stage.terms(model)) if stage.dense and pivots(model) else method
-    window = Window(small, method, gram, task.start or Linearisation.at(small, w))
-    xs, steps, secant = window.solve(task.strengths, secant, task.round_)
-    predictions = None if task.start else jax.vmap(small.fit.X)(xs)
+    method: Method = DampedNewton(stage.dense and x.ndim == 1)
+    if stage.dense and pivots(model):
+        method = Pivoting(stage.terms(model))
+    elif stage.listed and pivots(model):
+        method = CoordinateDescent()
+    elif (
+        stage.dense and index is not None and gram is None and steers_in_float32(model, stage.rows)
+    ):
+        sizes = jnp.sqrt(small.diagonal.reshape(len(w), -1).max(1))
+        method = DampedNewton(x.ndim == 1, Rounded.of(small.columns, sizes))
+    if stage.dense and shares_matrix(model, stage.rows):
+        method = method._replace(shares_matrix=True)  # type: ignore[attr-defined]
+    subproblem = Subproblem(small, method, gram, start or Linearisation.at(small, w))
+    if work.model.smooth:
+        (xs, steps, secant), slopes = subproblem.solve(request, secant), None
+    else:
+        xs, steps, slopes = solve_roots(subproblem, request)
+    predictions = None if start else each_row(small.fit.X, xs)
     if index is not None:
-        xs = jnp.zeros((len(xs), *x.shape), x.dtype).at[:, index].set(xs, unique_indices=True)
-        secant = secant._replace(velocity=jnp.zeros_like(x).at[index].set(secant.velocity))
-    return Point(xs, prediction=predictions), steps, secant
+
+        def spread(w: Array) -> Array:
+            return jnp.zeros_like(x).at[index].set(w, unique_indices=True, mode="promise_in_bounds")
+
+        xs, secant = (
+            each_row(spread, xs),
+            secant and secant._replace(velocity=spread(secant.velocity)),
+        )
+    return Point(xs, (), slopes, predictions), steps, secant
 
 
-def _rounded(model: Model) -> Rounded | None:
-    """A working set's columns in float32, if products with them are what takes the time."""
-    x = model.origin
-    if x.dtype != "float64" or pivots(model) or x.size * len(model.fit.y) < _CACHED_ENTRIES:
-        return None
-    return Rounded.of(model.columns, jnp.sqrt(model.diagonal.reshape(len(x), -1).max(1)))
+def _priorities(model: Model, x: Array, scores: Array) -> Array:
+    """The intercept first; then the support, by its share of the fit; then the rest, by `scores`.
 
-
-def _is_narrow(model: Model) -> bool:
-    """Whether every stage pivots on the one Gram matrix of all features."""
-    whole = all(stage.dense and stage.rows == len(model.origin) for stage in cascade(model))
-    return whole and pivots(model) and _keeps_gram(model)
-
-
-def _keeps_gram(model: Model) -> bool:
-    """Whether the Hessian is one constant matrix, and the cheaper way to multiply by it."""
-    loss, rows = model.fit, len(model.origin)
-    shared = loss._quadratic and loss.weights.size == len(loss.y)
-    return shared and (pivots(model) or rows <= 2 * len(loss.y))
+    A start may have more entries than a working set holds. The weakest then give way.
+    """
+    shares = (model.diagonal * x * x).reshape(len(x), -1).sum(1) / model.size
+    held = 1e20 * jnp.clip(jnp.nan_to_num(shares), 1e-9, 1e9).astype(scores.dtype)
+    priorities = jnp.where((x != 0).reshape(len(x), -1).any(1), jnp.maximum(held, scores), scores)
+    return jnp.where(jnp.arange(len(x)) < model.layout.shape[0], priorities, jnp.inf)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, infinite_where, inner
+from etajax._core.arrays import LinearMap, divide, epsilon, in_one_pass, infinite_where, inner
 from etajax._core.control import scan, when, while_loop
-from etajax._engine.rounds import Round
+from etajax._core.pytree import row, stacked
 from etajax._model.normal_form import Model
 from etajax._prox.shrinkage import Shrinkage
 
@@ -16,8 +16,21 @@ _MAX_MODELS = 50  # for one strength in one round
 _MAX_HALVINGS = 80  # a model with hardly any curvature can overshoot by 1/eps and more
 # The share of the tolerance that the optimality conditions may use up. The gap pays it twice.
 _ACCURACY = 0.4
-_EXACT_TOL, _CANCELLING = 1e-8, 8  # for a derivative, which one missing coefficient can change
+_IDENTIFYING_TOL, _CANCELLING = 1e-8, 8  # one missing coefficient changes the active set
 _CONTRACTION = 3  # a step that gains less than this factor has the curvature renewed
+
+
+class Request(NamedTuple):
+    """What one step of `EtaNewton` is to solve."""
+
+    strengths: Array  # multiples of the penalty, in turn
+    budgets: Array  # the most Newton steps for each
+    tol: Array
+    identify: Array  # whether to go on until only rounding errors are left
+    live: Array
+    stalls: Array  # earlier steps in vain, each of which calls for a larger working set
+    scores: Any  # how near each row of x is to leaving zero, if that is known
+    slope: Any = None  # of a loss with a kink, at the start
 
 
 class Secant(NamedTuple):
@@ -116,60 +129,68 @@ class Linearisation(NamedTuple):
     noise: Array  # a bound on its rounding error
 
     @classmethod
-    def at(cls, model: Model, w: Array) -> "Linearisation":
-        """Evaluate it."""
+    def at(cls, model: Model, w: Array, maybe_zero: bool = False) -> "Linearisation":
+        """Evaluate it. A product with X is worth a test only if w is large and `maybe_zero`."""
         loss = model.fit
-        z = when(jnp.any(w != 0), lambda _: loss.X(w), jnp.zeros_like(loss.y))
-        theta = loss._gradient(z)
-
-        def size(a: Array) -> Array:
-            return jnp.sqrt(model.diagonal) * jnp.sqrt(jnp.sum(a**2 * divide(1, loss.weights)))
-
-        noise = epsilon(w) / 2 * (size(theta) + size(loss._hessian(z)[0] * z))
-        return cls(w, z, loss.X.adjoint(theta), jnp.abs(loss._total(z)), size(theta), noise)
+        z = when(not maybe_zero or jnp.any(w != 0), lambda _: loss.X(w), jnp.zeros_like(loss.y))
+        theta, inverse = loss._gradient(z), divide(1, loss.weights)
+        squares = in_one_pass((theta**2 * inverse, (loss._hessian(z)[0] * z) ** 2 * inverse))
+        typical, moved = (jnp.sqrt(model.diagonal) * jnp.sqrt(a) for a in squares)
+        noise = epsilon(w) / 2 * (typical + moved)
+        return cls(w, z, loss.X.adjoint(theta), jnp.abs(loss._total(z)), typical, noise)
 
 
-class Window(NamedTuple):
-    """The strengths of one round, on their working set."""
+class Subproblem(NamedTuple):
+    """The problem on one working set."""
 
     model: Model
     method: Method
     gram: Array | None
     start: Linearisation
 
-    def solve(self, strengths: Array, secant: Secant, round_: Round) -> tuple[Array, Array, Secant]:
+    def solve(self, request: Request, secant: Secant | None) -> tuple[Array, Array, Secant | None]:
         """Solve at each strength in turn. Returns the solutions, their steps, and the secant."""
-        model, (w, z, gradient, _, typical, noise) = self.model, self.start
 
-        # The prediction's rounding errors are independent, and mostly far below their bound.
-        least = epsilon(w) / 2 * typical + noise / _CANCELLING
-        tol = jnp.where(round_.exact, jnp.minimum(round_.tol, _EXACT_TOL), round_.tol)
-        noise = jnp.where(round_.exact, jnp.minimum(least, noise), noise)
-
-        def one_strength(carry: tuple[_Step, Secant], task: Any) -> Any:
+        def one_strength(carry: tuple[_Step, Secant | None], task: Any) -> Any:
             (before, secant), (t, budget) = carry, task
-            term, s = model.shrinkage._scaled(t), before
-            pull = term.pull(w)
-            # What is left in an unpenalised entry comes back in the others' dual.
-            free = typical * jnp.minimum(jnp.max(divide(pull, typical)), 1)
-            size = jnp.where(pull > 0, pull, jnp.where(free > 0, free, typical))
-            slack = _ACCURACY * tol * size + noise
-            if len(strengths) > 1 and not self.direct:
+            term, s = self.model.shrinkage._scaled(t), before
+            if secant is not None and not self.direct:
                 reach = divide(t - secant.strength, secant.stride)
                 reach = jnp.where((reach < 2) & (budget > 0), reach, 0)
                 s = self.moved(s, term.same_face(s.w, s.w + reach * secant.velocity))
-            s = self.minimise(term, s, slack, budget)
-            stride = jnp.where(secant.strength > 0, t - secant.strength, 0)
-            return (s, Secant(s.w - before.w, stride, t)), (s.w, s.steps)
+            s = self.minimise(term, s, self.slack(term, request), budget)
+            if secant is not None and not self.direct:
+                stride = jnp.where(secant.strength > 0, t - secant.strength, 0)
+                secant = Secant(s.w - before.w, stride, t)
+            return (s, secant), (s.w, s.steps)
 
-        zero, damping = jnp.int32(0), jnp.asarray(epsilon(w), w.dtype)
-        kept, stale = None if model.fit._quadratic else z, jnp.asarray(True)
-        first = _Step(w, kept, gradient, None, damping, stale, 0 * damping, zero, zero, zero)
-        first = first._replace(
-            memory=self.method.begin(self.quadratic(model.shrinkage, first, noise))
-        )
-        (_, secant), (ws, steps) = scan(one_strength, (first, secant), (strengths, round_.budgets))
+        carry, tasks = (self.first(), secant), (request.strengths, request.budgets)
+        if len(request.strengths) == 1:
+            ws, steps = stacked(one_strength(carry, row(tasks, 0))[1])
+        else:
+            (_, secant), (ws, steps) = scan(one_strength, carry, tasks)
         return ws, steps, secant
+
+    def first(self) -> _Step:
+        """The step at the start, with the method's first memory."""
+        w, z, gradient = self.start[:3]
+        zero, damping = jnp.int32(0), jnp.asarray(epsilon(w), w.dtype)
+        kept, stale = None if self.model.fit._quadratic else z, jnp.asarray(True)
+        first = _Step(w, kept, gradient, None, damping, stale, 0 * damping, zero, zero, zero)
+        q = self.quadratic(self.model.shrinkage, first, self.start.noise)
+        return first._replace(memory=self.method.begin(q))
+
+    def slack(self, term: Shrinkage, request: Request) -> Array:
+        """How closely each optimality condition must hold."""
+        w, typical, noise = self.start.w, self.start.typical, self.start.noise
+        # The prediction's rounding errors are independent, and mostly far below their bound.
+        least = epsilon(w) / 2 * typical + noise / _CANCELLING
+        tol = jnp.where(request.identify, jnp.minimum(request.tol, _IDENTIFYING_TOL), request.tol)
+        noise, pull = jnp.where(request.identify, jnp.minimum(least, noise), noise), term.pull(w)
+        # What is left in an unpenalised entry comes back in the others' dual.
+        free = typical * jnp.minimum(jnp.max(divide(pull, typical)), 1)
+        # With nothing penalised, a dual is feasible only once the gradient is rounding error.
+        return _ACCURACY * tol * jnp.where(pull > 0, pull, free) + noise
 
     @property
     def direct(self) -> bool:
@@ -188,11 +209,7 @@ class Window(NamedTuple):
             return s._replace(w=w, gradient=self.start.gradient + self.gram @ (w - self.start.w))
         loss = self.model.fit
         z = loss.X(w) if z is None else z
-        theta = loss._gradient(z)
-        if loss.X._stored is not None and not loss._quadratic:
-            # XLA would compute θ inside the sparse product, once an entry. It fuses no scatter.
-            theta = theta.at[s.steps + jnp.arange(2, dtype=s.steps.dtype)].add(0, mode="clip")
-        gradient = loss.X.adjoint(theta)
+        gradient = loss.X.adjoint(loss._gradient(z))
         return s._replace(w=w, z=None if loss._quadratic else z, gradient=gradient)
 
     def quadratic(self, term: Shrinkage, s: _Step, slack: Array) -> Quadratic:
@@ -223,7 +240,7 @@ class Window(NamedTuple):
             allowed = budget - s.steps if own else jnp.int32(2**30)
             v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, allowed)
             gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
-            damping, length, z = s.damping, jnp.ones_like(gain), None
+            damping, length, z = s.damping, jnp.ones_like(s.damping), None
             if not self.model.fit._quadratic:
                 direction = self.model.fit.X(v - s.w)
                 length = _backtrack(self.model, term, s, v, direction, gain)
@@ -234,9 +251,9 @@ class Window(NamedTuple):
                 damping = jnp.where(length == 1, damping / 10 + eps**2, raised)
             new = s._replace(w=v, gradient=gradient) if self.trusting else self.moved(s, v, z)
             left = violation(term, term.residual(v, new.gradient), slack)
-            idle = ~(left < 0.9 * s.violation) & ~(
-                gain > eps * (self.start.value + term._penalty(v))
-            )
+            idle = ~(left < 0.9 * s.violation)
+            if not self.direct:
+                idle &= ~(gain > eps * (self.start.value + term._penalty(v)))
             return new._replace(
                 memory=memory,
                 damping=damping,
@@ -244,10 +261,15 @@ class Window(NamedTuple):
                 violation=left,
                 idle=s.idle + idle.astype(jnp.int32),
                 models=s.models + 1,
-                steps=s.steps + (jnp.maximum(steps, 1) if own else 1),
+                steps=s.steps + (steps if self.direct else jnp.maximum(steps, 1) if own else 1),
             )
 
-        left = violation(term, term.residual(s.w, s.gradient), slack)
+        # A direct method tests its start itself.
+        left = (
+            s.damping + jnp.inf
+            if self.direct
+            else violation(term, term.residual(s.w, s.gradient), slack)
+        )
         # The loss's curvature serves until a step disappoints. A ridge's changes with the strength.
         s = s._replace(stale=s.stale | (term.ridge is not None), violation=left)
         return while_loop(unfinished, step, s._replace(idle=zero, models=zero, steps=zero))

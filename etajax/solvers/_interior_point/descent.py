@@ -1,4 +1,4 @@
-"""One round of the primal-dual η method: down the central path, and then onto the face."""
+"""The way down the central path: when a step is kept, and when the next one is the last."""
 
 from typing import Any, NamedTuple
 
@@ -6,26 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner
-from etajax._core.control import while_loop
 from etajax._core.pytree import select
-from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.endings import (
-    keeps_sides,
-    on_face,
-    sharpened,
-    sided,
-    verdict,
-    within_balls,
-)
-from etajax.solvers._interior_point.form import Scales
+from etajax._model.certificate import movable_height
+from etajax._model.normal_form import Model
+from etajax.solvers._interior_point.endings import keeps_sides, sharpened, verdict
+from etajax.solvers._interior_point.form import Part, Scales
+from etajax.solvers._interior_point.iterate import Iterate
 from etajax.solvers._interior_point.newton import (
-    Iterate,
     Setup,
-    complementarity,
+    Step,
     newton_step,
     shortfall,
 )
-from etajax.solvers._interior_point.systems import Plan
 
 # Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
 # few, and they tell the face.
@@ -34,113 +26,117 @@ _DEPTH = 1e-2
 _DEEPEST = {"float32": 5e-15, "float64": 1e-18}
 _SHALLOWEST = 1e-9  # a doubt that is left above this depth leaves the face unknown
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
+_GROWING = 1.5  # times a step
 _TIGHT = 1e-7  # a looser tolerance has no use for the digits that the solve on the face gains
 _NEAR = 1e-3  # the share of x by which the solve on the face may move it
-MAX_ROUND = 40  # steps between two certificates, whatever μ does
+
+#: What the next step does. `ON_FACE` solves with each η at 0 or infinity.
+CENTRAL, ON_FACE, ENDED = range(3)
 
 
 class Goal(NamedTuple):
-    """Where a round ends."""
+    """Where a descent ends."""
 
     tol: Array
     depth: Array  # the Σ s·a to reach, relative to the objective
-    face: bool  # whether to go on until the face is clear, as a derivative needs
+    identify: Any  # whether to go on until the side of every kink is clear
+    regularisation: Any = 1.0  # multiplies the floors of η
 
     @classmethod
-    def of(cls, tol: Array, face: bool, rounds: Any = 1) -> "Goal":
+    def of(cls, tol: Array, identify: Any, rounds: Any = 1) -> "Goal":
         """That of the last of so many rounds."""
         depth = tol * _DEPTH ** jnp.asarray(rounds, tol.dtype)
-        return cls(tol, jnp.maximum(depth, epsilon(tol) ** 1.5), face)
+        return cls(tol, jnp.maximum(depth, epsilon(tol) ** 1.5), identify, jnp.ones_like(tol))
 
 
-class _Descent(NamedTuple):
+class Descent(NamedTuple):
+    """The state of the method."""
+
     at: Iterate
-    height: Array
-    deep: Array
-    solved: Array  # whether the solve on the face has been made
-    x: Array  # its result, or else that of `at`
-    verdict: Array
+    gap: Array  # its Σ s·a
+    x: Array  # the best so far. Near the end, the duals may go on though x has no digits to gain
+    height: Array  # of the objective there
+    goal: Goal
+    phase: Array
+    verdict: Array  # `INFEASIBLE` or `UNBOUNDED` once that is proved, and else 0
     short: Array  # steps in a row
     steps: Array
 
+    @classmethod
+    def begin(cls, model: Model, scales: Scales, at: Iterate, goal: Goal) -> "Descent":
+        """The state at an iterate."""
+        zero, height = jnp.int32(0), height_of(model, at.x, scales)
+        return cls(at, at.complementarity(), at.x, height, goal, zero + CENTRAL, zero, zero, zero)
 
-def descend(
-    model: Model, plan: Plan, setup: Setup, at: Iterate, goal: Goal, budget: Array
-) -> tuple[Iterate, Point, Array, Array]:
-    """Step to the goal. Returns the iterate, the point on its face, a verdict and the steps."""
-    scales, eps, (tol, depth, _) = setup.scales, epsilon(at.x), goal
-    # A last step, with η at 0 or infinity, solves on the face. float32 has no room for such an η.
-    polishes = at.x.dtype == "float64" and not plan.hasty
+    @property
+    def going(self) -> Array:
+        """Whether another step would do anything."""
+        return (self.phase != ENDED) & (self.verdict == 0) & (self.short < _MAX_SHORT_STEPS)
 
-    def unfinished(s: _Descent) -> Array:
-        going = (s.verdict == 0) & (s.short < _MAX_SHORT_STEPS) & ~s.solved
-        return going & (s.steps < jnp.minimum(budget, MAX_ROUND))
-
-    def step(s: _Descent) -> _Descent:
-        base = select(s.deep, sharpened(model, s.at), s.at) if polishes else s.at
-        new, direction, length, before = newton_step(model, plan, setup, base)
-        x = jnp.where(s.deep, base.x + direction.x, new.x)
-        # A hasty round starts near its end, where the height is about the same.
-        gap, height = complementarity(new), s.height if plan.hasty else height_of(model, x, scales)
-        sound = jnp.isfinite(gap + height)
-        # Well past the tolerance, a step that rounding has spoilt ends the round.
-        past = (before < tol * s.height / 10) & (before > 0) & (s.steps > 0)
-        spoilt, rough = past & (gap > 2 * before), past & (height - s.height > tol * height / 4)
-        short = jnp.where(sound, jnp.where(length < _SHORT_STEP, s.short + 1, 0), _MAX_SHORT_STEPS)
-        deep = (gap <= depth * height) & (shortfall(model, new) <= tol * height / 4)
-        if goal.face:
-            deep &= new.decided | (gap <= _DEEPEST[x.dtype.name] * height) | (depth > tol)
-        else:  # for a face, the duals go on, though x has no more digits to gain
-            spoilt |= rough
-        deep, ended = deep | spoilt, s.verdict
-        if not plan.hasty:
-            # With no pairs there is no μ, and the steps themselves must die out.
-            moved = divide(scales.growth(direction.x), scales.growth(new.x))
-            deep &= (gap > 0) | (moved**2 <= jnp.maximum(depth, eps))
-            ended = verdict(model, s.at, direction, scales)
-        at = select(sound & ~spoilt, new, s.at)
-        best, kept = select(sound & ~spoilt & ~rough, (new.x, height), (s.x, s.height))
-        taken = _Descent(
-            at,
-            kept,
-            deep,
-            deep & ((tol > _TIGHT) | (not polishes)),
-            best,
-            ended,
-            short,
-            s.steps + 1,
-        )
-        if not polishes:
-            return taken
-        better = (moved < _NEAR) & keeps_sides(base, direction)
-        better &= model.objective(x) <= model.objective(s.x) + depth * s.height
-        last = s._replace(solved=s.deep, x=jnp.where(better, x, s.x), steps=s.steps + 1)
-        return select(s.deep, last, taken)
-
-    zero, no = jnp.int32(0), jnp.asarray(False)
-    first = _Descent(at, height_of(model, at.x, scales), no, no, at.x, zero, zero, zero)
-    last = while_loop(unfinished, step, first)
-    point = on_face(model, last.at._replace(x=last.x), scales, tol * last.height / 4)
-    point = shown(model, point.replace(duals=within_balls(model, point.duals, tol / 4)))
-    if goal.face:
-        told = last.at.decided | (complementarity(last.at) <= _SHALLOWEST * last.height)
-        point = point.replace(_sided=sided(model, last.at, point), _untold=~told)
-    return last.at, point, last.verdict, last.steps
+    @property
+    def sure(self) -> Array:
+        """Whether the side of every kink is known."""
+        return self.at.decided | (self.gap <= _SHALLOWEST * self.height)
 
 
-def shown(model: Model, point: Point) -> Point:
-    """The point with the fields that all of this solver's have."""
-    slope = point.slope
-    if model.linear and slope is None:
-        slope = model.fit._gradient(model.fit.X(point.x))
-    return Point(point.x, point.duals, slope)
+def descend(model: Model, parts: list[Part], setup: Setup, s: Descent) -> Descent:
+    """Take one step."""
+    # float32 has no room for the η of a face.
+    if s.x.dtype != "float64" or setup.plan.fixed:
+        step = newton_step(model, parts, setup, s.at, s.gap, s.goal.regularisation)
+        return _after_central(model, parts, setup, s, step, step.new.x, ENDED)[0]
+    last = s.phase == ON_FACE
+    at = select(last, sharpened(parts, s.at), s.at)
+    step = newton_step(model, parts, setup, at, at.complementarity(), s.goal.regularisation)
+    x = jnp.where(last, at.x + step.direction.x, step.new.x)
+    then = jnp.where(s.goal.tol > _TIGHT, ENDED, ON_FACE)
+    central, moved = _after_central(model, parts, setup, s, step, x, then)
+    better = (moved < _NEAR) & keeps_sides(at, step.direction)
+    better &= model.objective(x) <= model.objective(s.x) + s.goal.depth * s.height
+    ended = s._replace(x=jnp.where(better, x, s.x), phase=s.phase + 1, steps=s.steps + 1)
+    return select(last, ended, central)
+
+
+def _after_central(
+    model: Model, parts: list[Part], setup: Setup, s: Descent, step: Step, x: Array, then: Any
+) -> tuple[Descent, Array]:
+    """The state after a step along the central path to x, and that step's relative length."""
+    (tol, depth, identify, _), scales, fixed = s.goal, setup.scales, setup.plan.fixed
+    # A descent of fixed steps starts near its end, where the height is about the same.
+    gap, height = step.new.complementarity(), s.height if fixed else height_of(model, x, scales)
+    finite = jnp.isfinite(gap + height) & s.going
+    # Well past the tolerance, rounding errors may raise the gap or the objective. That is the end.
+    past = (s.gap < tol * s.height / 10) & (s.gap > 0) & (s.steps > 0)
+    higher = past & (height - s.height > tol * height / 4)
+    undone = past & (gap > 2 * s.gap) | higher & ~identify
+
+    arrived = (gap <= depth * height) & (shortfall(parts, step.new.duals()) <= tol * height / 4)
+    clear = step.new.decided | (gap <= _DEEPEST[x.dtype.name] * height) | (depth > tol)
+    # The depth that float32's tolerance sets is too little to tell a small entry from a zero.
+    enough = fixed or x.dtype == "float64" or clear | (gap <= _DEPTH * depth * height)
+    arrived = arrived & (clear | ~identify) & enough | undone
+    moved, proved = divide(scales.growth(step.direction.x), scales.growth(step.new.x)), s.verdict
+    if not fixed:
+        # With no pairs there is no μ, and the steps themselves must die out.
+        arrived &= (gap > 0) | (moved**2 <= jnp.maximum(depth, epsilon(x)))
+        proved = verdict(model, parts, s.at, step.direction, scales)
+
+    idle = step.length < _SHORT_STEP
+    if model.constrained and not fixed:
+        # Duals that keep growing are on their way to a proof that no x is feasible.
+        idle &= ~(jnp.max(step.new.a, initial=0) > _GROWING * jnp.max(s.at.a, initial=0))
+    short = jnp.where(finite, jnp.where(idle, s.short + 1, 0), _MAX_SHORT_STEPS)
+    at, gap = select(finite & ~undone, (step.new, gap), (s.at, s.gap))
+    x, height = select(finite & ~undone & ~higher, (step.new.x, height), (s.x, s.height))
+    phase = jnp.where(arrived, then, s.phase).astype(s.phase.dtype)
+    return Descent(at, gap, x, height, s.goal, phase, proved, short, s.steps + 1), moved
 
 
 def height_of(model: Model, x: Array, scales: Scales) -> Array:
     """About what the certificate measures a gap against."""
     if model.linear:
-        z = model.fit.X(x)
-        loss = model.fit._height(z)
+        loss, cap = model.fit._height(z := model.fit.X(x)), movable_height(model, z)
+        loss = loss if cap is None else jnp.minimum(loss, cap)
     else:
         gradient = model.gradient(x)
         loss = jnp.abs(inner(gradient, x)) + jnp.abs(inner(gradient - model.gradient(0 * x), x)) / 2

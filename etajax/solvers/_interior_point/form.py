@@ -12,7 +12,7 @@ from etajax._core.control import varying
 from etajax._core.operator import Identity, Operator, compose
 from etajax._core.term import Piece
 from etajax._model.normal_form import Model
-from etajax._model.units import geometric_mean, measured_units, normalised
+from etajax._model.units import curvatures, geometric_mean, normalised
 
 
 class Part(NamedTuple):
@@ -53,7 +53,7 @@ class Summand(NamedTuple):
 
 def has_kinks(model: Model) -> bool:
     """Whether the loss enters as a barrier. Huber's does, since its curvature jumps."""
-    return model.linear and bool(jax.eval_shape(model.fit._barriers))
+    return model.linear and bool(model.fit._barriers())
 
 
 def parts_of(model: Model) -> list[Part]:
@@ -82,9 +82,9 @@ def smooth_part(model: Model, x: Array) -> tuple[Array, list[Summand]]:
         )
         return model.gradient(x), [hessian]
     gradient, product = jax.linearize(model.gradient, x)
-    units = measured_units(model, x, jnp.ones_like(x))
-    diagonal = model.rescaled(units).curvature(x / units, units * gradient) / units**2
-    return gradient, [Summand(Identity(), lambda v: product(varying(v)), diagonal, True)]
+    return gradient, [
+        Summand(Identity(), lambda v: product(varying(v)), curvatures(model, x), True)
+    ]
 
 
 class Scales(NamedTuple):
@@ -94,12 +94,12 @@ class Scales(NamedTuple):
     rows: tuple[Array, ...]  # of each part's image of such an x
     energy: Array  # of the objective
     # Walls can tie an entry to one far smaller, and must then bear this many times their own force.
-    strain: Array
+    stiffness: Array
 
     @classmethod
-    def of(cls, model: Model) -> "Scales":
+    def of(cls, model: Model, parts: list[Part]) -> "Scales":
         """Those of a model, whatever its strength."""
-        x, parts = model.origin, parts_of(model)
+        x = model.centre
         gradient, hessian = smooth_part(model, x)
         if model.linear:
             bend = divide(2 * model.size, jnp.sum(model.fit.weights * model.fit.y**2), 1.0)
@@ -121,21 +121,26 @@ class Scales(NamedTuple):
         for part, row in zip(parts, rows, strict=True):
             beyond, inside = part.barrier.distances(part.image(x))
             outside.append((beyond / row).ravel())
-            edges.append((inside / row).ravel())
+            edges.append((jnp.where(beyond > 0, 0, inside) / row).ravel())
         length = jnp.maximum(length, jnp.concatenate(outside).max())
         length = jnp.where(length > 0, length, geometric_mean(jnp.concatenate(edges)))
+        linear = jnp.where(curvature > 0, 0, jnp.abs(gradient))
+        if model.quadratic:
+            # With no curvature to stop it, an entry runs on to a wall.
+            edge = geometric_mean(jnp.concatenate(edges))
+            length = jnp.where(jnp.any(linear > 0), jnp.maximum(length, edge), length)
         size = length * units
-        energy = jnp.sum(curvature * size**2) / 2 + jnp.sum(jnp.abs(gradient) * size) * (
-            1 - curved.astype(x.dtype)
-        )
+        energy = jnp.sum(curvature * size**2 / 2 + linear * size)
         energy = jnp.where(energy > 0, energy, model.penalty(size * probe(x.shape, x.dtype)))
-        strain, least = jnp.ones_like(energy), units.min() * jnp.ones_like(x)
+        stiffness, least = jnp.ones_like(energy), units.min() * jnp.ones_like(x)
         for part, row in zip(parts, rows, strict=True):
             if part.owner != LOSS and not part.operator._selects:
                 walled = part.barrier.recession(row)[1] - part.barrier.recession(-row)[1]
-                strain = jnp.maximum(strain, divide(walled, part.operator._row_sizes(least)).max())
+                stiffness = jnp.maximum(
+                    stiffness, divide(walled, part.operator._row_sizes(least)).max()
+                )
         energy = jnp.where(energy > 0, energy, 1)
-        return cls(size, tuple(length * row for row in rows), energy, strain)
+        return cls(size, tuple(length * row for row in rows), energy, stiffness)
 
     def growth(self, x: Array) -> Array:
         """The size of x, relative to the guess."""

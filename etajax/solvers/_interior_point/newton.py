@@ -1,14 +1,16 @@
-"""One step of the primal-dual η method: Mehrotra's predictor and corrector.
+"""One step of the primal-dual η method: the predictor and corrector of Mehrotra (1992).
 
 For f(x) + Σ hᵢ(Kᵢx), with a dual uᵢ and pairs (s, a) for each hᵢ, the central path is
 
     ∇f(x) + Σ Kᵢᵀuᵢ = 0,        each barrier's own equations,        s·a = μ.
 
-The predictor and its correctors all solve (∇²f + Σ Kᵢᵀ ηᵢ⁻¹ Kᵢ) Δx = …, with one factorisation.
+All directions solve (∇²f + Σ Kᵢᵀ ηᵢ⁻¹ Kᵢ) Δx = …, with one factorisation. The affine one aims at
+μ = 0. How far it gets sets the centring σ, and the combined one aims at σμ and allows for the
+second-order terms of the first. Gondzio's (1996) correctors then lengthen a short step.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +23,8 @@ from etajax._core.control import while_loop
 from etajax._core.operator import Identity
 from etajax._core.pytree import select
 from etajax._model.normal_form import Model
-from etajax.solvers._interior_point.form import LOSS, Part, Scales, Summand, parts_of, smooth_part
+from etajax.solvers._interior_point.form import LOSS, Part, Scales, Summand, smooth_part
+from etajax.solvers._interior_point.iterate import Iterate
 from etajax.solvers._interior_point.systems import Plan, factorise_system
 
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
@@ -30,193 +33,183 @@ _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step ma
 _FLOOR_POWER = 0.75
 _LEAST_GROWTH = 1e-3  # an x near 0 is still taken to have this share of the size guessed for it
 _EQUATION_ETA = 1e-2  # times that of an active inequality: firm, but not so as to swamp the rest
+# A program's vertices are often degenerate, and its duals far from any guess. In float64 it gets
+# fixed proximal terms, as in Friedlander and Orban (2012), and firmer equations.
+_PROGRAM = 4e-10, 1e-11, 1e-6
 _CENTRING = 0.1  # μ stays above this share of what nonlinear equations have yet to give
 # Gondzio's correctors aim at a step this much longer, with products within this factor of μ.
 _AMBITION, _SPREAD = 0.3, 10.0
 _MAX_TRUST_HALVINGS = 40  # an exponential can overshoot by more than the range of a float
-_VANISHES, _CLEAR = 0.45, 0.1  # see `Iterate.falls`; less would take small coefficients for zeros
 _ROUGHEST = 1e-3  # of the residuals that a linear solve leaves; enough for a predictor
-_HASTY_HALVINGS = 8  # which are all tried at once
-
-Pairs = tuple[tuple[Array, ...], ...]  # an array for each pair of each barrier
-
-
-class Iterate(NamedTuple):
-    """A primal-dual point."""
-
-    x: Array
-    duals: tuple[Duals, ...]
-    # −Δs/s in the last predictor. It needs no units, and tends to 1 if s alone vanishes, to ½ if
-    # both s and a do, and to 0 if a alone does.
-    falls: Pairs
-
-    @property
-    def vanishing(self) -> Pairs:
-        """For each pair, whether s tends to 0."""
-        return jax.tree.map(lambda fall: fall > _VANISHES, self.falls)
-
-    @property
-    def decided(self) -> Array:
-        """Whether it is clear of every pair which of the two tends to 0."""
-        doubts = (jnp.abs(jnp.abs(fall - 0.5) - 0.5) for fall in jax.tree.leaves(self.falls))
-        return jnp.all(jnp.array([True, *(jnp.all(doubt < _CLEAR) for doubt in doubts)]))
-
-
-class _Search(NamedTuple):
-    """The search for a direction: the next one to try, and the best so far."""
-
-    wanted: Pairs
-    ahead: Iterate
-    mu: Array
-    step: Iterate
-    room: Array
-    solves: Array
-    again: Array
+_FIXED_HALVINGS = 8  # which are all tried at once
 
 
 class Setup(NamedTuple):
     """What all steps at all strengths share."""
 
+    plan: Plan
     scales: Scales
     columns: list[Array | None]
-    fixed: Array | None  # the loss's Hessian, if it is constant and the system is dense
-    softness: Any = 1.0  # multiplies the floors of η
+    hessian: Array | None  # the loss's, if it is constant and the system is dense
 
 
-def terms_at(model: Model, at: Iterate, floors: list[Array]) -> tuple[Array, list[Summand]]:
-    """The smooth gradient, and the terms of Newton's matrix: the loss's Hessian, then each 1/η."""
-    gradient, hessian = smooth_part(model, at.x)
-    each = zip(parts_of(model), at.duals, floors, strict=True)
-    return gradient, hessian + [Summand.of(p.operator, p.barrier.weight(d, f)) for p, d, f in each]
+class _Regularisation(NamedTuple):
+    """The proximal terms of Newton's system, in the units of `Scales`. They move no solution."""
+
+    dual: float  # the least η
+    primal: float
+    equations: float  # their η, relative to that of an active inequality
+
+    @classmethod
+    def of(cls, model: Model) -> "_Regularisation":
+        if model.quadratic and model.origin.dtype == "float64":
+            return cls(*_PROGRAM)
+        return cls(epsilon(model.origin) ** _FLOOR_POWER, epsilon(model.origin), _EQUATION_ETA)
 
 
-def centred(model: Model, x: Array, mu: Array, sizes: Sequence[Array]) -> Iterate:
-    """The point at x whose products are about μ."""
-    each = zip(parts_of(model), sizes, strict=True)
-    duals = tuple(p.barrier.start(p.image(x), mu, size) for p, size in each)
-    return Iterate(x, duals, tuple(tuple(map(jnp.zeros_like, d.slacks)) for d in duals))
+class Step(NamedTuple):
+    """What `newton_step` returns."""
+
+    new: Iterate
+    direction: Iterate
+    length: Array
 
 
-def pairs(at: Iterate) -> Array:
-    """The number of pairs that are present, and at least 1."""
-    return jnp.maximum(_total(at, lambda s, a: (s > 0).astype(s.dtype)), 1)
+class _Aim(NamedTuple):
+    """A direction to solve for."""
+
+    changes: Array  # in the products s·a
+    ahead: Iterate  # an earlier direction, whose second-order terms are allowed for
+    mu: Array
+    rtol: Array
 
 
-def complementarity(at: Iterate) -> Array:
-    """Σ s·a, which is the duality gap once the equations hold."""
-    return _total(at, jnp.multiply)
+class _Search(NamedTuple):
+    aim: _Aim  # the next
+    best: Iterate
+    room: Array  # along that
+    solves: Array
+    again: Array
 
 
-def shortfall(model: Model, at: Iterate) -> Any:
+def weights(parts: list[Part], duals: list[Duals], floors: list[Array]) -> list[Summand]:
+    """The barriers' terms of Newton's matrix, Kᵀη⁻¹K."""
+    each = zip(parts, duals, floors, strict=True)
+    return [Summand.of(part.operator, part.barrier.weight(d, floor)) for part, d, floor in each]
+
+
+def centred(parts: list[Part], x: Array, mu: Array, sizes: Sequence[Array]) -> list[Duals]:
+    """The barriers' variables at x whose products are about μ."""
+    return [p.barrier.start(p.image(x), mu, size) for p, size in zip(parts, sizes, strict=True)]
+
+
+def settled(parts: list[Part], at: Iterate) -> Iterate:
+    """The point, with any drift between a barrier's variables put right."""
+    duals = [part.barrier.settled(d) for part, d in zip(parts, at.duals(), strict=True)]
+    return Iterate.of(at.x, duals, at.falls)
+
+
+def shortfall(parts: list[Part], duals: list[Duals]) -> Any:
     """The part of the gap that comes from the curvature of the barriers' own equations."""
-    return sum(p.barrier.shortfall(d) for p, d in zip(parts_of(model), at.duals, strict=True))
-
-
-def _total(at: Iterate, fun: Callable[[Array, Array], Array]) -> Array:
-    """Σ fun(s, a), by one reduction for each barrier."""
-    each = (functools.reduce(jnp.add, map(fun, d.slacks, d.rooms)).sum() for d in at.duals)
-    return sum(each, jnp.zeros((), at.x.dtype))
+    return sum(part.barrier.shortfall(d) for part, d in zip(parts, duals, strict=True))
 
 
 def newton_step(
-    model: Model, plan: Plan, setup: Setup, at: Iterate
-) -> tuple[Iterate, Iterate, Array, Array]:
-    """The next point, the direction to it, the length of the step, and Σ s·a before it."""
-    parts, scales, x, eps = parts_of(model), setup.scales, at.x, epsilon(at.x)
-    images, count, gap = [p.image(x) for p in parts], pairs(at), complementarity(at)
-    growth = jnp.maximum(scales.growth(x), _LEAST_GROWTH)
-    sizes = _sizes(model, at, scales, growth, gap)
+    model: Model, parts: list[Part], setup: Setup, at: Iterate, gap: Array, regularisation: Array
+) -> Step:
+    """A step from a point whose Σ s·a is `gap`. `regularisation` multiplies the floors of η."""
+    plan, scales, x, eps = setup.plan, setup.scales, at.x, epsilon(at.x)
+    duals, count, growth = at.duals(), at.pairs(), jnp.maximum(scales.growth(x), _LEAST_GROWTH)
+    least = _Regularisation.of(model)
     floors = [
-        _floor(plan, p, size, scales, setup.softness * growth, gap / count)
-        for p, size in zip(parts, sizes, strict=True)
+        _floor(plan, least, part, size, scales, regularisation * growth, gap / count)
+        for part, size in zip(
+            parts, _sizes(model, parts, x, duals, scales, growth, gap), strict=True
+        )
     ]
-    gradient, terms = terms_at(model, at, floors)
-    residual = sum(
-        (p.operator.adjoint(d.u) for p, d in zip(parts, at.duals, strict=True)), gradient
-    )
-    shift = eps * scales.share / (jnp.maximum(growth, 1) * scales.x) ** 2
+    gradient, smooth = smooth_part(model, x)
+    each = zip(parts, duals, strict=True)
+    residual = sum((part.operator.adjoint(d.u) for part, d in each), gradient)
+    shift = least.primal * scales.share / (jnp.maximum(growth, 1) * scales.x) ** 2
     if model.linear and model.fit._has_asymptote:
         # Along its asymptote the loss's curvature dies away with its height.
         shift *= jnp.clip(model.fit._height(model.fit.X(x)) / scales.energy, eps**2, 1)
     # Residuals are squared, and would overflow float32 in the objective's own units.
-    reach = scales.x / (scales.energy + gap)
-    solve = factorise_system(plan, terms, setup.columns, setup.fixed, shift, reach)
-    rtol, smooth = (
-        jnp.clip(1e-2 * gap / scales.energy, eps**0.8, _ROUGHEST),
-        terms[: len(terms) - len(parts)],
-    )
+    terms, sizes = smooth + weights(parts, duals, floors), scales.x / (scales.energy + gap)
+    solve = factorise_system(plan, terms, setup.columns, setup.hessian, shift, sizes)
+    images, curved = [part.image(x) for part in parts], bool(smooth) and not model.constant_hessian
 
-    nonlinear = bool(smooth) and not model.constant_hessian
-
-    def direction(wanted: Pairs, ahead: Iterate, rtol: Array) -> Iterate:
-        """Newton's step that changes the products as wanted, allowing for the step `ahead`."""
-        each = zip(parts, at.duals, images, floors, wanted, ahead.duals, strict=True)
-        equations = [part.barrier.linearise(*rest) for part, *rest in each]
+    def direction(aim: _Aim) -> Iterate:
+        given = zip(duals, images, floors, at.split(aim.changes), aim.ahead.duals(), strict=True)
+        equations = [part.barrier.linearise(*g) for part, g in zip(parts, given, strict=True)]
         pulls = [jnp.zeros_like(t.diagonal) for t in smooth] + [e.pull for e in equations]
-        dx, dus = solve(-residual, pulls, rtol)
+        dx, dus = solve(-residual, pulls, aim.rtol)
         steps = zip(parts, equations, dus[len(smooth) :], strict=True)
-        return Iterate(dx, tuple(e.finish(p.operator(dx), du) for p, e, du in steps), at.falls)
+        return Iterate.of(dx, [e.finish(p.operator(dx), du) for p, e, du in steps], at.falls)
+
+    def combined(affine: Iterate, reach: Array) -> _Aim:
+        """Mehrotra's σ = (μ after the affine step / μ)³, but no faster than the equations hold."""
+        sigma = jnp.minimum(divide(at.moved(affine, reach).complementarity(), gap), 1) ** 3
+        unsettled = shortfall(parts, duals)
+        if curved:
+            unsettled = jnp.maximum(unsettled, inner(affine.x, smooth[0].matvec(affine.x)))
+        mu = jnp.maximum(sigma * gap, jnp.minimum(_CENTRING * unsettled, gap)) / count
+        # The second-order terms of a short step are a poor guess, and are scaled down.
+        ahead = affine.scaled(jnp.sqrt(reach * jnp.minimum(10 * reach, 1)))
+        changes = at.present(mu - at.s * at.a - ahead.s * ahead.a)
+        return _Aim(changes, ahead, mu, jnp.clip(1e-2 * gap / scales.energy, eps**0.8, _ROUGHEST))
+
+    def after_affine(s: _Search, affine: Iterate, room: Array) -> _Search:
+        falls = at.present(-affine.s / at.s)
+        aim = combined(affine, jnp.minimum(room, 1))
+        return _Search(aim, affine.replace(falls=falls), 0 * room, s.solves + 1, s.again)
+
+    def after_corrector(s: _Search, step: Iterate, room: Array) -> _Search:
+        longer = ~(room <= s.room * (1 + _AMBITION / 10))
+        best, longest = select(longer, (step.replace(falls=s.best.falls), room), (s.best, s.room))
+        again = longer & (room < 1 - _AMBITION)
+        aim = _recentred(at, s.aim, step, jnp.minimum(room, 1)) if plan.correctors else s.aim
+        return _Search(aim, best, longest, s.solves + 1, again)
 
     def improve(s: _Search) -> _Search:
-        step = direction(s.wanted, s.ahead, jnp.where(s.solves == 0, _ROUGHEST, rtol))
-        room = _room(parts, at, step)
-        reach = jnp.minimum(room, 1)
+        room = _room(parts, at, step := direction(s.aim))
+        return select(s.solves == 0, after_affine(s, step, room), after_corrector(s, step, room))
 
-        # After the predictor, which aims at μ = 0: a μ that suits how far it got.
-        mu = (
-            gap / count * jnp.minimum(divide(complementarity(_moved(at, step, reach)), gap), 1) ** 3
-        )
-        mu = jnp.maximum(mu, jnp.minimum(_CENTRING * shortfall(model, at), gap) / count)
-        if nonlinear:
-            unsettled = _CENTRING * inner(step.x, smooth[0].matvec(step.x))
-            mu = jnp.maximum(mu, jnp.minimum(unsettled, gap) / count)
-        # The second-order terms of a short step are a poor guess, and are scaled down.
-        ahead = _scaled(step, jnp.sqrt(reach * jnp.minimum(10 * reach, 1)))
-        wanted = _each_pair(lambda s, a, ds, da: mu - s * a - ds * da, at, ahead)
-        predicted = _Search(
-            wanted,
-            ahead,
-            mu,
-            step._replace(falls=_each_pair(lambda s, a, ds, da: -ds / s, at, step)),
-            0 * room,
-            s.solves + 1,
-            jnp.asarray(True),
-        )
-
-        # After a corrector: pull in the products that a longer step would leave far from μ.
-        def outlier(slack: Array, room: Array, ds: Array, da: Array) -> Array:
-            product = (slack + (reach + _AMBITION) * ds) * (room + (reach + _AMBITION) * da)
-            return jnp.maximum(
-                jnp.clip(product, s.mu / _SPREAD, s.mu * _SPREAD) - product, -_SPREAD * s.mu
-            )
-
-        wanted = jax.tree.map(jnp.add, s.wanted, _each_pair(outlier, at, step))
-        better = ~(room <= s.room * (1 + _AMBITION / 10))
-        best, longest = select(better, (step._replace(falls=s.step.falls), room), (s.step, s.room))
-        again = better & (room < 1 - _AMBITION) & (s.solves <= plan.recentrings)
-        return select(
-            s.solves == 0,
-            predicted,
-            _Search(wanted, s.ahead, s.mu, best, longest, s.solves + 1, again),
-        )
-
-    # One loop for all, so that the solve compiles once.
-    none, zero = _scaled(at, 0), jnp.zeros_like(gap)
-    affine = _each_pair(lambda s, a, *_: -s * a, at, none)
-    search = _Search(affine, none, zero, none, zero, jnp.int32(0), jnp.asarray(True))
-    if plan.hasty:
+    # One loop solves for all directions, so that the solve compiles once.
+    none, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros_like(gap)
+    affine = _Aim(-at.s * at.a, none, zero, zero + _ROUGHEST)
+    search = _Search(affine, none, zero, jnp.int32(0), jnp.asarray(True))
+    if plan.fixed:
         search = improve(improve(search))
     else:
-        search = while_loop(lambda s: s.again, improve, search, 2)
-    step, length = search.step, jnp.minimum(_TO_BOUNDARY * search.room, 1)
-    if nonlinear:
-        length = _trusted(model, x, step.x, gradient, smooth[0], length, gap, plan.hasty)
-    new = _moved(at, step, length)
-    duals = tuple(p.barrier.settled(d) for p, d in zip(parts, new.duals, strict=True))
-    return Iterate(new.x, duals, step.falls), step, length, gap
+        most = 2 + plan.correctors
+        search = while_loop(lambda s: s.again & (s.solves < most), improve, search, 2)
+
+    step, length = search.best, jnp.minimum(_TO_BOUNDARY * search.room, 1)
+    if curved:
+        length = _trusted(model, x, step.x, gradient, smooth[0], length, gap, plan.fixed)
+    return Step(settled(parts, at.moved(step, length)), step, length)
 
 
-def _sizes(model: Model, at: Iterate, scales: Scales, growth: Array, gap: Array) -> list[Array]:
+def _recentred(at: Iterate, aim: _Aim, step: Iterate, reach: Array) -> _Aim:
+    """Gondzio's corrector: pull in the products that a longer step would leave far from μ."""
+    trial = at.moved(step, reach + _AMBITION)
+    products = trial.s * trial.a
+    near = jnp.clip(products, aim.mu / _SPREAD, aim.mu * _SPREAD)
+    return aim._replace(
+        changes=aim.changes + at.present(jnp.maximum(near - products, -_SPREAD * aim.mu))
+    )
+
+
+def _sizes(
+    model: Model,
+    parts: list[Part],
+    x: Array,
+    duals: list[Duals],
+    scales: Scales,
+    growth: Array,
+    gap: Array,
+) -> list[Array]:
     """Those of each part's rows. On unlike columns, the first guess can be far too large."""
     design = model.linear and not isinstance(model.fit.X, Identity)
 
@@ -225,55 +218,38 @@ def _sizes(model: Model, at: Iterate, scales: Scales, growth: Array, gap: Array)
         if design and part.owner != LOSS:
             # Near the end, x itself tells.
             least = guess * jnp.sqrt(gap / scales.energy + epsilon(gap))
-            actual = jnp.abs(K(at.x)) if K._selects else K._row_sizes(at.x)
+            actual = jnp.abs(K(x)) if K._selects else K._row_sizes(x)
             guess = jnp.minimum(guess, least + actual / growth)
         # A row is small if it is dear, or is tied to entries that are.
         price = part.barrier.price(duals) if K._selects else jnp.abs(duals.u)
         return guess / jnp.maximum(price * guess / scales.energy, 1)
 
-    return list(map(size, parts_of(model), at.duals, scales.rows))
+    return list(map(size, parts, duals, scales.rows))
 
 
-def _floor(plan: Plan, part: Part, size: Array, scales: Scales, growth: Array, mu: Array) -> Array:
+def _floor(
+    plan: Plan,
+    least: _Regularisation,
+    part: Part,
+    size: Array,
+    scales: Scales,
+    growth: Array,
+    mu: Array,
+) -> Array:
     """The least η for each row of a part."""
     force, widest = scales.share / size, part.barrier.widest()
     # A row much stiffer than the loss would swamp it, unless the system is solved in the duals.
-    power = _FLOOR_POWER * (2 if plan.kind == "dual" and not part.operator._selects else 1)
-    floor = epsilon(size) ** power * growth * size / jnp.minimum(widest, force)
+    power = 2 if plan.kind == "dual" and not part.operator._selects else 1
+    floor = least.dual**power * growth * size / jnp.minimum(widest, force)
     return jnp.where(
-        part.barrier.equations(), jnp.maximum(floor, _EQUATION_ETA * mu / force / force), floor
+        part.barrier.equations(), jnp.maximum(floor, least.equations * mu / force / force), floor
     )
 
 
-def _scaled(step: Iterate, length: Any) -> Iterate:
-    x, duals = jax.tree.map(lambda a: length * a, (step.x, step.duals))
-    return Iterate(x, duals, step.falls)
-
-
-def _moved(at: Iterate, step: Iterate, length: Array) -> Iterate:
-    x, duals = jax.tree.map(lambda a, b: a + length * b, (at.x, at.duals), (step.x, step.duals))
-    return Iterate(x, duals, at.falls)
-
-
 def _room(parts: list[Part], at: Iterate, step: Iterate) -> Array:
-    """The longest step that keeps every slack and room positive."""
-    worst = jnp.zeros((), at.x.dtype)
-    for part, d, e in zip(parts, at.duals, step.duals, strict=True):
-        each = zip(d.slacks, d.rooms, e.slacks, e.rooms, strict=True)
-        falls = (jnp.maximum(divide(-ds, s), -da / a) for s, a, ds, da in each)
-        fall = functools.reduce(jnp.maximum, falls).max()
-        worst = jnp.maximum(jnp.maximum(worst, fall), part.barrier.overshoot(e))
-    return divide(1, worst, jnp.inf)
-
-
-def _each_pair(fun: Callable[..., Array], at: Iterate, step: Iterate) -> Pairs:
-    """fun(s, a, Δs, Δa) for the pairs that are present, and 0 for the others."""
-
-    def each(d: Duals, e: Duals) -> tuple[Array, ...]:
-        pairs = zip(d.slacks, d.rooms, e.slacks, e.rooms, strict=True)
-        return tuple(jnp.where(pair[0] > 0, fun(*pair), 0) for pair in pairs)
-
-    return tuple(map(each, at.duals, step.duals))
+    """The longest step that keeps every s and a positive, and the linearisation of some use."""
+    limits = (part.barrier.overshoot(d) for part, d in zip(parts, step.duals(), strict=True))
+    return divide(1, functools.reduce(jnp.maximum, limits, at.crowding(step)), jnp.inf)
 
 
 def _trusted(
@@ -284,7 +260,7 @@ def _trusted(
     hessian: Summand,
     length: Array,
     gap: Array,
-    hasty: bool,
+    fixed: bool,
 ) -> Array:
     """The step, halved until the loss bends not much more than its quadratic model does."""
     slope, bend, value = inner(gradient, dx), inner(dx, hessian.matvec(dx)), model.value(x)
@@ -294,7 +270,7 @@ def _trusted(
         excess = model.value(x + t * dx) - value - t * slope
         return ~(excess <= t**2 * bend * 0.75 + allowance) & (t > length * 0.5**_MAX_TRUST_HALVINGS)
 
-    if hasty:
-        lengths = length * 0.5 ** jnp.arange(_HASTY_HALVINGS, dtype=length.dtype)
+    if fixed:
+        lengths = length * 0.5 ** jnp.arange(_FIXED_HALVINGS, dtype=length.dtype)
         return jnp.max(jnp.where(jax.vmap(too_long)(lengths), 0, lengths))
     return while_loop(too_long, lambda t: t / 2, length)

@@ -1,51 +1,42 @@
 """The primal-dual η method, as a solver."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import materialise
+from etajax._core.arrays import epsilon, materialise
+from etajax._core.control import while_loop
 from etajax._core.operator import Identity
-from etajax._core.pytree import internal, select, zeros_like_result
+from etajax._core.pytree import internal
 from etajax._core.term import Can
+from etajax._core.tracing import recent
 from etajax._engine.protocol import Solver, needs
-from etajax._engine.rounds import Round, Schedule
-from etajax._model.certificate import Certificate
+from etajax._engine.schedule import Schedule
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._interior_point.descent import MAX_ROUND, Goal, descend, height_of, shown
-from etajax.solvers._interior_point.form import Scales, Summand, has_kinks, parts_of
-from etajax.solvers._interior_point.newton import (
-    Iterate,
-    Setup,
-    centred,
-    pairs,
-    terms_at,
+from etajax.solvers._interior_point.descent import Descent, Goal, descend, height_of
+from etajax.solvers._interior_point.endings import on_face, within_balls
+from etajax.solvers._interior_point.form import (
+    Part,
+    Scales,
+    Summand,
+    has_kinks,
+    parts_of,
+    smooth_part,
 )
+from etajax.solvers._interior_point.iterate import Iterate
+from etajax.solvers._interior_point.newton import Setup, centred, weights
+from etajax.solvers._interior_point.rounds import MAX_ROUND, WARM, Descents
 from etajax.solvers._interior_point.systems import Plan, gram, plan, written_out
 
 # It is the default while a step takes at most this many flops; and for an image, whose first-order
 # steps cost next to nothing, up to this many pixels.
 _MAX_FLOPS, _MAX_PIXELS = 2e10, 256
-_CPU_LANES = 16  # share the cost of launching each kernel, and still fit the cache
-_FIRMER = 0.1  # times the floors of η, after a round that has failed
-MAX_SETBACKS = 3  # rounds in a row that fail to halve the error
-_WARM = 0.1  # a start with a larger error is no better than none
-_LEAST_WARMTH = 1e-3  # a warm start keeps at least this share of a cold one's μ
+_LEAST_MU = 1e-3  # a warm start keeps at least this share of a cold one's μ
 
 
-class _State(NamedTuple):
-    at: Iterate
-    rounds: Array  # at this strength
-    stuck: Array  # whether the last one ended before its steps had run out
-    setbacks: Array
-    shown: Point
-    best: Point
-    error: Array  # of the best point
-
-
-class EtaInteriorPoint(Solver, Schedule):
+class EtaInteriorPoint(Solver):
     """The η-trick with a dual variable, which makes it an interior-point method.
 
     For a term max(l·r, h·r) of r = Kx − b, which covers |r|, the quantile and hinge losses and,
@@ -53,7 +44,8 @@ class EtaInteriorPoint(Solver, Schedule):
 
         r = s⁺ − s⁻,    l < u < h,    η = s⁺/(h − u) + s⁻/(u − l),    (∇²f + Kᵀ η⁻¹ K) Δx = …
 
-    Groups, balls and ℓ∞ add a rank-one term to η. It takes some 10 to 30 steps, whatever the size,
+    Groups, balls and ℓ∞ add a rank-one term to η. A `step` is Mehrotra's (1992) predictor and
+    corrector, with Gondzio's (1996) further correctors. It takes some 10 to 30, whatever the size,
     sparsity or units of the problem. Each solves a p × p, an n × n or a banded system, whichever is
     the cheapest, or else runs CG. It ends with exact zeros and exactly flat pieces, and detects a
     problem that is infeasible or unbounded.
@@ -62,9 +54,8 @@ class EtaInteriorPoint(Solver, Schedule):
     _setup: Any = internal()
 
     max_steps = 200
-    _block = 1
-    _patience = 3
-    _finds_face = True
+    _block, _patience, _identifies = 1, 3, True
+    _lanes = 2**31  # a warm start saves few steps
 
     def lacks(self, model: Model) -> str | None:
         convex = model.loss is None or model.loss.convex
@@ -96,118 +87,86 @@ class EtaInteriorPoint(Solver, Schedule):
         )
 
     def prepare(self, model: Model) -> Self:
-        plan, terms, x = _plan(model), _terms(model), model.origin
-        columns, fixed = written_out(plan, terms, x), None
+        plan, parts, x = _plan(model), parts_of(model), model.origin
+        terms = _terms(model, parts)
+        columns, hessian = written_out(plan, terms, x), None
         if plan.kind == "dense" and model.constant_hessian:
             first = terms[0]
-            fixed = materialise(first.matvec, x) if columns[0] is None else gram(first, columns[0])
-        return self.replace(_setup=Setup(Scales.of(model), columns, fixed))
+            hessian = (
+                materialise(first.matvec, x) if columns[0] is None else gram(first, columns[0])
+            )
+        return self.replace(_setup=Setup(plan, Scales.of(model, parts), columns, hessian))
 
-    def _prepared(self, model: Model) -> Self:
-        return self.prepare(model)
+    def init(self, model: Model, start: Point) -> Descent:
+        """A point of the central path: near `start`, if its `residual` says that it is good."""
+        solver, x = self if self._setup else self.prepare(model), start.x
+        error = jnp.full((), jnp.inf, x.dtype) if start.residual is None else start.residual
+        goal = Goal.of(jnp.asarray(epsilon(x) ** 0.6, x.dtype), jnp.asarray(False))
+        return Descent.begin(model, solver._setup.scales, solver._begin(model, x, error), goal)
 
-    def _lanes(self, strengths: int) -> int:
-        return strengths  # a warm start saves few steps
+    def step(self, model: Model, state: Descent) -> Descent:
+        return descend(model, parts_of(model), self._setup or self.prepare(model)._setup, state)
 
-    def _cached_lanes(self, model: Model, strengths: int) -> int | None:
-        return _CPU_LANES if strengths == 1 else 1
+    def report(self, model: Model, state: Descent) -> Point:
+        """The point on the face that the iterates tend to."""
+        scales, slack = (self._setup or self.prepare(model)._setup).scales, state.goal.tol / 4
+        at = state.at.replace(x=state.x)
+        point = on_face(model, parts_of(model), at, scales, slack * state.height)
+        return point.replace(duals=within_balls(model, point.duals, slack))
 
-    def _entries(self, model: Model, strengths: int) -> float:
-        return 4 * super()._entries(model, strengths) + 3 * _plan(model).entries
+    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule:
+        return Descents(self.prepare(model), identify)
 
-    def _first_state(self, model: Model, start: Point) -> _State:
-        zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
-        at = zeros_like_result(self._start, model, start.x, inf)
-        return _State(at, zero, zero > 0, zero, shown(model, start), shown(model, start), inf)
-
-    def _start(self, model: Model, x: Array, error: Array, strained: Any = True) -> Iterate:
-        """The first iterate, whose μ is the smaller the better x is."""
-        warm = error < _WARM
-        cold = jnp.where(strained, self._setup.scales.strain, 1)
-        warmth = jnp.where(warm, jnp.maximum(error, _LEAST_WARMTH), cold)
-        return _warm(model, self._setup.scales, jnp.where(warm, x, model.origin), warmth)
-
-    def _advance(
-        self, model: Model, strengths: Array, state: _State, round_: Round
-    ) -> tuple[_State, Point, Array]:
-        plan, model = _plan(model), model.scaled(strengths[0])
-        start = shown(model, round_.start)
-        # A start that overflows the loss, as a projection can, is not shown.
-        overflows = ~jnp.isfinite(model.value(start.x)) & (not round_.refine)
-        blank = self._first_state(model, start)._replace(rounds=overflows.astype(jnp.int32))
-        state = select(round_.fresh, blank, state._replace(rounds=state.rounds + 1))
-        # The first round only shows the start, which may be good enough. A derivative needs more.
-        first = 0 if round_.refine else 1
-        # The μ that allows for the walls' strain can carry x to where the loss has no curvature.
-        astray = state.stuck & ~(state.error < _WARM) & (self._setup.scales.strain > 1)
-        begins = (state.rounds == first) | (state.rounds == first + 1) & astray
-        at = self._start(model, start.x, state.error, state.rounds == first)
-        at = select(begins, at, state.at)
-        # With no steps, the best point so far is shown.
-        working = round_.live & ~round_.last & (state.rounds >= first)
-        working &= state.setbacks < MAX_SETBACKS
-        goal = Goal.of(round_.tol, round_.refine, state.rounds + 1 - first)
-        budget = jnp.where(working, round_.budgets[0], 0)
-        # If a round has failed, the floors of η may have been too high for some rows to settle.
-        setup = self._setup._replace(
-            softness=jnp.where(state.rounds > first, _FIRMER, jnp.ones_like(round_.tol))
-        )
-        at, point, ended, steps = descend(model, plan, setup, at, goal, budget)
-        point, sided, untold = point.replace(_sided=None, _untold=None), point._sided, point._untold
-        point = select(steps > 0, point, state.best)
-        state = state._replace(at=at, shown=point, stuck=steps < MAX_ROUND)
-        if sided is not None:
-            sided = select(steps > 0, sided, (point.duals, point.slope))
-            point = point.replace(_sided=sided, _untold=untold | (steps == 0))
-        point = point.replace(x=jnp.where(ended > 0, jnp.nan, point.x), _verdict=ended)
-        return state, jax.tree.map(lambda a: a[None], point), steps[None]
-
-    def _review(
-        self, model: Model, strengths: Array, state: _State, seen: Certificate, finished: Array
-    ) -> _State:
-        error = seen.error[0]
-        better = error < state.error
-        return state._replace(
-            best=select(better, state.shown, state.best),
-            error=jnp.where(better, error, state.error),
-            setbacks=jnp.where(error < state.error / 2, 0, state.setbacks + 1),
-        )
+    def _begin(self, model: Model, x: Array, error: Array, cold: Any = None) -> Iterate:
+        """The first iterate, whose μ is the smaller the better x is. `cold` is that of a bad x."""
+        warm, scales = error < WARM, self._setup.scales
+        cold = scales.stiffness if cold is None else cold
+        share = jnp.where(warm, jnp.maximum(error, _LEAST_MU), cold)
+        return _centred(model, scales, jnp.where(warm, x, model.centre), share)
 
 
-def solved_in_haste(
+def solved_without_waits(
     model: Model, x: Array, error: Array, goal: Goal, budget: Array
 ) -> tuple[Array, Point, Array]:
-    """One round from a point of this `error`, in steps that hold no loop of unknown length.
+    """One descent from a point of this `error`, in steps that hold no loop of unknown length.
 
     Returns the last iterate, the point on its face, and the steps.
     """
-    solver, plan = EtaInteriorPoint().prepare(model), _plan(model)
-    plan, scales = plan._replace(hasty=True, recentrings=0), solver._setup.scales
-    at = _warm(
-        model, scales, x, jnp.minimum(2 * error, 1) * height_of(model, x, scales) / scales.energy
+    setup = EtaInteriorPoint().prepare(model)._setup
+    setup = setup._replace(plan=setup.plan.replace(fixed=True, correctors=0))
+    solver, scales = EtaInteriorPoint().replace(_setup=setup), setup.scales
+    share = jnp.minimum(2 * error, 1) * height_of(model, x, scales) / scales.energy
+    end = while_loop(
+        lambda s: s.going & (s.steps < jnp.minimum(budget, MAX_ROUND)),
+        lambda s: solver.step(model, s),
+        Descent.begin(model, scales, _centred(model, scales, x, share), goal),
     )
-    at, point, _, steps = descend(model, plan, solver._setup, at, goal, budget)
-    return at.x, point, steps
+    point = solver.report(model, end)
+    if point.slope is None:
+        point = point.replace(slope=model.fit._gradient(model.fit.X(point.x)))
+    return end.at.x, point, end.steps
 
 
-def _warm(model: Model, scales: Scales, x: Array, warmth: Array) -> Iterate:
+def _centred(model: Model, scales: Scales, x: Array, share: Array) -> Iterate:
     """The iterate at x whose Σ s·a is this share of a cold start's."""
-    count = pairs(centred(model, x, scales.energy, scales.rows))
-    sizes = [jnp.sqrt(jnp.minimum(warmth, 1)) * size for size in scales.rows]
-    return centred(model, x, warmth * scales.energy / count, sizes)
+    spread = jnp.sqrt(jnp.maximum(jnp.minimum(share, 1), share / scales.stiffness))
+    parts, sizes = parts_of(model), [spread * size for size in scales.rows]
+    count = sum((part.barrier.pairs(part.image(x)) for part in parts), jnp.zeros_like(share))
+    return Iterate.of(x, centred(parts, x, share * scales.energy / jnp.maximum(count, 1), sizes))
 
 
-def _terms(model: Model) -> list[Summand]:
+def _terms(model: Model, parts: list[Part]) -> list[Summand]:
     """The terms of Newton's matrix at some point, for their structure."""
     x, one = model.origin, jnp.ones((), model.origin.dtype)
-    ones = [jnp.ones_like(part.operator(x)) for part in parts_of(model)]
-    return terms_at(model, centred(model, x, one, ones), ones)[1]
+    ones = [jnp.ones_like(part.operator(x)) for part in parts]
+    return smooth_part(model, x)[1] + weights(parts, centred(parts, x, one, ones), ones)
 
 
 def _plan(model: Model) -> Plan:
-    plans = []
+    return jax.eval_shape(_planned, model)
+
+
+@recent
+def _planned(model: Model) -> Plan:
     denoising = model.linear and model.fit._quadratic and model.unweighted
-    jax.eval_shape(
-        lambda: plans.append(plan(_terms(model), model.origin, denoising, model.constant_hessian))
-    )
-    return plans[0]
+    return plan(_terms(model, parts_of(model)), model.origin, denoising, model.constant_hessian)

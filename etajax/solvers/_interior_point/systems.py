@@ -8,7 +8,7 @@ and serves as the preconditioner of CG on the true one. In float64 one step of C
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax import Array, lax
 from etajax._core.arrays import LinearMap, divide, epsilon, inner, materialise, norm
 from etajax._core.control import while_loop
 from etajax._core.operator import Identity, Operator, Product
+from etajax._core.pytree import Node, static
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
 from etajax._linalg.cholesky import cholesky, cholesky_solve
 from etajax._linalg.krylov import KRYLOV_BLOCK
@@ -34,20 +35,20 @@ _MAX_REFINEMENTS, _MAX_BLUNT_REFINEMENTS, _MAX_ITERATIONS = 30, 300, 1000
 _WOODBURY_POWER = 0.65
 
 _TYPICAL_STEPS = 10  # which share the cost of a `constant` Hessian
-_RECENTRINGS = 2  # a third seldom lengthens the step
+_CORRECTORS = 2  # a third seldom lengthens the step
 
 Solve = Callable[[Array, list[Array], Array], tuple[Array, list[Array]]]
 
 
-class Plan(NamedTuple):
+class Plan(Node):
     """How to solve, and at about how many flops a step."""
 
-    kind: str  # "dense", "rows", "dual" or "iterative"
-    flops: float
-    entries: int = 0  # of its matrices
-    bandwidth: int = 0
-    recentrings: int = 0  # further correctors, which pay if a solve is cheap beside a factorisation
-    hasty: bool = False  # whether every loop has a fixed length, at some risk of a poor step
+    kind: str = static()  # "dense", "rows", "dual" or "iterative"
+    flops: float = static()
+    entries: int = static(default=0)  # of its matrices
+    bandwidth: int = static(default=0)
+    correctors: int = static(default=0)  # Gondzio's, which pay if a solve is cheap beside a factor
+    fixed: bool = static(default=False)  # whether all loops have fixed lengths, at some risk
 
 
 def is_local(operator: Operator, x: Array) -> bool:
@@ -78,7 +79,7 @@ def plan(terms: list[Summand], x: Array, denoising: bool, constant: bool) -> Pla
                 size**2 * (2 * each + size / 3),
                 size * (size + written),
                 0,
-                _RECENTRINGS,
+                _CORRECTORS,
             )
         )
     # CG makes up for a coupling that the preconditioner leaves out, if it has rank one.
@@ -88,7 +89,7 @@ def plan(terms: list[Summand], x: Array, denoising: bool, constant: bool) -> Pla
         flops = rows**2 * (2 * size + rows / 3) + 50 * size * (rows + 1) * width**2
         alone = denoising and len(banded) == 1 and not others and not any(t.coupled for t in terms)
         kind, entries = "dual" if alone else "rows", rows * (size + rows)
-        plans.append(Plan(kind, flops, entries, width, _RECENTRINGS * bool(others)))
+        plans.append(Plan(kind, flops, entries, width, _CORRECTORS * bool(others)))
     return min(plans, key=lambda plan: plan.flops)
 
 
@@ -130,22 +131,22 @@ def gram(term: Summand, columns: Array) -> Array:
 
 
 def factorise_system(
-    plan: Plan, terms: list[Summand], columns: list[Any], fixed: Any, shift: Array, sizes: Array
+    plan: Plan, terms: list[Summand], columns: list[Any], constant: Any, shift: Array, sizes: Array
 ) -> Solve:
     """A function from rhs, the pulls and a relative tolerance, to Δx and each Δu.
 
-    `fixed` is the first term's matrix, if that never changes. `sizes` weigh the residual's entries.
+    `constant` is the first term's matrix, if that never changes. `sizes` weigh the residual.
     """
     if plan.kind == "dual":
         return _dual_solver(plan, terms, shift)
     if plan.kind == "dense":
-        inverse = _dense(plan, terms, columns, fixed, shift)
+        inverse = _dense(plan, terms, columns, constant, shift)
     elif plan.kind == "rows":
         inverse = _woodbury(plan, terms, columns, shift)
     else:
         inverse = _approximate(terms, shift)
     most = _MAX_ITERATIONS if plan.kind == "iterative" else _MAX_REFINEMENTS
-    limit = None if plan.hasty else most
+    limit = None if plan.fixed else most
 
     def pulled(duals: list[Array]) -> Array:
         pairs = zip(terms, duals, strict=True)
@@ -204,7 +205,7 @@ def _diagonal(terms: list[Summand], shift: Array) -> Array:
     return sum((t.operator._diagonal(t.diagonal) for t in terms), shift)
 
 
-def _cholesky_inverse(matrix: Array, hasty: bool) -> LinearMap:
+def _cholesky_inverse(matrix: Array, once: bool) -> LinearMap:
     """The inverse of a matrix whose diagonal is raised until rounding lets it be factorised."""
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -214,23 +215,23 @@ def _cholesky_inverse(matrix: Array, hasty: bool) -> LinearMap:
         return ~(carry[0][-1, -1] > 0) & (carry[1] < 1)
 
     first = jnp.zeros_like(matrix), jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    factor = (attempt(first) if hasty else while_loop(failed, attempt, first))[0]
+    factor = (attempt(first) if once else while_loop(failed, attempt, first))[0]
     return lambda r: cholesky_solve(factor, r.ravel()).reshape(r.shape)
 
 
 def _dense(
-    plan: Plan, terms: list[Summand], columns: list[Any], fixed: Any, shift: Array
+    plan: Plan, terms: list[Summand], columns: list[Any], constant: Any, shift: Array
 ) -> LinearMap:
     """The p × p matrix."""
-    pairs = list(zip(terms, columns, strict=True))[fixed is not None :]
+    pairs = list(zip(terms, columns, strict=True))[constant is not None :]
     diagonal = [t for t, _ in pairs if t.operator._selects and not t.coupled]
-    matrix = jnp.diag(_diagonal(diagonal, shift).ravel()) + (0 if fixed is None else fixed)
+    matrix = jnp.diag(_diagonal(diagonal, shift).ravel()) + (0 if constant is None else constant)
     for term, written in pairs:
         if written is not None:
             matrix += gram(term, written)
         elif term.coupled or not term.operator._selects:
             matrix += materialise(term.matvec, shift)
-    return _cholesky_inverse(matrix, plan.hasty)
+    return _cholesky_inverse(matrix, plan.fixed)
 
 
 def _local_inverse(terms: list[Summand], shift: Array, bandwidth: int) -> LinearMap:
@@ -256,7 +257,7 @@ def _woodbury(plan: Plan, terms: list[Summand], columns: list[Any], shift: Array
     least = epsilon(shift) ** _WOODBURY_POWER * jnp.sum(A * A, 1).reshape(shift.shape)
     inverse = _local_inverse(local, shift + least, plan.bandwidth)
     solved = jax.vmap(lambda a: inverse(a.reshape(shift.shape)).ravel(), 1, 1)(A)
-    inside = _cholesky_inverse(jnp.eye(A.shape[1], dtype=A.dtype) + A.T @ solved, plan.hasty)
+    inside = _cholesky_inverse(jnp.eye(A.shape[1], dtype=A.dtype) + A.T @ solved, plan.fixed)
     return lambda r: inverse(r - (A @ inside(r.ravel() @ solved)).reshape(r.shape))
 
 

@@ -25,10 +25,15 @@ class Evaluation(NamedTuple):
     @classmethod
     def at(cls, model: Model, x: Array, image: Array | None = None) -> "Evaluation":
         """Evaluate. The image is linear in x, so a caller may know it without a product."""
-        if not model.linear:
-            return cls(x, x, *model.value_and_gradient(x))
-        image = model.fit.X(x) if image is None else image
-        return cls(x, image, model.fit._total(image), model.fit._gradient(image))
+        if model.linear:
+            image = model.fit.X(x) if image is None else image
+            value, slope = model.fit._total(image), model.fit._gradient(image)
+        else:
+            image, (value, slope) = x, model.value_and_gradient(x)
+        if not model.has_lipschitz:
+            # No step leads on from an edge of the domain that is infinitely steep.
+            value = jnp.where(jnp.isfinite(slope).all(), value, jnp.inf)
+        return cls(x, image, value, slope)
 
     def gradient(self, model: Model) -> Array:
         """The gradient with respect to x."""
@@ -91,7 +96,8 @@ def forward_backward(
     That is the minimiser of the Lipschitz surrogate. `excused(new, step)` can accept it sooner.
     With `once`, which spares an accelerator a wait, the caller must drop a step not `accepted`.
     """
-    (piece,) = proximal_pieces(model) or ()
+    (piece,) = proximal_pieces(model) or (model.fused,)
+    assert piece is not None
 
     def trial(last: Forward) -> Forward:
         x, dual = piece.prox(base.x - last.step * gradient, last.step)

@@ -7,8 +7,9 @@ from jax import Array
 
 from etajax._core.arrays import inner
 from etajax._core.platforms import on_cpu
-from etajax._core.pytree import select, static
+from etajax._core.pytree import internal, select, static
 from etajax._engine.protocol import Stepped, needs
+from etajax._engine.schedule import Schedule
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import (
     Evaluation,
@@ -16,6 +17,8 @@ from etajax.solvers._proximal.curvature import (
     forward_backward,
     proximal_pieces,
 )
+from etajax.solvers._proximal.working_sets import OnWorkingSets
+from etajax.solvers._relay import Relay
 
 _STEP_DRIFT = 1.03  # of the step; slow, since growth is paid for in momentum
 
@@ -40,6 +43,8 @@ class FISTA(Stepped):
 
     step_size: Any = None
     restart: bool = static(default=True)
+    _relay: Any = internal(static=True)  # as a default: the class that takes over, and when
+    _screens: Any = internal(static=True)  # as a default: whether a CPU uses working sets
 
     _relaxes = True
     max_steps = 50_000
@@ -47,25 +52,49 @@ class FISTA(Stepped):
     def lacks(self, model: Model) -> str | None:
         return needs(
             (model.loss is not None and model.smooth, "a smooth loss"),
-            (len(proximal_pieces(model) or ()) == 1, "one prox for the penalty and constraint"),
+            (
+                len(proximal_pieces(model) or ()) == 1 or model.fused is not None,
+                "one prox for the penalty and constraint",
+            ),
         )
+
+    def _suits(self, model: Model) -> bool:
+        return model.fused is None
+
+    def _sequential(self, model: Model) -> bool:
+        return model.fused is not None
+
+    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule | None:
+        if self._screens and on_cpu():
+            return OnWorkingSets.of(self, model, identify)
+        if self._relay is None:
+            return None
+        second, limit = self._relay
+        return Relay.of(self, model, identify).replace(second=second(), limit=limit)
 
     def init(self, model: Model, start: Point) -> _State:
         at = Evaluation.at(model, start.x)
         step = first_step(model, at, self.step_size)
         return _State(at, (at.x, at.image), start.duals, step, jnp.zeros_like(step))
 
-    def step(self, model: Model, state: _State) -> _State:
-        at = state.at
-        growth = _STEP_DRIFT if self.step_size is None else 1.0
-        t = (1 + jnp.sqrt(1 + 4 * state.t**2 / growth)) / 2
+    @property
+    def _growth(self) -> float:
+        return _STEP_DRIFT if self.step_size is None else 1.0
+
+    def _ahead(self, state: _State) -> tuple[list[Array], Array, Array]:
+        """y and its image, the momentum, and t′."""
+        t = (1 + jnp.sqrt(1 + 4 * state.t**2 / self._growth)) / 2
         momentum = jnp.maximum(state.t - 1, 0) / t
-        ahead = [a + momentum * (a - b) for a, b in zip(at[:2], state.previous, strict=True)]
+        pairs = zip(state.at[:2], state.previous, strict=True)
+        return [a + momentum * (a - b) for a, b in pairs], momentum, t
+
+    def step(self, model: Model, state: _State) -> _State:
+        at, (ahead, momentum, t) = state.at, self._ahead(state)
         y = Evaluation.at(model, *ahead)
         # Momentum can carry y out of the loss's domain.
-        y = y if model.linear else select(jnp.isfinite(y.value), y, at)
+        y = y if model.has_lipschitz else select(jnp.isfinite(y.value), y, at)
         new, duals, tried, accepted, _ = forward_backward(
-            model, y, y.gradient(model), growth * state.step, once=not on_cpu()
+            model, y, y.gradient(model), self._growth * state.step, once=not on_cpu()
         )
         step = jnp.where(jnp.any(new.x != y.x), tried, state.step)
         if self.restart:

@@ -37,7 +37,8 @@ class FrankWolfe(Stepped):
     Args:
         rule: "line_search", or "open_loop" for γ = 2/(k + 2).
         variant: "vanilla"; or, on the simplex and the ℓ1 ball, "away" or "pairwise", which take
-            weight off the worst vertex and converge linearly. By default, "pairwise" where it can.
+            weight off the worst vertex and converge linearly (Lacoste-Julien and Jaggi, 2015). By
+            default, "pairwise" where it can.
         step_size: A fixed γ, in place of the rule.
     """
 

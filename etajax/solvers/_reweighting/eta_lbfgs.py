@@ -11,7 +11,6 @@ from etajax._core.control import when
 from etajax._core.input import as_count
 from etajax._core.pytree import static
 from etajax._core.root import Root
-from etajax._core.term import Can
 from etajax._engine.protocol import Solver, needs
 from etajax._model.normal_form import Model, Point
 from etajax._prox.shrinkage import Shrinkage
@@ -60,7 +59,7 @@ class EtaLBFGS(Solver):
         self._set(memory=as_count(self.memory, "memory"))
 
     def lacks(self, model: Model) -> str | None:
-        simple = model.term.supports(Can.WORKING_SET) and not model.pieces and not model.constrained
+        simple = model.shrinks and not model.pieces and not model.constrained
         return needs(
             (model.linear and model.fit._quadratic, "the Squared loss"),
             (

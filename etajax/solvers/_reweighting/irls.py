@@ -40,7 +40,8 @@ class IRLS(Solver):
     That is for the Lasso. In general each term supplies its η, and the loss the weights w of its
     quadratic bound, so any loss combines with any penalty. ε shrinks as the iterates settle, and
     the reported point has exact zeros. It solves the n × n or the p × p system, whichever is
-    smaller, and large ones by CG. `Solution.info` holds the last `cg_steps`.
+    smaller, and large ones by CG. `Solution.info` holds the last `cg_steps`. Daubechies, DeVore,
+    Fornasier and Güntürk (2010) analyse the method with a falling ε.
 
     Args:
         preconditioner: For total variation on grids and graphs: "multilevel"; "jacobi"; or

@@ -28,7 +28,7 @@ class ReweightedL1(Solver):
     """Majorise a concave penalty Σ φ(|xⱼ|) by its tangent, and solve that weighted Lasso.
 
     The weights are φ′(|xⱼ| + ε), with an ε that soon falls to 0. The Lassos are solved by
-    `EtaNewton` or, if that does not take them, by `ADMM`. Every step descends.
+    `EtaNewton` if they are smooth and it takes them, or else by `ADMM`. Every step descends.
     """
 
     _block = 1
@@ -55,7 +55,7 @@ class ReweightedL1(Solver):
     def step(self, model: Model, state: _State) -> _State:
         x = state.point.x
         lasso = model.replace(term=model.term._tangent(x, state.smoothing * jnp.max(jnp.abs(x))))
-        inner: Any = EtaNewton() if EtaNewton().lacks(lasso) is None else ADMM()
+        inner: Any = EtaNewton() if lasso.smooth and not EtaNewton().lacks(lasso) else ADMM()
         point = minimise(lasso, inner, state.point, 10 * epsilon(x) ** 0.8, inner.max_steps)
         objective = model.objective(point.x)
         # Only the exact tangent is sure to descend.

@@ -60,6 +60,8 @@ class ADMM(Solver):
     a quadratic. The first line is solved by a Cholesky factor that lasts until ρ changes or, for
     large problems, by CG. `Solution.info` holds `primal_residual`, `dual_residual` and `rho`.
 
+    Boyd, Parikh, Chu, Peleato and Eckstein (2011) review the method.
+
     For f(x) + g(z) subject to Ax + Bz = c, solve `Problem(None, (f, g), Affine((A, B), c))`.
 
     Args:

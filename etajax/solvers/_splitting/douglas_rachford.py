@@ -44,6 +44,8 @@ class DouglasRachford(Stepped):
 
         x = prox_tg(s),     s′ = s + α(prox_tf(2x − s) − x)
 
+    This is the relaxed form of Eckstein and Bertsekas (1992).
+
     f is the loss or, without one, the second term, as in basis pursuit. It is the default for
     matrix completion. With more than two proxes it runs as `ADMM` with ρ = 1/t, which is the same
     method in a product space.
@@ -70,7 +72,7 @@ class DouglasRachford(Stepped):
         pointwise = model.linear and model.smooth and isinstance(model.fit.X, Identity)
         if not pointwise or model.pieces or model.origin.ndim < 2:
             return False
-        return not (model.fit._quadratic and model.unweighted)  # which one prox solves
+        return not (model.fit._quadratic and model.unweighted)  # which one prox step solves
 
     def prepare(self, model: Model) -> Any:
         if len(_terms(model)) + model.linear != 2:

@@ -142,6 +142,10 @@ class _PrimalDual(Stepped):
         if base is None:
             return taken
         bend = base.bend(Evaluation.at(model, x))
+        if not (model.has_lipschitz or model.constant_hessian):
+            # The loss may have been far steeper at the start.
+            eased = jnp.maximum(lipschitz / 4, jnp.minimum(2 * bend, lipschitz))
+            taken = taken._replace(lipschitz=jnp.where(restart, eased, lipschitz))
         return select(bend <= lipschitz, taken, state._replace(lipschitz=stiffer(lipschitz, bend)))
 
     def report(self, model: Model, state: _State) -> Point:

@@ -1,0 +1,96 @@
+"""The loop, on strengths in any order: sorted, cut into lanes, and written for the platform."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.chunks import chunked_vmap, lanes_within_budget
+from etajax._core.platforms import by_platform, on_cpu, on_one_cpu, written_for
+from etajax._core.pytree import cast
+from etajax._core.tracing import traced_once
+from etajax._engine import progress
+from etajax._engine.blocks import schedule_of
+from etajax._engine.loop import run, shaped_as
+from etajax._engine.options import Outcome
+from etajax._engine.polish import Task
+from etajax._model.normal_form import Model, Point
+
+
+def iterate(
+    model: Model, strengths: Array, task: Task, lanes: int, stand_in: Any
+) -> tuple[Point, Outcome]:
+    """Solve at every strength, in so many `lanes`. With 0, the platform decides.
+
+    `stand_in(model)` is an accelerator's solver, should the task's be `_sequential`.
+    """
+    options, identify = cast(task.options, task.start.x.dtype), jnp.asarray(task.identify, bool)
+    task = task._replace(options=options, identify=identify, helper=None)
+    solve = functools.partial(_iterate, lanes=lanes)
+
+    def either(model: Model, strengths: Array, task: Task) -> tuple[Point, Outcome]:
+        if on_cpu():
+            return solve(model, strengths, task)
+        like = jax.eval_shape(written_for(True, solve), model, strengths, task)[1]
+        task = task._replace(options=task.options.replace(solver=stand_in(model)))
+        points, outcome = solve(model, strengths, task)
+        return points, shaped_as(outcome, like)
+
+    return by_platform(
+        either if options.solver._sequential(model) else solve, model, strengths, task
+    )
+
+
+@traced_once
+def _iterate(model: Model, strengths: Array, task: Task, *, lanes: int) -> tuple[Point, Outcome]:
+    (options, start, valid, identify, _), total = task, len(strengths)
+    if options.loose and total > 1:
+        model = options.solver._condensed(model)
+    lanes = lanes or (1 if on_cpu() else min(options.solver._lanes, total))
+    length = -(-total // lanes)
+    schedule = schedule_of(options.solver, model, length, identify)
+    entries, cached = schedule.footprint(model, length)
+    chunk = lanes_within_budget(entries, start.x)
+    if lanes == 1 and on_one_cpu():
+        chunk = min(chunk, cached or chunk)
+    # The rule that runs a batch in chunks takes no callback.
+    loop = run if options.progress else chunked_vmap(run, chunk)
+    options = options.replace(progress=options.progress and total)
+
+    def solve(strengths: Array, rows: Array, fine: Any) -> tuple[Point, Outcome]:
+        return loop(model, options, schedule, strengths, rows, start, valid & fine)
+
+    points, outcome = _in_order(solve, strengths, lanes)
+    if options.progress:
+        progress.close(outcome.status)
+    return points, outcome
+
+
+def _in_order(solve: Any, strengths: Array, lanes: int) -> tuple[Point, Outcome]:
+    total = len(strengths)
+    good = jnp.isfinite(strengths) & (strengths >= 0)
+    if total == 1:
+        return solve(strengths, jnp.zeros(1, jnp.int32), good[0])
+    # A bad strength repeats the largest good one, and its result is stored nowhere.
+    strengths = jnp.where(good, strengths, jnp.max(jnp.where(good, strengths, 0)))
+    order = jnp.argsort(-strengths).astype(jnp.int32)
+    rows = jnp.where(good[order], order, total)
+    if lanes == 1:
+        return solve(strengths[order], rows, True)
+    length = -(-total // lanes)
+    lanes = -(-total // length)
+    places = order[jnp.minimum(jnp.arange(lanes * length), total - 1)]
+    ordered = strengths[places]
+    if len(ordered) == total:
+        # Sorting loses the strengths' sharding, and an elementwise sum with them passes it on.
+        ordered += 0 * strengths
+    slots = jnp.where(good[places].reshape(lanes, length), jnp.arange(length), length)
+
+    def lane(strengths: Array, slots: Array) -> tuple[Point, Outcome]:
+        return solve(strengths, slots, (length > 1) | (slots[0] == 0))
+
+    results = jax.vmap(lane)(ordered.reshape(lanes, length), slots.astype(jnp.int32))
+    rank = jnp.argsort(order)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[rank], results)
