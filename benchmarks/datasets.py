@@ -75,6 +75,15 @@ def sparse_design(n: int, p: int, nonzeros: int) -> tuple[sparse.csc_matrix, np.
     return X, _target(rng, X, 200) + 1.0
 
 
+def documents(n: int, p: int) -> tuple[sparse.csc_matrix, np.ndarray]:
+    """Counts of 60 words a row, which follow Zipf's law. Words that never occur are left out."""
+    rng, chances = np.random.default_rng(0), 1 / (np.arange(p) + 10.0)
+    places = np.arange(n).repeat(60), rng.choice(p, 60 * n, p=chances / chances.sum())
+    X = sparse.csc_matrix((np.ones(60 * n), places), shape=(n, p))
+    X = X[:, np.diff(X.indptr) > 0]
+    return X, _target(rng, X[:, :2000], 200)
+
+
 def scale_columns(X: sparse.csc_matrix) -> sparse.csc_matrix:
     """Columns of unit variance. Centring them would fill the matrix."""
     variance = np.ravel(X.power(2).mean(axis=0)) - np.ravel(X.mean(axis=0)) ** 2

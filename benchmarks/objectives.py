@@ -1,5 +1,7 @@
 """Problems for which NumPy has no simple gap. They are judged by the best objective found."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from benchmarks.task import Task
@@ -77,11 +79,20 @@ OBJECTIVES = {
 }
 
 
+def values(task: Task, x: np.ndarray) -> np.ndarray:
+    """The objective; or, for a path, that at each strength."""
+    objective = OBJECTIVES[task.kind]
+    if len(task.lams) == 1:
+        return np.asarray(objective(task, x))
+    pairs = zip(task.lams, x, strict=True)
+    return np.array([objective(replace(task, lams=lam[None]), w) for lam, w in pairs])
+
+
 def excess(task: Task, x: np.ndarray, best: np.ndarray) -> float:
     """How much worse x is than the `best` answer, relative to the objective at zero."""
     objective = OBJECTIVES[task.kind]
     if task.kind != "quadratic":
-        return (objective(task, x) - objective(task, best)) / objective(task, 0 * x)
+        return float(np.max((values(task, x) - values(task, best)) / values(task, 0 * x)))
     # There the objective at zero is 0. The median gradient must be right to a hundred times this.
     _, _, G, h = programs(task)
     above = np.abs(objective(task, x) / objective(task, best) - 1).max()

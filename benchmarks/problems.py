@@ -1,5 +1,6 @@
 """How a data set becomes a task. Each function takes the data set's name and the data folder."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from benchmarks import datasets
 from benchmarks.judges import dual_norm
+from benchmarks.objectives import slope_weights
 from benchmarks.task import Task
 
 PATH_LENGTH = 100
@@ -47,7 +49,10 @@ def path(
 
 
 def sparse_path(name: str, folder: Path | None, *, logistic: bool = False) -> Task:
-    X, y, source = datasets.load(name, folder)
+    if name in datasets.SHAPES:
+        X, y, source = datasets.load(name, folder)
+    else:
+        (X, y), source = datasets.documents(*map(int, name.split("x"))), "generated"
     X, y = datasets.scale_columns(sparse.csc_matrix(X)), y if logistic else _standardise(y)
     lams = _lambda_max(X, y / 2 if logistic else y) * np.geomspace(1, 1e-2, PATH_LENGTH)
     return Task("regression", X, y, lams, logistic, source=source)
@@ -123,6 +128,20 @@ def model(name: str, folder: Path | None, *, kind: str, share: float, columns: A
         rng = np.random.default_rng(0)
         y = np.c_[rng.exponential(np.exp(-y)), rng.random(len(y)) > 1 / 3]
     return Task(kind, X, y, np.array([lam]), source=source)
+
+
+def model_path(name: str, folder: Path | None, *, kind: str, ratio: float) -> Task:
+    """The same, from its own λmax down to `ratio` times it."""
+    task = model(name, folder, kind=kind, share=1.0)
+    X, y, top = task.X, task.y, task.lam
+    if kind == "cox":
+        order = np.argsort(-y[:, 0])
+        means = np.cumsum(X[order], axis=0) / np.arange(1, len(y) + 1)[:, None]
+        top = np.abs(y[order, 1] @ (X[order] - means)).max() / len(y)
+    elif kind == "slope":
+        sums = np.cumsum(np.sort(np.abs(y @ X))[::-1]) / len(y)
+        top = np.max(sums / np.cumsum(slope_weights(X.shape[1])))
+    return replace(task, lams=top * np.geomspace(1, ratio, PATH_LENGTH))
 
 
 def programs(name: str, folder: Path | None) -> Task:

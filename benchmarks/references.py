@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.linear_model import lars_path
 
 from benchmarks import judges
-from benchmarks.objectives import OBJECTIVES
+from benchmarks.objectives import OBJECTIVES, values
 from benchmarks.task import Task
 
 # A reference may use up this share of the error that a test allows.
@@ -27,7 +27,7 @@ def compute(task: Task, threshold: float, answers: Callable[[], Iterable[np.ndar
     if task.kind == "denoising":
         return _denoising_bound(task, SLACK * threshold)
     if task.kind in OBJECTIVES:
-        best = min(answers(), key=lambda x: np.sum(OBJECTIVES[task.kind](task, x)))
+        best = min(answers(), key=lambda x: np.sum(values(task, x)))
         return Reference(best, 0.0)
     # Weak duality makes the bound valid whoever proposed the point, so no peer is trusted.
     primal, dual, gap = np.inf, 0.0, np.inf

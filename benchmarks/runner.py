@@ -45,6 +45,8 @@ REFERENCE_SOLVERS = {
     "scikit-learn fit": 1e-10,
     "skglm": 1e-11,
 }
+# Along a path that is judged by its objectives, those would take minutes.
+PATH_REFERENCES = {"sortedl1": 1e-7, "adelie": 1e-13}
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ class CaseRunner:
 
     def accurate_answers(self) -> Iterator[np.ndarray]:
         path = self.scratch / "answer.npy"
-        for name, tol in REFERENCE_SOLVERS.items():
+        along = self.task.kind in OBJECTIVES and len(self.task.lams) > 1
+        for name, tol in (REFERENCE_SOLVERS | (PATH_REFERENCES if along else {})).items():
             # Where the best objective is the reference, it is a peer's.
             own = () if self.task.kind in OBJECTIVES else self.case.subjects
             if name in own + self.case.peers or (name, self.task.kind) == ("Clarabel", "quadratic"):

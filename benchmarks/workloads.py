@@ -171,6 +171,7 @@ CASES = [
         (*ADELIE, "skglm", "celer", "scikit-learn CD"),
         _GENERAL,
     ),
+    _model("J", "2000x20000", "Sparse Lasso path", problems.sparse_path, *ADELIE, subjects=PATH),
     Case(
         "K",
         "leukemia",
@@ -216,6 +217,22 @@ CASES = [
         "S", "riboflavin", "Square-root Lasso", _fit(kind="square_root", share=0.4), "skglm model"
     ),
     _model("S", "riboflavin", "SLOPE", _fit(kind="slope", share=0.025), "sortedl1"),
+    *(
+        _model(
+            "S",
+            name,
+            title,
+            partial(problems.model_path, kind=kind, ratio=ratio),
+            *peers,
+            subjects=PATH,
+        )
+        for name, title, kind, ratio, *peers in (
+            ("500x5000", "ℓ1 Cox path", "cox", 0.1, *ADELIE),
+            # Below this the fit is perfect, which the peer does not reach.
+            ("riboflavin", "Square-root Lasso path", "square_root", 0.25, "skglm model"),
+            ("riboflavin", "SLOPE path", "slope", 0.01, "sortedl1"),
+        )
+    ),
     Case(
         "small",
         "diabetes",

@@ -127,6 +127,9 @@ def skglm(task: Task) -> Run:
 
     def run(tol: float) -> np.ndarray:
         options = {"tol": tol, "max_iter": 1000}
+        if len(task.lams) > 1:
+            model = SqrtLasso(fit_intercept=False, **options)
+            return model.path(task.X, task.y, task.lams * len(task.y) ** 0.5)[1]
         if task.kind == "mcp":
             model = MCPRegression(task.lam, objectives.GAMMA, fit_intercept=False, **options)
         elif task.kind == "cox":
@@ -142,7 +145,15 @@ def sortedl1(task: Task) -> Run:
     from sortedl1 import Slope
 
     weights = objectives.slope_weights(task.X.shape[1])
-    return lambda tol: Slope(weights, task.lam, False, tol=tol).fit(task.X, task.y).coef_.ravel()
+    whole = {"tol_dev_change": 0.0, "tol_dev_ratio": 1.0, "max_clusters": task.X.shape[1]}
+
+    def run(tol: float) -> np.ndarray:
+        model = Slope(weights, task.lam, False, tol=tol)
+        if len(task.lams) > 1:
+            return model.path(task.X, task.y, task.lams, **whole).coefs[:, 0].T
+        return model.fit(task.X, task.y).coef_.ravel()
+
+    return run
 
 
 CONTENDERS = [

@@ -56,7 +56,7 @@ def adelie(threads: int, task: Task) -> Run:
             progress_bar=False,
             n_threads=threads,
         ).betas
-        return betas.toarray()[0] if task.kind == "cox" else betas
+        return betas.toarray().squeeze() if task.kind == "cox" else betas
 
     return run
 
