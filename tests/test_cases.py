@@ -268,8 +268,7 @@ class TestTerms:
         assert_allclose(P.Lp(1, 0.5).prox([1.49, 1.51, 3]), [0, 1.0133, 2.6955], atol=1e-4)
         assert_array_equal(C.L1Ball(1).project([0.2, -0.3]), [0.2, -0.3])
         assert_array_equal(C.L1Ball(1).project([3, 1]), [1, 0])
-        with pytest.raises(TypeError, match="complex"):
-            P.L1(1).prox([3 + 4j])
+        assert_allclose(P.L1(1).prox([3 + 4j]), [2.4 + 3.2j])
 
     @pytest.mark.slow
     @pytest.mark.parametrize("dtype", [float, np.uint8])

@@ -132,7 +132,7 @@ ERRORS = [
     (lambda: L.Squared(pd.DataFrame(X).assign(city="Oslo"), y), r"`X` holds text.*city"),
     (lambda: L.Squared(X, y.astype(str)), "`y` holds text"),
     (lambda: L.Squared(X, np.ma.masked_greater(y, 5)), "`y` has masked entries"),
-    (lambda: L.Squared(X * 1j, y), "`X` is complex"),
+    (lambda: L.Huber(X * 1j, y), "Huber has no meaning on complex"),
     (lambda: L.Squared(X, y, weights=np.ones((20, 1))), "`weights` has shape"),
     (lambda: L.Squared(X, y, reduction="average"), "`reduction`"),
     (lambda: solve(L.Squared(spoilt(X), y)), "`X` holds NaN"),

@@ -146,7 +146,6 @@ EYE = np.eye(3)
         (lambda: O.Dense(EYE) @ np.ones(4), r"takes shape \(3,\)"),
         (lambda: L.Squared(aslinearoperator(EYE), np.ones(3)), "as_operator"),
         (lambda: P.Composed(P.L1(), pylops.Identity(3)), "as_operator"),
-        (lambda: O.as_operator(aslinearoperator(1j * EYE)), "complex"),
         (lambda: O.as_operator(LinearOperator((3, 3), np.cumsum, dtype=float)), "no `rmatvec`"),
         (
             lambda: O.as_operator(LinearOperator((3, 3), np.cumsum, np.cumsum, dtype=float)),

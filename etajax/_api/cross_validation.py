@@ -208,7 +208,7 @@ def _held_out(loss: LinearLoss, fits: Solution, train: Array, test: Array) -> Ar
     if not loss._has_risk_sets:
         return on(test)
     own = 1 if loss.weights is None else loss.weights
-    train, test = train.astype(loss.y.dtype), test.astype(loss.y.dtype)
+    train, test = train.astype(loss._dtype), test.astype(loss._dtype)
     both, trained = jax.vmap(on)(jnp.stack([train + test, train]))
     return both + (both - trained) * divide(jnp.sum(own * train), jnp.sum(own * test))
 
@@ -220,7 +220,7 @@ def near_miss(tol: Any, dtype: Any) -> Any:
 
 def _on_rows(loss: LinearLoss, counts: Array) -> LinearLoss:
     """The loss with each row counted so many times, and its total weight unchanged."""
-    own = jnp.ones(len(loss.y), loss.y.dtype) if loss.weights is None else loss.weights
+    own = jnp.ones(len(loss.y), loss._dtype) if loss.weights is None else loss.weights
     rank = max(own.ndim, counts.ndim)
     own, counts = (a if a.ndim == rank else column(a, rank) for a in (own, counts))
     weights = own * counts.astype(own.dtype)
@@ -244,7 +244,7 @@ def _summarise(
         lam, fit = jax.tree.map(lambda a: a[index], (lams, worst.replace(lams=None)))
         found = eligible.any()
         lam, fit = jax.tree.map(
-            lambda a: jnp.where(found, a, jnp.nan) if a.dtype.kind == "f" else a, (lam, fit)
+            lambda a: jnp.where(found, a, jnp.nan) if a.dtype.kind in "fc" else a, (lam, fit)
         )
         ended = jnp.where(found, fit.status, Status.INVALID.value)
         return index, lam, fit.replace(status=ended, converged=ended == Status.CONVERGED.value)

@@ -80,6 +80,8 @@ def _multipliers(problem: Problem, like: Any, lams: Any, *fits: Any) -> tuple[Ar
             raise ValueError("`solution` is not one of `problem`: their shapes differ.")
         value = lagrangian(here, point)
         prices = jax.grad(lambda moves: -value(lowered(moves).scaled(t)))(zeros)
-        return tuple(jnp.where(jnp.isnan(point.x).any(), jnp.nan, a) for a in flatten(prices)[0])
+        return tuple(
+            jnp.where(jnp.isnan(point.x).any(), jnp.nan, a.conj()) for a in flatten(prices)[0]
+        )
 
     return each_row(at, jnp.ones(1, dtype) if lams is None else lams, *fits)

@@ -81,7 +81,7 @@ def _has_short_sums(problem: Problem, *rest: Any) -> bool:
         return False
     rows = problem.loss.y.size if isinstance(problem.loss, LinearLoss) else 0
     rows += sum(a.size for a in jax.tree.leaves(problem.constraint) if getattr(a, "ndim", 0) == 1)
-    return x.dtype == np.float64 or max(x.size, rows) <= _SHORT_SUM
+    return x.dtype in (np.float64, np.complex128) or max(x.size, rows) <= _SHORT_SUM
 
 
 def on_host(array: Array) -> np.ndarray:

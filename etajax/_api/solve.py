@@ -10,6 +10,7 @@ from jax import Array
 from etajax._api.failures import check_call, checked
 from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
+from etajax._core.pairs import complex_dtype
 from etajax._core.pytree import each_row, row
 from etajax._engine.derivative import differentiable, refusing
 from etajax._engine.lanes import iterate
@@ -112,8 +113,9 @@ def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
         intercept = each_row(layout.intercept, points.x)
     else:
         matrix = model.linear and len(model.fit.X.out_shape) == 1
-        columns = model.fit.y.shape[1:] if matrix else ()
-        intercept = jnp.zeros((len(points.x), *columns), points.x.dtype)
+        columns = layout.shape[len(model.fit.X.in_shape) :] if matrix else ()
+        dtype = complex_dtype(points.x.dtype) if layout.complex_leaves else points.x.dtype
+        intercept = jnp.zeros((len(points.x), *columns), dtype)
     return Solution(
         each_row(layout.unpack, points.x),
         intercept,

@@ -114,6 +114,8 @@ def tamed(a: Array, seen: Array) -> Array:
     They may hold NaN or a code for missing values. Plausible ones stay, since the derivative in a
     weight of 0 depends on them.
     """
+    if jnp.iscomplexobj(a):
+        return lax.complex(tamed(a.real, seen), tamed(a.imag, seen))
     known = lax.stop_gradient(a)
     low = jnp.min(jnp.where(seen, known, jnp.inf), 0, keepdims=True)
     high = jnp.max(jnp.where(seen, known, -jnp.inf), 0, keepdims=True)

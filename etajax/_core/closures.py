@@ -82,7 +82,7 @@ class _Lifted(Invariant):
     def __call__(self, *inputs: Any) -> Any:
         jaxpr, values = self.program.jaxpr, [*self.data, *varying(jax.tree.leaves(inputs))]
         for i, (value, var) in enumerate(zip(values, jaxpr.invars, strict=True)):
-            if jnp.issubdtype(var.aval.dtype, jnp.floating):
+            if jnp.issubdtype(var.aval.dtype, jnp.inexact):
                 values[i] = jnp.asarray(value, var.aval.dtype)
         return self.program.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, (), *values))
 

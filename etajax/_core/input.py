@@ -11,16 +11,15 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from etajax._core.pairs import complex_dtype
 
-def read(value: Any, name: str) -> Any:
-    """Return `value` as a real NumPy or JAX array, or say what is wrong with it."""
+
+def read(value: Any, name: str, real: bool = True) -> Any:
+    """Return `value` as a NumPy or JAX array, or say what is wrong with it."""
     if not isinstance(value, jax.Array):
         value = _read_on_host(value, name)
-    if value.dtype.kind == "c":
-        raise TypeError(
-            f"`{name}` is complex, and etajax solves real problems only. "
-            "Stack the real and imaginary parts, and group them with GroupL2."
-        )
+    if real and value.dtype.kind == "c":
+        raise TypeError(f"`{name}` is complex, where only real numbers have a meaning.")
     return value
 
 
@@ -88,15 +87,25 @@ def _holds_text(array: np.ndarray) -> bool:
 
 
 def working_dtype(*dtypes: Any) -> Any:
-    """The widest float among `dtypes`, at least float32; JAX's default if there is none."""
-    widths = [d.itemsize for d in map(np.dtype, dtypes) if d.kind in "fV"]
+    """The widest real precision among `dtypes`, at least float32; JAX's default if none has one."""
+    widths = [d.itemsize >> (d.kind == "c") for d in map(np.dtype, dtypes) if d.kind in "fVc"]
     return jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
 
 
 def as_array(value: Any, name: str, dtype: Any = None) -> Array:
-    """Read `value` as a floating-point JAX array."""
-    value = read(value, name)
-    dtype = dtype or working_dtype(value.dtype)
+    """Read `value` as a real floating-point JAX array."""
+    return as_numbers(read(value, name), name, dtype)
+
+
+def as_numbers(value: Any, name: str, dtype: Any = None, narrow: bool = False) -> Array:
+    """Read a real or complex array, at the precision of `dtype`.
+
+    With `narrow`, booleans and integers become float32, and so do not widen a problem's dtype.
+    """
+    value = read(value, name, real=False)
+    whole = narrow and value.dtype.kind in "biu"
+    dtype = dtype or working_dtype(np.float32 if whole else value.dtype)
+    dtype = complex_dtype(dtype) if value.dtype.kind == "c" else dtype
     if isinstance(value, jax.Array):
         return value if value.dtype == dtype else value.astype(dtype)
     # A copy: on CPU, JAX may share the memory of an array that its owner later overwrites.
@@ -106,9 +115,14 @@ def as_array(value: Any, name: str, dtype: Any = None) -> Array:
 def as_matrix(x: Any, owner: str) -> Array:
     """Read the x of a term of singular values."""
     x = as_array(x, "x")
-    if x.ndim != 2:
-        raise ValueError(f"{owner} needs a matrix x, but x has shape {x.shape}.")
+    check_matrix(x.shape, owner)
     return x
+
+
+def check_matrix(shape: tuple[int, ...], owner: str) -> None:
+    """Raise unless that is the shape of a matrix."""
+    if len(shape) != 2:
+        raise ValueError(f"{owner} needs a matrix x, but x has shape {shape}.")
 
 
 def as_scalar(value: Any, name: str) -> Any:

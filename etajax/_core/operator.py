@@ -10,8 +10,9 @@ from jax import Array, lax
 from etajax._core.arrays import probe
 from etajax._core.closures import is_array
 from etajax._core.faces import level_components
-from etajax._core.input import as_array, working_dtype
+from etajax._core.input import as_numbers, working_dtype
 from etajax._core.lanczos import top_eigenvalue
+from etajax._core.pairs import as_pairs, from_pairs, is_complex
 from etajax._core.pytree import Node, static
 
 _PROBES = 8  # random vectors, from which a diagonal is estimated
@@ -22,7 +23,8 @@ class Operator(Node):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     A subclass defines both shapes, `__call__` and `adjoint`. Like a matrix, an operator acts on
-    the leading axes of its argument, and carries any further axes along.
+    the leading axes of its argument, and carries any further axes along. If it is complex, its
+    adjoint is the conjugate transpose.
     """
 
     if TYPE_CHECKING:
@@ -43,7 +45,7 @@ class Operator(Node):
     def __matmul__(self, other: Any) -> Any:
         """The composition with another operator, which acts first; or the image of an array."""
         if not isinstance(other, Operator):
-            x = as_array(other, "x")
+            x = as_numbers(other, "x")
             self._image_shape(x.shape)
             return self(x)
         shared = min(len(self.in_shape), len(other.out_shape))
@@ -56,8 +58,18 @@ class Operator(Node):
 
     def norm(self) -> Array:
         """A bound above the spectral norm, safe to take a step size from."""
-        like = jnp.zeros(self.in_shape, self._dtype)
-        return jnp.sqrt(top_eigenvalue(lambda v: self.adjoint(self(v)), like))
+        K, like = self._paired(), jnp.zeros(self.in_shape + (2,) * self._complex, self._dtype)
+        return jnp.sqrt(top_eigenvalue(lambda v: K.adjoint(K(v)), like))
+
+    @property
+    def _complex(self) -> bool:
+        """Whether the image of a real array is complex."""
+        like = jax.ShapeDtypeStruct(self.in_shape, self._dtype)
+        return is_complex(self) or is_complex(jax.eval_shape(type(self).__call__, self, like))
+
+    def _paired(self) -> "Operator":
+        """The operator on the pairs of complex arrays. A real one just carries their last axis."""
+        return Paired(self) if self._complex else self
 
     def _image_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the image of an x of `shape`. Raises if the operator does not take it."""
@@ -174,6 +186,7 @@ class Identity(Operator):
 
     in_shape = out_shape = ()
     _tight = _selects = True
+    _complex = False
 
     def __call__(self, x: Array) -> Array:
         return x
@@ -212,6 +225,15 @@ class Product(Operator):
         return self.outer.norm() * self.inner.norm()
 
     @property
+    def _complex(self) -> bool:
+        return self.outer._complex or self.inner._complex
+
+    def _paired(self) -> Operator:
+        outer, inner = self.outer._paired(), self.inner._paired()
+        both = isinstance(outer, Paired) and isinstance(inner, Paired)
+        return Paired(self) if both else Product(outer, inner)
+
+    @property
     def _tight(self) -> bool:
         return self.outer._tight and self.inner._tight
 
@@ -245,6 +267,65 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     return outer if isinstance(inner, Identity) else Product(outer, inner)
 
 
+class Paired(Operator):
+    """A complex operator, on pairs. It mixes their last axis, which its shapes do not count."""
+
+    operator: Operator
+
+    _complex = _gatherable = False
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.operator.in_shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return self.operator.out_shape
+
+    @property
+    def _tight(self) -> bool:
+        return self.operator._tight
+
+    def __call__(self, x: Array) -> Array:
+        return as_pairs(self.operator(from_pairs(x))).astype(x.dtype)
+
+    def adjoint(self, y: Array) -> Array:
+        return as_pairs(self.operator.adjoint(from_pairs(y))).astype(y.dtype)
+
+    def norm(self) -> Array:
+        return self.operator.norm()
+
+    def _diagonal(self, weights: Array) -> Array:
+        if weights.ndim == len(self.out_shape):
+            return self._diagonal(weights[..., None])[..., 0]
+        both = super()._diagonal(jnp.broadcast_to(weights, (*weights.shape[:-1], 2)))
+        return jnp.repeat(both.mean(-1, keepdims=True), weights.shape[-1], -1)
+
+
+class Lift(Operator):
+    """From a real array to its pairs."""
+
+    in_shape: tuple[int, ...] = static()
+
+    _complex = False
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return (*self.in_shape, 2)
+
+    def __call__(self, x: Array) -> Array:
+        return as_pairs(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return y[..., 0]
+
+    def norm(self) -> Array:
+        return jnp.asarray(1.0)
+
+    def _diagonal(self, weights: Array) -> Array:
+        return weights[..., 0]
+
+
 class Block(Operator):
     """The rows `start:stop` of an array of `in_shape`, reshaped to `out_shape`."""
 
@@ -254,6 +335,7 @@ class Block(Operator):
     out_shape: tuple[int, ...] = static()
 
     _tight = _selects = True
+    _complex = False
 
     def __call__(self, x: Array) -> Array:
         return x[self.start : self.stop].reshape(self.out_shape + x.shape[len(self.in_shape) :])

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from etajax._core.pairs import complex_dtype
+
 
 def static(**kwargs: Any) -> Any:
     """Mark a field as part of a node's structure: hashable, and recompiled when it changes."""
@@ -147,14 +149,12 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
 
 
 def cast(tree: Any, dtype: Any) -> Any:
-    """Give every floating-point leaf the same dtype."""
+    """Give every real or complex floating-point leaf the precision of a real dtype."""
 
     def convert(leaf: Any) -> Any:
-        return (
-            jnp.asarray(leaf, dtype)
-            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            else leaf
-        )
+        if not jnp.issubdtype(kind := jnp.result_type(leaf), jnp.inexact):
+            return leaf
+        return jnp.asarray(leaf, complex_dtype(dtype) if kind.kind == "c" else dtype)
 
     return jax.tree.map(convert, tree)
 

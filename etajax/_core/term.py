@@ -12,6 +12,7 @@ from etajax._core.barrier import Barrier
 from etajax._core.input import as_array
 from etajax._core.kink import Kink
 from etajax._core.operator import Identity, Operator, compose
+from etajax._core.pairs import as_pairs, for_pairs
 from etajax._core.pytree import Node, cast
 from etajax._core.root import Root
 
@@ -56,6 +57,8 @@ class Term(Node):
 
     #: Whether the term is a constraint: 0 where it is finite.
     _hard: ClassVar[bool] = False
+    #: Whether it sees only the size of each entry and grows with it, as it then does for a modulus.
+    _of_moduli: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -173,12 +176,20 @@ class Term(Node):
         """The term with its closures lifted, for an x of the shape and dtype of `like`."""
         return self
 
+    def _on_leaves(self, like: Any) -> Self:
+        """The term for the leaves of a pytree like this one, laid end to end."""
+        return self
+
     def _merged(self, other: "Term") -> "Term | None":
         """The sum with `other` as one term with a prox, if this term knows of one."""
         return None
 
     def _padded(self, shape: Shape) -> "Term | None":
         """The same term on an array with one more row, left free, if it has such a form."""
+        return None
+
+    def _paired(self, shape: Shape) -> "Term | None":
+        """The same term on the pairs of a complex array, if it has a form of its own there."""
         return None
 
     def _stretched(self, scale: Array) -> "Term | None":
@@ -269,7 +280,7 @@ def positive(value: Any, name: str) -> Fault:
 
 def all_finite(tree: Any, name: str) -> Fault:
     """The check that no array in a tree holds NaN or inf."""
-    floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
+    floats = [a for a in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(a), jnp.inexact)]
     clean = jnp.all(jnp.array([True, *(jnp.isfinite(a).all() for a in floats)]))
     return ~clean, f"{name} holds NaN or inf."
 
@@ -296,6 +307,9 @@ class Pinned(Term):
 
     def _cone(self, x: Array) -> Term:
         return Pinned(self.mask)
+
+    def _paired(self, shape: Shape) -> Term:
+        return Pinned(for_pairs(self.mask), as_pairs(jnp.broadcast_to(self.level, shape)))
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)

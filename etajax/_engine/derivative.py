@@ -121,7 +121,7 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Any, xs: Array) 
 
         change, unknown = rule(model.scaled(t), point, jvp)
         inputs = [dots[i] for i in moving] + ([] if t_dot is None else [t_dot])
-        total = sum((jnp.sum(dot).astype(x.dtype) for dot in inputs), jnp.zeros((), x.dtype))
+        total = sum((jnp.sum(dot).real.astype(x.dtype) for dot in inputs), jnp.zeros((), x.dtype))
         return _nan_where(unknown | jnp.isnan(x).any(), change, total)
 
     with jax.default_matmul_precision("highest"):
@@ -132,7 +132,7 @@ def _finite_unless(sound: Callable[[Array], Any], tree: Any) -> Any:
     """The tree with 0 for NaN and inf, but for the arrays that are known to be `sound`."""
 
     def cleaned(a: Any) -> Any:
-        if not jnp.issubdtype(jnp.result_type(a), jnp.floating):
+        if not jnp.issubdtype(jnp.result_type(a), jnp.inexact):
             return a
         return jnp.where(sound(a) | jnp.isfinite(a), a, 0)
 
@@ -165,9 +165,7 @@ def lagrangian(model: Model, point: Point) -> Callable[[Model], Array]:
             )
         if model.smooth:
             return total + new.value(x)
-        # At a kink, only the dual knows the slope. The loss is one of the residual.
-        at_residual = new.fit.replace(y=model.fit.y)._total(model.fit.X(x))
-        return total + at_residual + inner(point.slope, new.fit.X(x) - new.fit.y)
+        return total + new.fit._envelope(new.fit.X(x), point.slope, model.fit, model.fit.X(x))
 
     return value
 

@@ -178,10 +178,15 @@ class _Loop(NamedTuple):
         status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
         status = jnp.where(converged, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
-        if self.model.interior is not None:
+        starts_anywhere = self.model.linear and self.model.fit._has_domain
+        if starts_anywhere or self.model.interior is not None:
             # A splitting method meets the loss's domain only in the limit, as it does a constraint.
-            outside = broken & ~last & ~round_.fresh & jnp.isfinite(step.points.x).all()
-            status, broken = jnp.where(outside, Status.STALLED.value, status), broken & ~outside
+            outside = broken & (~last | jnp.isfinite(carry.watch.merit))
+            outside &= (starts_anywhere | ~round_.fresh) & jnp.isfinite(step.points.x).all()
+            status, broken = (
+                jnp.where(outside & ~last, Status.STALLED.value, status),
+                broken & ~outside,
+            )
         status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
         if (verdict := step.points._verdict) is not None:
             status = jnp.where(verdict > 0, verdict, status)
@@ -217,11 +222,11 @@ class _Loop(NamedTuple):
         """Whether an unconverged point is worse than the stored one; None if none can be."""
         if not (self.schedule.wanders and has_gap(self.model)):
             return None
-        worse = (test.seen.merit[0] > carry.watch.merit) & (test.status[0] > Status.CONVERGED.value)
+        worse = ~(test.seen.merit[0] <= carry.watch.merit) & (test.status[0] > Status.CONVERGED.value)
         if not self.model.pieces:  # then both are feasible
             stored = carry.results[1].objective.at[step.rows[0]].get(mode="clip")
-            worse &= test.seen.objective[0] > stored
-        return worse & (test.status[0] < Status.INVALID.value)
+            worse &= ~(test.seen.objective[0] <= stored)
+        return worse & jnp.isfinite(carry.watch.merit) & (test.status[0] < Status.INVALID.value)
 
     def written(self, carry: _Carry, step: _Step, test: _Test, points: Point, worse: Any) -> Any:
         """The results, with the window's at their rows. Rows out of range are dropped."""

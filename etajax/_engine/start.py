@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, inner, norm, probe
 from etajax._core.closures import holds_functions, is_array
-from etajax._core.input import as_array
+from etajax._core.input import as_numbers, read, working_dtype
 from etajax._core.operator import Operator
+from etajax._core.pairs import is_complex
 from etajax._core.pytree import Node, cast, flatten
 from etajax._core.term import Fault, all_finite
 from etajax._engine.protocol import Solver
@@ -51,8 +52,9 @@ class Call(NamedTuple):
         check_problem(problem)
         earlier = start if isinstance(start, Solution) else None
         x, fill = start if earlier is None else earlier.x, lambda x: x
-        if x is not None and problem.loss is not None and problem.loss._variable() is not None:
-            x = as_array(x, "start")
+        like = problem.loss._variable() if x is not None and problem.loss is not None else None
+        if like is not None:
+            x = as_numbers(read(x, "start", real=not is_complex(like)), "start")
         elif x is not None:
             x, fill = _variables(x)
         rest = () if earlier is None else (earlier.intercept, earlier._duals)
@@ -86,12 +88,11 @@ def _variables(x: Any) -> tuple[Any, Callable[[Any], Any]]:
         return tree.unflatten([next(new) if c else a for a, c in zip(leaves, chosen, strict=True)])
 
     pairs = zip(leaves, chosen, strict=True)
-    return tree.unflatten([as_array(a, "start") if c else None for a, c in pairs]), fill
+    return tree.unflatten([as_numbers(a, "start") if c else None for a, c in pairs]), fill
 
 
 def _lifted(problem: Problem, solver: Any, like: Any, fill: Any) -> tuple[Problem, Any]:
-    leaves, tree = flatten(like)
-    layout, dtype = Layout(tree, tuple(leaf.shape for leaf in leaves)), leaves[0].dtype
+    layout, dtype = Layout.of(like), working_dtype(jax.tree.leaves(like)[0].dtype)
     loss, penalty = problem.loss, layout.lifted(problem.penalty, dtype)
     problem = problem.replace(loss=loss and loss._lifted(like, fill), penalty=penalty)
     if isinstance(loss, LinearLoss) and loss.intercept:
@@ -115,7 +116,7 @@ def problem_faults(problem: Problem, model: Model | None, start: WarmStart | Non
     faults = problem._faults()
     if isinstance(loss := problem.loss, LinearLoss):
         message = "`X` holds NaN or inf, or numbers whose squares overflow."
-        if model is not None:
+        if model is not None and model.linear:
             faults.append((~jnp.all(jnp.isfinite(model.diagonal)), message))
         elif loss.weights is None and isinstance(loss.X, Dense | Sparse):
             faults.append((all_finite(loss.X, "")[0], message))
@@ -136,11 +137,12 @@ def _is_users_operator(node: Any) -> bool:
 
 def _fails_dot_test(K: Operator) -> Array:
     """Whether ⟨Kx, y⟩ is not ⟨x, Kᵀy⟩, for a random x and a y that is partly random, partly Kx."""
-    n, m = math.prod(K.in_shape), math.prod(K.out_shape)
+    shapes, K = [shape + (2,) * K._complex for shape in (K.in_shape, K.out_shape)], K._paired()
+    n, m = map(math.prod, shapes)
     x, noise = jnp.split(probe((n + m,), K._dtype), [n])
-    image = K(x.reshape(K.in_shape)).ravel().astype(x.dtype)
+    image = K(x.reshape(shapes[0])).ravel().astype(x.dtype)
     y = noise + image * divide(m**0.5, norm(image))
-    back = K.adjoint(y.reshape(K.out_shape)).ravel().astype(x.dtype)
+    back = K.adjoint(y.reshape(shapes[1])).ravel().astype(x.dtype)
     allowed = _MISMATCH * (norm(image) + norm(back)) + 100 * epsilon(x) * inner(image, y)
     return jnp.abs(inner(image, y) - inner(x, back)) > allowed
 

@@ -80,6 +80,10 @@ def certify(
     if model.constrained or model.pieces:
         violation = _violation(model, x, dual.duals, scale)
         error, progress, merit = (jnp.maximum(a, violation) for a in (error, progress, merit))
+    if model.linear and model.fit._has_domain:
+        outside = jnp.where(jnp.isfinite(value), model.fit._violation(z), jnp.inf)
+        error, progress, merit = (jnp.fmax(a, outside) for a in (error, progress, merit))
+        gap = jnp.where(jnp.isfinite(value), gap, jnp.inf)
     return Certificate(objective, gap, error, progress, merit, dual.c)
 
 

@@ -10,10 +10,12 @@ from jax import Array
 
 from etajax._core.arrays import column
 from etajax._core.operator import Block, compose
+from etajax._core.pairs import as_pairs, from_pairs, is_complex, times_i
 from etajax._core.pytree import Node, flatten, static
 from etajax._core.term import Piece, Shape, merge
 from etajax._model.leafwise import Leafwise, is_term
 from etajax._prox.blocks import Blocks
+from etajax._prox.moduli import paired_piece
 from etajax._prox.shrinkage import Shrinkage
 from etajax.operators._base import ScaledColumns
 
@@ -24,6 +26,8 @@ class Layout(Node):
     An intercept is one more row. It is that of the centred data, `shift` having been taken from
     the columns of X and `offset` from y, and is in units of `height`. If the columns have been
     standardised, solvers and penalties see x times their `scale`.
+
+    If any leaf is among the `complex_leaves`, the whole array is one of pairs.
     """
 
     tree: Any = static()
@@ -32,10 +36,18 @@ class Layout(Node):
     offset: Array | None = None
     height: Any = None
     scale: Array | None = None
+    complex_leaves: tuple[int, ...] = static(default=())
+
+    @classmethod
+    def of(cls, x: Any) -> "Layout":
+        """That of a pytree of arrays, or of their shapes and dtypes."""
+        leaves, tree = flatten(x)
+        places = tuple(i for i, leaf in enumerate(leaves) if is_complex(leaf))
+        return cls(tree, tuple(leaf.shape for leaf in leaves), complex_leaves=places)
 
     @property
     def shape(self) -> Shape:
-        """The shape of the solvers' array, less the intercept."""
+        """The shape of the solvers' array, less the intercept and the axis of pairs."""
         return self.shapes[0] if self._whole else (sum(map(math.prod, self.shapes)),)
 
     @property
@@ -45,7 +57,10 @@ class Layout(Node):
     def pack(self, x: Any, intercept: Any = None) -> Array:
         """The solvers' array. Without `intercept`, that of the centred data is 0."""
         leaves = jax.tree.leaves(x)
-        v = leaves[0] if self._whole else jnp.concatenate([jnp.ravel(a) for a in leaves])
+        leaves = leaves if self._whole else [jnp.ravel(a) for a in leaves]
+        if self.complex_leaves:
+            leaves, intercept = jax.tree.map(as_pairs, (leaves, intercept))
+        v = leaves[0] if self._whole else jnp.concatenate(leaves)
         v = v if self.scale is None else v * column(self.scale, v.ndim)
         if self.height is None:
             return v
@@ -56,26 +71,31 @@ class Layout(Node):
         """The user's x."""
         v = v if self.height is None else v[:-1]
         v = v if self.scale is None else v / column(self.scale, v.ndim)
-        if self._whole:
-            return self.tree.unflatten([v])
-        parts = zip(self._spans(), self.shapes, strict=True)
-        return self.tree.unflatten([v[a:b].reshape(shape) for (a, b), shape in parts])
+        parts = [v] if self._whole else [v[a:b] for a, b in self._spans()]
+        if self.complex_leaves:
+            numbered = enumerate(parts)
+            parts = [from_pairs(a) if i in self.complex_leaves else a[..., 0] for i, a in numbered]
+        return self.tree.unflatten(map(jnp.reshape, parts, self.shapes))
 
     def intercept(self, v: Array) -> Array:
         """The user's intercept, given that there is one."""
-        return self.height * v[-1] + self._uncentring(v[:-1])
+        intercept = self.height * v[-1] + self._uncentring(v[:-1])
+        return from_pairs(intercept) if self.complex_leaves else intercept
 
     def slack(self, v: Array) -> Any:
         """The size of the numbers that the user's intercept is made of, and so of its rounding."""
         if self.shift is None:
             return 0.0
         offset = 0 if self.offset is None else jnp.abs(self.offset)
-        return (offset + jnp.sum(jnp.abs(column(self.shift, v.ndim) * v[:-1]), 0))[None]
+        return (offset + jnp.sum(jnp.abs(self._shifted(v[:-1])), 0))[None]
 
     def _uncentring(self, x: Array) -> Array:
+        return (0 if self.offset is None else self.offset) - jnp.sum(self._shifted(x), 0)
+
+    def _shifted(self, x: Array) -> Array:
         assert self.shift is not None
-        offset = 0 if self.offset is None else self.offset
-        return offset - jnp.sum(column(self.shift, x.ndim) * x, 0)
+        shift = column(self.shift, x.ndim)
+        return shift.real * x + shift.imag * times_i(x) if is_complex(shift) else shift * x
 
     def _spans(self) -> list[tuple[int, int]]:
         return list(itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))]))
@@ -85,10 +105,19 @@ class Layout(Node):
 
         That piece holds the constraint if it can, since its prox comes last in every solver.
         """
+        shape = (self.shape[0] + (self.height is not None), *self.shape[1:])
+        pieces, paired = self._pieces(penalty, constraint), bool(self.complex_leaves)
+        pieces = tuple(paired_piece(piece, shape, paired, penalty) for piece in pieces)
+        # A term with complex data is not one of a real x itself.
+        return pieces if pieces[0].direct else (Piece(Shrinkage()), *pieces)
+
+    def _pieces(self, penalty: Any, constraint: Any) -> tuple[Piece, ...]:
         by_span: dict[tuple[int, int], tuple[Piece, ...]] = {}
         for name, terms in (("constraint", constraint), ("penalty", penalty)):
             for term, span in self._placed(terms, name):
-                own = term._pieces(self._block(span).out_shape)
+                own = term._pieces(shape := self._block(span).out_shape)
+                for piece in own:  # so that a refusal names the term
+                    paired_piece(piece, shape, bool(self.complex_leaves), term)
                 if name == "constraint" and self.scale is not None:
                     own = tuple(map(self._in_users_units, own))
                 by_span[span] = by_span.get(span, ()) + own
@@ -140,15 +169,20 @@ class Layout(Node):
 
     def _placed(self, terms: Any, name: str) -> list[tuple[Any, tuple[int, int]]]:
         """Each term, with the range of leaves that it applies to."""
+
+        def like(numbers: Any) -> Any:
+            return jax.tree.map(lambda i: jax.ShapeDtypeStruct(self.shapes[i], float), numbers)
+
+        whole = self.tree.unflatten(range(len(self.shapes)))
         if not isinstance(terms, Leafwise):
-            return [] if terms is None else [(terms, (0, len(self.shapes)))]
+            return [] if terms is None else [(terms._on_leaves(like(whole)), (0, len(self.shapes)))]
         each, prefix = flatten(terms.tree, is_leaf=is_term)
         try:
-            subtrees = prefix.flatten_up_to(self.tree.unflatten(range(len(self.shapes))))
+            subtrees = prefix.flatten_up_to(whole)
         except ValueError as error:
             raise ValueError(f"The pytree `{name}` is not a prefix of x: {error}") from None
-        numbers = map(jax.tree.leaves, subtrees)
-        return [(t, (n[0], n[-1] + 1)) for t, n in zip(each, numbers, strict=True) if t and n]
+        placed = zip(each, subtrees, map(jax.tree.leaves, subtrees), strict=True)
+        return [(t._on_leaves(like(part)), (n[0], n[-1] + 1)) for t, part, n in placed if t and n]
 
     def _block(self, span: tuple[int, int]) -> Block:
         if self._whole:

@@ -20,6 +20,7 @@ from etajax._prox.rescaled import Rescaled
 from etajax._prox.shrinkage import Shrinkage
 from etajax.losses._base import LinearLoss
 from etajax.losses._loss import Loss
+from etajax.losses._smooth import OfCoefficients
 from etajax.operators._base import ByColumns, Dense, ScaledColumns
 
 
@@ -85,27 +86,29 @@ class Model(Node):
     def of(cls, problem: Problem, start: Any = None) -> "Model":
         """Lower a problem. `start` gives the shape of x, where the terms do not."""
         loss, diagonal = problem.loss, None
+        x = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), variable_like(problem, start))
+        layout = Layout.of(x)
+        if isinstance(loss, LinearLoss) and layout.complex_leaves and not loss._quadratic:
+            loss = OfCoefficients(loss)  # in pairs, it is no sum over entries
         if isinstance(loss, LinearLoss):
-            x = jnp.zeros(loss._coefficient_shape(), loss.y.dtype)
             loss, scale = loss._standardised()
-            loss, shift, offset = loss._prepared()
+            loss, shift, offset = loss._prepared(
+                bool(layout.complex_leaves) and problem.loss.X._complex
+            )
             height = loss.X.height if loss.intercept else None
-            layout = Layout(jax.tree.structure(x), (x.shape,), shift, offset, height, scale)
-            origin, constant = layout.pack(x), jnp.zeros((), x.dtype)
+            layout = layout.replace(shift=shift, offset=offset, height=height, scale=scale)
+            origin, constant = layout.pack(x), jnp.zeros((), loss.y.dtype)
             if loss.intercept and (best := loss._best_constant()) is not None:
                 constant, origin = best[None], origin.at[-1].set(best / layout.height)
             z = jnp.zeros_like(loss.y) + constant
-            size = loss._height(z) if loss.convex else loss._total(z)
+            size = loss._size(z)
             weights = jnp.broadcast_to(loss.weights, loss._weight_shape())
             if problem.loss.weights is None:
-                diagonal = column(loss.X._squares(weights) * weights.ravel()[0], x.ndim)
+                diagonal = column(loss.X._squares(weights) * weights.ravel()[0], origin.ndim)
             else:
                 diagonal = loss.X._diagonal(weights)
             diagonal = lax.stop_gradient(diagonal)
         else:
-            x = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), variable_like(problem, start))
-            leaves, tree = jax.tree.flatten(x)
-            layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
             origin = jnp.zeros_like(layout.pack(x))
             size = jnp.asarray(0 if loss is None else loss.value(x), origin.dtype)
         terms = cast((problem.penalty, problem.constraint), origin.dtype)

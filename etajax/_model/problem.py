@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from etajax._core.input import working_dtype
+from etajax._core.pairs import complex_dtype, is_complex
 from etajax._core.pytree import Node
 from etajax._core.term import Fault
 from etajax._model.leafwise import Leafwise, is_tree_of
@@ -74,4 +75,5 @@ def variable_like(problem: Problem, start: Any) -> Any:
     if start is None:
         raise ValueError("`start` is needed: nothing else in this problem gives the shape of x.")
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(start)))
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), start)
+    kinds = {False: dtype, True: complex_dtype(dtype)}
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, kinds[is_complex(a)]), start)

@@ -8,7 +8,8 @@ from jax import Array
 from etajax._core.derived import conjugate, has_conjugate
 from etajax._core.operator import Block, compose
 from etajax._core.root import Root
-from etajax._core.term import Barriers, Can, Pinned, Term
+from etajax._core.term import Barriers, Can, Pinned, Shape, Term
+from etajax._prox.moduli import on_pairs
 
 
 class Blocks(Term):
@@ -104,6 +105,13 @@ class Blocks(Term):
     def _take(self, index: Array, rows: int) -> Term:
         (term,), size = self.terms, len(index) - 1
         return Blocks((term._take(index[:-1], rows - 1),), (Block(0, size, (size + 1,), (size,)),))
+
+    def _paired(self, shape: Shape) -> Term | None:
+        terms = [on_pairs(g, b.out_shape) for g, b in zip(self.terms, self.blocks, strict=True)]
+        blocks = (
+            b.replace(in_shape=(*b.in_shape, 2), out_shape=(*b.out_shape, 2)) for b in self.blocks
+        )
+        return self.replace(terms=tuple(terms), blocks=tuple(blocks)) if all(terms) else None
 
     def _relaxed(self) -> Term:
         return self.replace(terms=tuple(term._relaxed() for term in self.terms))

@@ -35,6 +35,10 @@ class Radial(Term):
         return self.groups is None
 
     @property
+    def _of_moduli(self) -> bool:  # type: ignore[override]
+        return self.positive is None
+
+    @property
     def _inequality(self) -> bool:
         return self.positive is not None
 

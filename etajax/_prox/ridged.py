@@ -9,7 +9,8 @@ from etajax._core.arrays import inner
 from etajax._core.derived import conjugate, has_conjugate
 from etajax._core.kink import ridge_barrier
 from etajax._core.operator import Identity
-from etajax._core.term import Barriers, Can, Term
+from etajax._core.term import Barriers, Can, Shape, Term
+from etajax._prox.moduli import on_pairs
 
 
 class Ridged(Term):
@@ -81,6 +82,10 @@ class Ridged(Term):
 
     def _take(self, index: Array, rows: int) -> Term:
         return self.replace(term=self.term._take(index, rows))
+
+    def _paired(self, shape: Shape) -> Term | None:
+        term = on_pairs(self.term, shape)
+        return term and self.replace(term=term)
 
     def _split_ridge(self) -> tuple[Term, Any]:
         return self.term, self.ridge

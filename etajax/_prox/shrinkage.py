@@ -19,6 +19,7 @@ from etajax._core.barrier import Barrier
 from etajax._core.control import while_loop
 from etajax._core.kink import Kink, ridge_barrier
 from etajax._core.operator import Identity
+from etajax._core.pairs import for_pairs
 from etajax._core.pytree import select, static
 from etajax._core.term import Barriers, Can, Shape, Term
 from etajax._prox.groups import Groups
@@ -304,6 +305,19 @@ class Shrinkage(Term):
             both("blocked", jnp.logical_or),
             both("leeway", lambda a, _: a),
         )
+
+    @property
+    def _of_moduli(self) -> bool:  # type: ignore[override]
+        return self.positive is None
+
+    def _paired(self, shape: Shape) -> Term | None:
+        groups = self.groups
+        if self.l1 is not None and groups is None and len(shape) == 1:
+            groups = Groups(jnp.broadcast_to(self.l1, shape))  # each pair is a row
+        elif self.l1 is not None:
+            return None
+        ridge, blocked = for_pairs((self.ridge, self.blocked))
+        return Shrinkage(None, ridge, groups, blocked=blocked) if self._of_moduli else None
 
     def _stretched(self, scale: Array) -> Self:
         # As a constraint, it holds signs and zeros only.

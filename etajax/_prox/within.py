@@ -24,6 +24,10 @@ class Within(Term):
     def _binds(self) -> bool:
         return True
 
+    @property
+    def _of_moduli(self) -> bool:  # type: ignore[override]
+        return self.term._of_moduli and self.set._of_moduli
+
     def supports(self, capability: str) -> bool:
         if capability == Can.DUAL_NORM:
             return self.set.supports(Can.OPEN)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, epsilon, finite, matmul, norm
-from etajax._core.input import as_array, read, working_dtype
+from etajax._core.input import as_array, as_numbers, read, working_dtype
 from etajax._core.operator import Block, Operator, Product
+from etajax._core.pairs import complex_dtype, is_complex
 from etajax._core.pytree import cast
 from etajax._core.term import Fault, Piece, Pinned, Shape, all_finite
 from etajax._linalg.krylov import cg
@@ -44,6 +45,13 @@ class _Row(Operator):
     def out_shape(self) -> Shape:
         return self.parts[0].out_shape
 
+    @property
+    def _complex(self) -> bool:
+        return any(part._complex for part in self.parts)
+
+    def _paired(self) -> Operator:
+        return _Row(tuple(part._paired() for part in self.parts))
+
     def __call__(self, x: Array) -> Array:
         return jnp.asarray(sum(part(x) for part in self.parts))
 
@@ -66,21 +74,22 @@ class Affine(Constraint):
     b: Any
 
     def __post_init__(self) -> None:
-        A, b = self.A, read(self.b, "b")
+        A, b = self.A, read(self.b, "b", real=False)
         several = isinstance(A, tuple) and all(
             isinstance(a, Operator) or np.ndim(a) == 2 for a in A
         )
-        parts = [read_map(a, "A") for a in (A if several else (A,))]
+        parts = [read_map(a, "A", real=False) for a in (A if several else (A,))]
         dtype = working_dtype(
             b.dtype, *(a.dtype for a in parts if not isinstance(a, Operator | None))
         )
-        parts = [read_operator(a, "A", dtype) for a in parts]
+        parts = [read_operator(a, "A", dtype, real=False) for a in parts]
+        dtype = complex_dtype(dtype) if any(a._complex for a in parts) else dtype
         for a in parts:
             if not b.ndim or b.shape[: b.ndim if several else len(a.out_shape)] != (
                 a.out_shape or b.shape[: b.ndim * several]
             ):
                 raise ValueError(f"`A` gives shape {a.out_shape}, but `b` has shape {b.shape}.")
-        self._set(A=tuple(parts) if several else parts[0], b=as_array(b, "b", dtype))
+        self._set(A=tuple(parts) if several else parts[0], b=as_numbers(b, "b", dtype))
 
     def _zeros(self) -> Any:
         def zeros(A: Operator) -> Array:
@@ -97,11 +106,13 @@ class Affine(Constraint):
             A = _Row(
                 tuple(Product(a, Block(*span, (ends[-1],), shape)) for a, span, shape in spans)
             )
-        return cast(A, self.b.dtype)
+        return cast(A, working_dtype(self.b.dtype))
 
     def _whitened(self) -> tuple[Operator, Array, Array]:
         """The equations with orthonormal rows, if A can be written out; and if they conflict."""
         A, b = self._operator(), self.b
+        if is_complex(b):
+            return A, b, jnp.asarray(False)
         # Any fixed invertible mix of the rows is the same constraint, so it needs no derivative.
         if Operator._gatherable.fget(A) and b.size:  # type: ignore[attr-defined]
             A = Dense(A._columns(jnp.arange(A.in_shape[0]), b.dtype).T)

@@ -10,13 +10,23 @@ from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, sqrt
 from etajax._core.barrier import Axes
-from etajax._core.input import as_array, as_axes, as_matrix, as_scalar, axes_of
+from etajax._core.input import (
+    as_array,
+    as_axes,
+    as_matrix,
+    as_numbers,
+    as_scalar,
+    axes_of,
+    check_matrix,
+)
 from etajax._core.kink import Kink
 from etajax._core.operator import Identity, Totals
+from etajax._core.pairs import as_pairs, for_pairs
 from etajax._core.pytree import static
 from etajax._core.term import Barriers, Can, Fault, Shape, Term, all_finite
 from etajax._linalg import spectral
 from etajax._prox.local import Plane, Sphere
+from etajax._prox.moduli import OnEmbedding
 from etajax._prox.polytope import Budget
 from etajax._prox.round import Ball
 from etajax._prox.shrinkage import Shrinkage
@@ -134,6 +144,8 @@ class _VectorBall(_Ball, _OfVectors):
 class L1Ball(_VectorBall):
     """‖x‖₁ ≤ radius. With `axis=1`, that holds for each row."""
 
+    _of_moduli = True
+
     def project(self, x: Any) -> Array:
         """The nearest point of the set."""
         return self._each(lambda x: project_l1_ball(x, self.radius), as_array(x, "x"))
@@ -175,7 +187,7 @@ class L2Ball(_VectorBall):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.center is not None:
-            self._set(center=as_array(self.center, "center"))
+            self._set(center=as_numbers(self.center, "center"))
 
     def _centre(self, x: Array) -> Any:
         if self.center is None:
@@ -185,6 +197,20 @@ class L2Ball(_VectorBall):
         except ValueError:
             shape = self.center.shape
             raise ValueError(f"`center` has shape {shape}, but x has shape {x.shape}.") from None
+
+    @property
+    def _of_moduli(self) -> bool:  # type: ignore[override]
+        return self.center is None
+
+    def _paired(self, shape: Shape) -> Term:
+        axes = axes_of(as_axes(self.axis, "axis"), shape, "axis")
+        like = jnp.zeros(shape, jnp.result_type(float if self.center is None else self.center))
+        center = None if self.center is None else as_pairs(self._centre(like))
+        radius, axis = (
+            for_pairs(self.radius),
+            self.axis if self.axis is None else (*axes, len(shape)),
+        )
+        return self.replace(radius=radius, center=center, axis=axis)
 
     def _lengths(self, v: Array) -> Array:
         return sqrt(Axes(self._axes(v)).sum(v * v))
@@ -244,6 +270,10 @@ class NuclearBall(_Ball):
 
     def _moved(self, by: Any, shape: Shape) -> Constraint:
         return self.replace(radius=self.radius + by)
+
+    def _paired(self, shape: Shape) -> Term:
+        check_matrix(shape, "NuclearBall")
+        return OnEmbedding(self.replace(radius=2 * self.radius))
 
     def conjugate(self, u: Array) -> Array:
         # Not from `lmo`, whose pair is approximate: a certificate must not be.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from etajax._core.arrays import column, divide, epsilon, finite
 from etajax._core.input import as_array, read, working_dtype
+from etajax._core.pairs import complex_dtype, is_complex
 from etajax._core.term import Fault, Piece, Shape, all_finite, composed
 from etajax._prox.shrinkage import Shrinkage
 from etajax.constraints._base import DATA_ROUNDING, Assembled, Constraint, no_bound_beyond
@@ -27,17 +28,16 @@ class Composed(Assembled):
         if not isinstance(self.constraint, Constraint):
             kind = type(self.constraint).__name__
             raise TypeError(f"`constraint` must be a constraint, not {kind}.")
-        self._set(operator=read_operator(self.operator, "operator"))
+        self._set(operator=read_operator(self.operator, "operator", real=False))
 
     def _zeros(self) -> Any:
         K, image = self.operator, self.constraint._zeros()
         if not K.in_shape:
             return image
-        if image is None:
-            return jnp.zeros(K.in_shape, K._dtype)
-        return jnp.zeros(
-            K.in_shape + image.shape[len(K.out_shape) :], working_dtype(K._dtype, image.dtype)
-        )
+        image = jnp.zeros(K.out_shape, K._dtype) if image is None else image
+        dtype = working_dtype(K._dtype, image.dtype)
+        dtype = complex_dtype(dtype) if K._complex or is_complex(image) else dtype
+        return jnp.zeros(K.in_shape + image.shape[len(K.out_shape) :], dtype)
 
     def _no_move(self, shape: Shape, dtype: Any) -> Any:
         return self.constraint._no_move(self.operator._image_shape(shape), dtype)

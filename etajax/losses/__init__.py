@@ -4,6 +4,7 @@ from etajax._core.pytree import publish as _publish
 from etajax.losses._counts import Multinomial, Poisson
 from etajax.losses._cox import Cox
 from etajax.losses._custom import Pointwise, PredictionLoss
+from etajax.losses._divergence import KullbackLeibler
 from etajax.losses._logistic import Hinge, Logistic
 from etajax.losses._norm import ResidualNorm
 from etajax.losses._quadratic import Quadratic
@@ -20,6 +21,7 @@ __all__ = [
     "GemanMcClure",
     "Hinge",
     "Huber",
+    "KullbackLeibler",
     "Logistic",
     "Lp",
     "Multinomial",

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, finite, tamed
-from etajax._core.input import as_array, per_row, read, working_dtype
+from etajax._core.arrays import column, divide, epsilon, finite, inner, tamed
+from etajax._core.input import as_array, as_numbers, per_row, read, working_dtype
+from etajax._core.pairs import as_pairs, complex_dtype, from_pairs, is_complex
 from etajax._core.pytree import cast, static
 from etajax._core.term import Barriers, Fault, Shape
 from etajax.losses._loss import Loss
@@ -58,6 +59,8 @@ class LinearLoss(Loss):
     _has_asymptote: ClassVar[bool] = False
     #: Whether `_bound` does lie above ℓ.
     _majorises: ClassVar[bool] = True
+    #: Whether ℓ has a meaning on complex numbers.
+    _takes_complex: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -67,6 +70,9 @@ class LinearLoss(Loss):
         def _conjugate(self, u: Array) -> Array: ...
         def _prox(self, z: Array, step: Any) -> Array: ...
         def _uncertainty(self, x: Array, diagonal: Array, size: Array) -> Array: ...
+
+        def _violation(self, z: Array) -> Array:
+            """If it `_has_domain`: the relative distance to that, which `_value` may overlook."""
 
         def _far_rise(self, move: Array) -> Array:
             """Positive where ℓ grows far along `move`, and negative where it falls for ever."""
@@ -80,12 +86,19 @@ class LinearLoss(Loss):
             self._set(**{name: bool(flag)})
         if hasattr(self.X, "to_numpy") and hasattr(self.X, "columns"):
             self._set(_names=tuple(map(str, self.X.columns)))
-        X, y = read_map(self.X, "X"), read(self.y, "y")
+        X, y = read_map(self.X, "X", real=False), read(self.y, "y", real=False)
         dtype = working_dtype(y.dtype, *map_dtypes(X))
-        self._set(X=read_operator(X, "X", dtype), y=as_array(y, "y", dtype))
-        for name in ("weights", "offset"):
+        self._set(X=read_operator(X, "X", dtype, real=False), y=as_numbers(y, "y", dtype))
+        for name, reader in (("weights", as_array), ("offset", as_numbers)):
             if getattr(self, name) is not None:
-                self._set(**{name: as_array(getattr(self, name), name, dtype)})
+                self._set(**{name: reader(getattr(self, name), name, dtype)})
+        if self._complex and not self._takes_complex:
+            raise TypeError(
+                f"`X`, `y` or `offset` is complex, and {type(self).__name__} has no meaning on "
+                "complex numbers. Squared and losses of your own do."
+            )
+        if self._complex and not self._quadratic and (self.intercept or self.standardize):
+            raise TypeError("With complex data, only Squared takes `intercept` and `standardize`.")
         if self.standardize and not isinstance(self.X, Dense | Sparse):
             raise TypeError("`standardize` needs an `X` that is an array or a sparse matrix.")
         self._coefficient_shape()
@@ -111,8 +124,19 @@ class LinearLoss(Loss):
             per_row(self.offset, shape, "offset", "`y`")
         return X.in_shape + shape[len(X.out_shape) :]
 
+    @property
+    def _complex(self) -> bool:
+        """Whether the prediction is complex, and so x."""
+        return is_complex((self.y, self.offset)) or self.X._complex
+
+    @property
+    def _dtype(self) -> Any:
+        """The real dtype that it computes in."""
+        return working_dtype(self.y.dtype)
+
     def _variable(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self._coefficient_shape(), self.y.dtype)
+        dtype = complex_dtype(self._dtype) if self._complex else self._dtype
+        return jax.ShapeDtypeStruct(self._coefficient_shape(), dtype)
 
     def value(self, x: Any, intercept: Any = 0.0) -> Array:
         """The loss at the coefficients x."""
@@ -137,22 +161,27 @@ class LinearLoss(Loss):
         return loss._total(base) + jnp.sum(loss._weigh(slope * (z - base) + bend))
 
     def _predict(self, x: Any, intercept: Any) -> tuple[Self, Array]:
-        x, shape = as_array(x, "x", self.y.dtype), self._coefficient_shape()
-        if x.shape != shape:
-            raise ValueError(f"`x` has shape {x.shape}, but this loss takes {shape}.")
-        loss = self._weighted()
-        z = loss.X(x)
-        return loss, z + jnp.broadcast_to(jnp.asarray(intercept, z.dtype), z.shape)
+        like, loss = self._variable(), self._weighted()
+        x = as_numbers(read(x, "x", real=not self._complex), "x", like.dtype)
+        if x.shape != like.shape:
+            raise ValueError(f"`x` has shape {x.shape}, but this loss takes {like.shape}.")
+        z = from_pairs(loss.X._paired()(as_pairs(x))) if self._complex else loss.X(x)
+        z += jnp.broadcast_to(jnp.asarray(intercept, z.dtype), z.shape)
+        return loss, z if z.shape == loss.y.shape else as_pairs(z)
 
     def _weighted(self) -> Self:
         """The loss with explicit weights that hold the reduction, and nothing unobserved."""
-        loss = cast(self, self.y.dtype)
+        loss = cast(self, self._dtype)
         y, X, weights, offset = loss.y, loss.X, loss.weights, loss.offset
+        if self._complex:
+            kind = complex_dtype(self._dtype)
+            y = y.astype(kind) if self._translation else y
+            offset = None if offset is None else offset.astype(kind)
         if offset is not None and offset.ndim:
             offset = per_row(offset, y.shape, "offset", "`y`")
         if weights is None:
             share = 1 / len(y) if self.reduction == "mean" else 1
-            weights = column(jnp.full(len(y), share, y.dtype), y.ndim)
+            weights = column(jnp.full(len(y), share, self._dtype), y.ndim)
         else:
             weights = per_row(weights, y.shape, "weights", "`y`")
             y, X = tamed(y, weights != 0), X._tamed(observed_rows(weights, X))
@@ -178,15 +207,15 @@ class LinearLoss(Loss):
         X, deviations = standardised(loss.X, loss.weights)
         return loss.replace(X=X), deviations
 
-    def _prepared(self) -> tuple[Self, Array | None, Array | None]:
+    def _prepared(self, mixes: bool = False) -> tuple[Self, Array | None, Array | None]:
         """From a weighted loss, the one that solvers see, and the shifts of X's columns and y.
 
-        An intercept becomes the last row of the variable.
+        An intercept becomes the last row of the variable. X `mixes` if it is complex, on pairs.
         """
         loss = self
         if not self.intercept:
             return loss, None, None
-        X, shift = WithIntercept.centring(loss.X, loss.weights)
+        X, shift = WithIntercept.centring(loss.X, loss.weights, mixes)
         if not self._translation:
             return loss.replace(X=X), shift, None
         first = lax.stop_gradient(loss.y[:1])
@@ -321,6 +350,14 @@ class LinearLoss(Loss):
     def _height(self, z: Array) -> Array:
         """The loss above its infimum, which is that gap at θ = 0."""
         return self._fenchel_gap(z, jnp.zeros_like(z))
+
+    def _size(self, z: Array) -> Array:
+        """The scale of the loss, given the prediction at the origin."""
+        return self._height(z) if self.convex else self._total(z)
+
+    def _envelope(self, z: Array, theta: Array, old: Any, old_z: Array) -> Array:
+        """`Term._envelope` for a loss with kinks, where only θ knows the slope in the residual."""
+        return self.replace(y=old.y)._total(old_z) + inner(theta, z - self.y)
 
     def _best_constant(self) -> Array | None:
         """The best prediction that is the same for all rows, if it has a closed form."""

@@ -36,6 +36,7 @@ class Cox(PredictionLoss):
     _counts: Any = internal()  # `_terms`, once the weights are known
 
     _has_risk_sets = True
+    _takes_complex = False
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from etajax._core.pytree import internal, static
 from etajax._core.term import Fault
 from etajax._core.tracing import recent
 from etajax.losses._base import LinearLoss
+from etajax.losses._smooth import real_valued
 
 _PROBES = 4  # random vectors, from which a Hessian's diagonal is estimated
 
@@ -44,6 +45,7 @@ class Pointwise(LinearLoss, HoldsFunctions):
     _inside: Any = internal()  # a prediction at which `fun` is finite
 
     _majorises = False
+    _takes_complex = True
 
     def __init__(
         self,
@@ -70,6 +72,8 @@ class Pointwise(LinearLoss, HoldsFunctions):
         self._set(X=X, y=y, weights=weights, intercept=intercept, reduction=reduction)
         self._set(offset=offset, standardize=standardize, _inside=None)
         self.__post_init__()
+        if self._complex and not smooth:
+            raise TypeError("With complex data, a Pointwise loss must be `smooth`.")
 
     @property
     def _certifiable(self) -> bool:
@@ -86,13 +90,14 @@ class Pointwise(LinearLoss, HoldsFunctions):
         return not self.smooth
 
     def _lifted(self, like: Any, fill: Callable[[Any], Any]) -> Self:
-        signature = [(jax.ShapeDtypeStruct(self.y.shape, self.y.dtype),) * 2]
+        y = jax.ShapeDtypeStruct(self.y.shape, self.y.dtype)
+        signature = [(y.update(dtype=self._variable().dtype), y)]
         given = {"fun": self.fun, "conjugate": self.conjugate}
         functions = {name: (fun, signature) for name, fun in given.items() if fun is not None}
-        return lift(self, self.args, self.y.dtype, **functions)
+        return lift(self, self.args, self._dtype, **functions)
 
     def _call(self, name: str, z: Array) -> Array:
-        values = jnp.asarray(getattr(self, name)(z, self.y, *self.args), z.dtype)
+        values = real_valued(getattr(self, name)(z, self.y, *self.args), name).astype(self._dtype)
         if values.shape != z.shape:
             raise ValueError(
                 f"`{name}` must return one value for each entry of y, of shape {z.shape}, but "
@@ -157,7 +162,7 @@ class Pointwise(LinearLoss, HoldsFunctions):
         return jnp.where(jnp.isnan(gaps), jnp.inf, gaps)
 
     def _faults(self) -> list[Fault]:
-        if self.conjugate is None or not self.convex:
+        if self.conjugate is None or not self.convex or self._complex:
             return super()._faults()
         loss, zero = self._weighted(), jnp.zeros_like(self.y)
         size, gap = (loss._fenchel_gap(zero, theta) for theta in (zero, loss._gradient(zero)))
@@ -183,7 +188,7 @@ class PredictionLoss(LinearLoss):
     A loss that is not convex sets `convex = False`.
     """
 
-    _coupled = _by_gradients = True
+    _coupled = _by_gradients = _takes_complex = True
     _majorises = _sum_over_rows = False
 
     if TYPE_CHECKING:

@@ -27,6 +27,8 @@ class Loss(Node):
     _has_conjugate: ClassVar[bool] = False
     #: Whether a gap must do with gradients at other points, and with the loss's infimum.
     _by_gradients: ClassVar[bool] = False
+    #: Whether it is infinite for some predictions, which its prox alone must keep out of.
+    _has_domain: ClassVar[bool] = False
     #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
     _approximate: ClassVar[bool] = False
 

@@ -33,7 +33,7 @@ class Smooth(Loss, HoldsFunctions):
 
     def value(self, x: Any) -> Array:
         """The loss at x."""
-        value = jnp.asarray(self.fun(x, *self.args))
+        value = real_valued(self.fun(x, *self.args), "fun")
         if value.ndim:
             raise ValueError(f"`fun` must return a scalar, but returns shape {value.shape}.")
         return value
@@ -42,3 +42,23 @@ class Smooth(Loss, HoldsFunctions):
         return lift(
             self, self.args, None, fun=(lambda x, *args: self.fun(fill(x), *args), [(like,)])
         )
+
+
+class OfCoefficients(Loss):
+    """A loss of a prediction, of which solvers see no more than they do of `Smooth`."""
+
+    loss: Any
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return self.loss.convex
+
+    def value(self, x: Any) -> Array:
+        return self.loss.value(x)
+
+
+def real_valued(value: Any, name: str) -> Array:
+    """What a user's function has returned as a loss."""
+    if jnp.iscomplexobj(value := jnp.asarray(value)):
+        raise TypeError(f"`{name}` returns a complex number, but a loss is real. Take its `.real`.")
+    return value

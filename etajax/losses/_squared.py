@@ -1,11 +1,12 @@
 """Least squares."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide
+from etajax._core.pairs import as_pairs, is_complex
 from etajax.losses._base import LinearLoss
 
 
@@ -13,7 +14,7 @@ class Squared(LinearLoss):
     """½(z − y)² at the prediction z = Xx + intercept + offset.
 
     With `L1(lam)` this is scikit-learn's Lasso with `alpha=lam`. All losses of a prediction take
-    these arguments.
+    these arguments. If X or y is complex, so is x, and the loss is ½|z − y|².
 
     Args:
         X: An array, a sparse matrix, an operator, or None for the identity.
@@ -27,8 +28,13 @@ class Squared(LinearLoss):
     """
 
     _quadratic = _has_prox = True
-    _translation = True
+    _translation = _takes_complex = True
     _max_curvature = 1.0
+
+    def _encoded(self) -> Self:
+        if not is_complex(self.y):
+            return self
+        return self.replace(X=self.X._paired(), y=as_pairs(self.y), weights=self.weights[..., None])
 
     def _value(self, z: Array) -> Array:
         return (z - self.y) ** 2 / 2

@@ -5,6 +5,7 @@ from etajax._core.pytree import publish as _publish
 from etajax.operators._base import Dense
 from etajax.operators._differences import Differences, Incidence
 from etajax.operators._foreign import OnHost, as_operator
+from etajax.operators._fourier import Fourier
 from etajax.operators._functions import Convolution, Linear, PerTask
 from etajax.operators._sparse import Sparse, SparseLines
 from etajax.operators._wavelet import Wavelet
@@ -13,6 +14,7 @@ __all__ = [
     "Convolution",
     "Dense",
     "Differences",
+    "Fourier",
     "Identity",
     "Incidence",
     "Linear",

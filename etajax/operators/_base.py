@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, matmul, tamed
-from etajax._core.input import as_array
+from etajax._core.input import as_numbers
+from etajax._core.lanczos import top_eigenvalue
 from etajax._core.operator import Operator
+from etajax._core.pairs import is_complex, times_i
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import static
 
@@ -24,7 +26,7 @@ class Dense(Operator):
     _gatherable = True
 
     def __post_init__(self) -> None:
-        self._set(matrix=as_array(self.matrix, "matrix"))
+        self._set(matrix=as_numbers(self.matrix, "matrix"))
         if self.matrix.ndim != 2:
             raise ValueError(f"`matrix` must be 2-D, but has shape {self.matrix.shape}.")
 
@@ -40,6 +42,17 @@ class Dense(Operator):
     def _matrix(self) -> Array:
         return self.matrix
 
+    @property
+    def _complex(self) -> bool:
+        return is_complex(self.matrix)
+
+    def _paired(self) -> Operator:
+        return InParts(Dense(self.matrix.real), Dense(self.matrix.imag)) if self._complex else self
+
+    def _over(self, sizes: Array) -> "Dense":
+        """The matrix with each column divided by its size."""
+        return Dense(self.matrix / sizes[None])
+
     def __call__(self, x: Array) -> Array:
         return matmul(self.matrix, x)
 
@@ -52,7 +65,7 @@ class Dense(Operator):
             blocks = self.matrix.reshape(parts, -1, p), y.reshape(parts, -1, *y.shape[1:])
             return jax.vmap(lambda block, y: Dense(block).adjoint(y))(*blocks).sum(0)
         # With the matrix on the right, no backend transposes it.
-        return jnp.moveaxis(matmul(jnp.moveaxis(y, 0, -1), self.matrix), -1, 0)
+        return jnp.moveaxis(matmul(jnp.moveaxis(y, 0, -1), self.matrix.conj()), -1, 0)
 
     def _columns(self, index: Array, dtype: Any) -> Array:
         return self.matrix[:, index].T
@@ -84,6 +97,43 @@ class Dense(Operator):
         return matmul(halves.astype(folded.dtype), folded).sum(0) + jnp.sum(
             self.matrix[whole:] ** 2, 0
         )
+
+
+class InParts(Operator):
+    """The dense or sparse matrix `real` + i · `imag`, on pairs."""
+
+    real: Any
+    imag: Any
+
+    _complex = _gatherable = False
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.real.in_shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return self.real.out_shape
+
+    def __call__(self, x: Array) -> Array:
+        return self.real(x) + times_i(self.imag(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.real.adjoint(y) - times_i(self.imag.adjoint(y))
+
+    def norm(self) -> Array:
+        like = jnp.zeros((*self.in_shape, 2), self._dtype)
+        return jnp.sqrt(top_eigenvalue(lambda v: self.adjoint(self(v)), like))
+
+    def _diagonal(self, weights: Array) -> Array:
+        return self.real._diagonal(weights) + self.imag._diagonal(weights)
+
+    def _centred(self, weights: Array) -> tuple["InParts", Array]:
+        parts, shifts = zip(self.real._centred(weights), self.imag._centred(weights), strict=True)
+        return InParts(*parts), lax.complex(*shifts)
+
+    def _over(self, sizes: Array) -> "InParts":
+        return InParts(self.real._over(sizes), self.imag._over(sizes))
 
 
 class ByColumns(Operator):
@@ -206,6 +256,13 @@ class ScaledColumns(Operator):
     @property
     def out_shape(self) -> tuple[int, ...]:
         return self.operator._image_shape(self.units.shape)
+
+    @property
+    def _complex(self) -> bool:
+        return self.operator._complex
+
+    def _paired(self) -> Operator:
+        return self.replace(operator=self.operator._paired())
 
     def __call__(self, x: Array) -> Array:
         return self.operator(column(self.units, x.ndim) * x)

@@ -10,10 +10,11 @@ from jax import Array, lax
 from etajax._core.arrays import column, divide, epsilon
 from etajax._core.chunks import in_any_sharing_lane
 from etajax._core.closures import is_array
-from etajax._core.input import as_array, read
+from etajax._core.input import as_numbers, read
 from etajax._core.operator import Identity, Operator
+from etajax._core.pairs import is_complex
 from etajax._core.pytree import static
-from etajax.operators._base import Dense
+from etajax.operators._base import Dense, InParts
 from etajax.operators._sparse import Sparse, is_sparse
 
 
@@ -23,14 +24,18 @@ def is_foreign(X: Any) -> bool:
     return not isinstance(X, Operator) and any(all(hasattr(X, n) for n in names) for names in kinds)
 
 
-def read_map(X: Any, name: str) -> Any:
+def read_map(X: Any, name: str, real: bool = True) -> Any:
     """Read what `read_operator` takes, and leave it on the host until its dtype is settled."""
     if is_foreign(X):
         raise TypeError(
             f"`{name}` is another library's operator. Pass `operators.as_operator({name})`, with "
             "the shape of x if that is an image."
         )
-    return X if X is None or isinstance(X, Operator) or is_sparse(X) else read(X, name)
+    if not (X is None or isinstance(X, Operator) or is_sparse(X)):
+        return read(X, name, real)
+    if real and (X._complex if isinstance(X, Operator) else is_complex(X)):
+        read(1j, name)
+    return X
 
 
 def map_dtypes(X: Any) -> list[Any]:
@@ -44,9 +49,9 @@ def map_dtypes(X: Any) -> list[Any]:
     return [X.dtype]
 
 
-def read_operator(X: Any, name: str, dtype: Any = None) -> Operator:
+def read_operator(X: Any, name: str, dtype: Any = None, real: bool = True) -> Operator:
     """Read an array, a sparse matrix, an operator, or None for the identity."""
-    if X is None:
+    if (X := read_map(X, name, real)) is None:
         return Identity()
     if isinstance(X, Operator):
         return X
@@ -54,24 +59,28 @@ def read_operator(X: Any, name: str, dtype: Any = None) -> Operator:
         return Sparse.read(X, name, dtype)
     if is_sparse(X):
         X = np.zeros(X.shape, X.dtype)
-    X = read_map(X, name)
     if X.ndim != 2:
         hint = f" For one feature, pass `{name}[:, None]`." if X.ndim == 1 else ""
         raise ValueError(f"`{name}` must be 2-D, but has shape {X.shape}.{hint}")
-    return Dense(as_array(X, name, dtype))
+    return Dense(as_numbers(X, name, dtype))
 
 
 def standardised(X: Any, weights: Array) -> tuple[Operator, Array]:
     """X over the weighted deviation of each column, and those. A constant column has 1."""
     rows = weights.reshape(len(weights), -1).sum(1)
     share = divide(rows, rows.sum())
+    parts = (X.real, X.imag) if isinstance(X, InParts) else (X,)
+    variance = sum(_variances(part, share) for part in parts)
+    deviation = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    return X._over(deviation), deviation
+
+
+def _variances(X: Operator, share: Array) -> Array:
     centred, shift = X._centred(share)
     mean, eps = centred.adjoint(share), epsilon(share)
     variance = centred._diagonal(share) - mean**2
     noise = (8 * eps * shift) ** 2 + 64 * eps * mean**2
-    deviation = jnp.sqrt(jnp.where(variance > noise, variance, 1))
-    scaled = Dense(X.matrix / deviation[None]) if isinstance(X, Dense) else X._over(deviation)
-    return scaled, deviation
+    return jnp.where(variance > noise, variance, 0)
 
 
 def observed_rows(weights: Array, X: Any) -> Array:
@@ -96,9 +105,16 @@ class WithIntercept(Operator):
     height: Array
     features: int = static()
 
+    _complex = False
+
     @classmethod
-    def centring(cls, X: Operator, weights: Array) -> tuple["WithIntercept", Array]:
-        """Return the design, and all that has been subtracted from each column."""
+    def centring(
+        cls, X: Operator, weights: Array, mixes: bool = False
+    ) -> tuple["WithIntercept", Array]:
+        """Return the design, and all that has been subtracted from each column.
+
+        An X that `mixes` the parts of pairs is centred only as far as it can do that itself.
+        """
         rows = lax.stop_gradient(weights.reshape(len(weights), -1).sum(1))
         share = divide(rows, rows.sum())
         # Subtracting for real keeps float32 accurate when the means dwarf the spread.
@@ -106,6 +122,8 @@ class WithIntercept(Operator):
         mean = None
         if isinstance(X, Identity):
             shift = jnp.zeros_like(share)
+        elif mixes:
+            shift = jnp.broadcast_to(shift, X.in_shape)
         elif not isinstance(X, Dense):
             mean = lax.stop_gradient(X.adjoint(share))
             shift += mean

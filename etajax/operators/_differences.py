@@ -34,6 +34,8 @@ class Differences(Operator):
     axes: Any = static(default=None, kw_only=True)
     order: int = static(default=1, kw_only=True)
 
+    _complex = False
+
     def __post_init__(self) -> None:
         self._set(shape=as_shape(self.shape, "shape"), axes=as_axes(self.axes, "axes"))
         self._set(order=as_count(self.order, "order"))

@@ -10,8 +10,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from etajax._core.input import as_array, as_shape
+from etajax._core.input import as_numbers, as_shape
 from etajax._core.operator import Block, Operator, Product
+from etajax._core.pairs import as_pairs, complex_dtype, from_pairs, is_complex
 from etajax._core.pytree import static
 from etajax.operators._design import is_foreign, read_operator
 from etajax.operators._functions import Linear
@@ -36,7 +37,7 @@ def as_operator(A: Any, shape: Any = None) -> Operator:
     if A is None:
         raise TypeError("`A` is None, where a matrix or an operator is needed.")
     if not is_foreign(A):
-        operator = read_operator(A, "A")
+        operator = read_operator(A, "A", real=False)
     elif hasattr(A, "mv"):
         operator = Linear(_lineax_product, A.in_structure().shape, A)
     else:
@@ -61,18 +62,19 @@ class OnHost(Operator):
     source: Any = static()
 
     def __post_init__(self) -> None:
-        if np.dtype(getattr(self.source, "dtype", float)).kind == "c":
-            raise TypeError("`A` is complex, and etajax solves real problems only.")
         # An error inside a callback would surface only as one of XLA's.
         rng = np.random.default_rng(0)
         x, y = rng.standard_normal(self.in_shape), rng.standard_normal(self.out_shape)
+        x = x + 1j * x[::-1] if self._complex else x
         image = np.ravel(self.source.matvec(x))
-        y += image * len(y) ** 0.5 / (np.linalg.norm(image) or 1)
+        y = y + image * len(y) ** 0.5 / (np.linalg.norm(image) or 1)
         try:
             back = np.ravel(self.source.rmatvec(y))
         except NotImplementedError as error:
             raise TypeError("`A` has no `rmatvec`, and every solver needs the adjoint.") from error
-        if not abs(image @ y - x @ back) <= _MISMATCH * np.linalg.norm(image) * np.linalg.norm(y):
+        if not abs(np.vdot(image, y) - np.vdot(x, back)) <= _MISMATCH * np.linalg.norm(
+            image
+        ) * np.linalg.norm(y):
             raise ValueError("The `rmatvec` of `A` is not the adjoint of its `matvec`.")
 
     @property
@@ -87,11 +89,21 @@ class OnHost(Operator):
     def _gatherable(self) -> bool:
         return False
 
+    @property
+    def _complex(self) -> bool:
+        return np.dtype(getattr(self.source, "dtype", float)).kind == "c"
+
     def __call__(self, x: Array) -> Array:
-        return _product.bind(as_array(x, "x"), source=self.source, transposed=False)
+        return self._times(as_numbers(x, "x"), False)
 
     def adjoint(self, y: Array) -> Array:
-        return _product.bind(as_array(y, "y"), source=self.source, transposed=True)
+        return self._times(as_numbers(y, "y"), True)
+
+    def _times(self, x: Array, transposed: bool) -> Array:
+        if is_complex(x) and not self._complex:
+            return from_pairs(self._times(as_pairs(x), transposed))
+        x = x.astype(complex_dtype(x.dtype)) if self._complex else x
+        return _product.bind(x, source=self.source, transposed=transposed)
 
 
 _MISMATCH = 1e-5  # of an adjoint, which may compute in float32
@@ -114,8 +126,8 @@ def _called_back(x: Array, *, source: Any, transposed: bool) -> Array:
 
 
 def _transpose(cotangent: Array, x: Any, *, source: Any, transposed: bool) -> list[Array]:
-    cotangent = ad.instantiate_zeros(cotangent)
-    return [_product.bind(cotangent, source=source, transposed=not transposed)]
+    cotangent = ad.instantiate_zeros(cotangent).conj()
+    return [_product.bind(cotangent, source=source, transposed=not transposed).conj()]
 
 
 def _batched(args: Any, axes: Any, **settings: Any) -> tuple[Array, int]:

@@ -10,8 +10,9 @@ import scipy.fft
 from jax import Array, lax
 
 from etajax._core.closures import HoldsFunctions, lift
-from etajax._core.input import as_array, as_count, as_shape, read
+from etajax._core.input import as_array, as_count, as_numbers, as_shape, read, working_dtype
 from etajax._core.operator import Operator
+from etajax._core.pairs import as_pairs, complex_dtype, from_pairs, is_complex
 from etajax._core.pytree import static
 
 
@@ -30,45 +31,59 @@ class Transposed(Operator):
 
     @property
     def out_shape(self) -> tuple[int, ...]:
-        return jax.eval_shape(self._apply, jax.ShapeDtypeStruct(self.shape, self._dtype)).shape
+        return jax.eval_shape(self._apply, self._argument(self._dtype)).shape
+
+    @property
+    def _complex(self) -> bool:
+        return is_complex(self)
+
+    def _argument(self, dtype: Any) -> jax.ShapeDtypeStruct:
+        """What `_apply` takes at that precision."""
+        return jax.ShapeDtypeStruct(self.shape, complex_dtype(dtype) if self._complex else dtype)
+
+    def _image(self, x: Array) -> Array:
+        return self._apply(x).astype(x.dtype)
 
     def __call__(self, x: Array) -> Array:
-        x = as_array(x, "x")
-        return _over_trailing(lambda x: self._apply(x).astype(x.dtype), x, len(self.shape))
+        return self._carried(self._image, as_numbers(x, "x"), len(self.shape))
 
     def adjoint(self, y: Array) -> Array:
-        y = as_array(y, "y")
-        transpose = jax.linear_transpose(self.__call__, jax.ShapeDtypeStruct(self.shape, y.dtype))
-        return _over_trailing(lambda y: transpose(y)[0], y, len(self.out_shape))
+        y = as_numbers(y, "y")
+        transpose = jax.linear_transpose(self._image, self._argument(working_dtype(y.dtype)))
+        return self._carried(lambda y: transpose(y.conj())[0].conj(), y, len(self.out_shape))
 
-
-def _over_trailing(fun: Callable[[Array], Array], x: Array, rank: int) -> Array:
-    for _ in range(x.ndim - rank):
-        fun = jax.vmap(fun, -1, -1)
-    return fun(x)
+    def _carried(self, fun: Callable[[Array], Array], x: Array, rank: int) -> Array:
+        """`fun` on the leading axes of x and, if it is real, on each part of a complex x."""
+        if is_complex(x) and not self._complex:
+            return from_pairs(self._carried(fun, as_pairs(x), rank))
+        for _ in range(x.ndim - rank):
+            fun = jax.vmap(fun, -1, -1)
+        return fun(x.astype(self._argument(x.dtype).dtype))
 
 
 class Linear(Transposed, HoldsFunctions):
     """Any linear function `fun(x, *args)` of an array of `shape`.
 
     `jax.linear_transpose` gives the adjoint. Solutions are differentiable in `args`, and in the
-    arrays that `fun` closes over.
+    arrays that `fun` closes over. If `fun` gives a real array a complex image, it is called with
+    complex ones. Otherwise it acts on the real and the imaginary part of a complex x alike.
     """
 
     fun: Callable[..., Array] = static()
     shape: tuple[int, ...] = static()
     args: tuple[Any, ...]
+    _complex: bool = static(default=False)
 
     def __init__(self, fun: Callable[..., Array], shape: Any, *args: Any) -> None:
-        self._set(fun=fun, shape=as_shape(shape, "shape"), args=args)
+        self._set(fun=fun, shape=as_shape(shape, "shape"), args=args, _complex=False)
         zeros = jnp.zeros(self.shape, self._dtype)
-        image = self._apply(zeros)
-        if jnp.iscomplexobj(image):
-            raise TypeError("`fun` returns complex values. Stack their real and imaginary parts.")
+        with jax.numpy_dtype_promotion("standard"):
+            image = self._apply(zeros)
+        self._set(_complex=is_complex(image))
         if not isinstance(image, jax.core.Tracer) and jnp.any(image != 0):
             raise ValueError("`fun` is not linear: it does not map zero to zero.")
         try:
-            jax.eval_shape(self.adjoint, image.astype(zeros.dtype))
+            jax.eval_shape(self.adjoint, image.astype(self._argument(zeros.dtype).dtype))
         except Exception as error:  # JAX has no one exception for this
             raise ValueError("`fun` is not linear, or JAX cannot transpose it.") from error
 
@@ -83,9 +98,7 @@ def with_lifted_operators(tree: Any, dtype: Any) -> Any:
     def lifted(node: Any) -> Any:
         if not isinstance(node, Linear):
             return node
-        return lift(
-            node, node.args, dtype, fun=(node.fun, [(jax.ShapeDtypeStruct(node.shape, dtype),)])
-        )
+        return lift(node, node.args, dtype, fun=(node.fun, [(node._argument(dtype),)]))
 
     return jax.tree.map(lifted, tree, is_leaf=lambda node: isinstance(node, Linear))
 
@@ -108,7 +121,7 @@ class Convolution(Transposed):
     origin: Any = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(kernel=as_array(self.kernel, "kernel"), shape=as_shape(self.shape, "shape"))
+        self._set(kernel=as_numbers(self.kernel, "kernel"), shape=as_shape(self.shape, "shape"))
         if self.mode not in ("same", "full", "valid", "circular", "reflect"):
             raise ValueError(
                 f"`mode` must be same, full, valid, circular or reflect, not {self.mode!r}."
@@ -140,9 +153,10 @@ class Convolution(Transposed):
         if self.mode == "reflect":
             margins = [(k - 1 - c, c) for k, c in zip(sides, centre, strict=True)]
             x = lax.optimization_barrier(jnp.pad(x, margins, mode="symmetric"))
-        y = jnp.fft.irfftn(
-            jnp.fft.rfftn(x, size, axes) * jnp.fft.rfftn(kernel, size, axes), size, axes
+        fft, ifft = (
+            (jnp.fft.fftn, jnp.fft.ifftn) if self._complex else (jnp.fft.rfftn, jnp.fft.irfftn)
         )
+        y = ifft(fft(x, size, axes) * fft(kernel, size, axes), size, axes)
         if self.mode == "circular":
             return y
         if self.mode == "same":

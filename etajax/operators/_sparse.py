@@ -11,10 +11,12 @@ import scipy.sparse
 from jax import Array, lax
 
 from etajax._core.arrays import PLAUSIBLE, column, divide
-from etajax._core.input import as_array
+from etajax._core.input import as_numbers
 from etajax._core.operator import Operator
+from etajax._core.pairs import is_complex
 from etajax._core.pytree import Node, static
 from etajax._linalg.banded import MAX_BANDWIDTH
+from etajax.operators._base import InParts
 from etajax.operators._listed import Listed
 
 _MAX_WIDTH = 8  # of a chunk: one vector register, and little padding
@@ -96,7 +98,7 @@ class Sparse(Operator):
                 f"`{name}` has shape {matrix.shape}: no rows or no columns, or not 2-D."
             )
         if scipy.sparse.issparse(matrix):
-            dtype = as_array(np.zeros(0, matrix.dtype), name, dtype).dtype
+            dtype = as_numbers(np.zeros(0, matrix.dtype), name, dtype).dtype
             matrix = scipy.sparse.csc_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
             both = (SparseLines.of(m.data, m.indices, m.indptr) for m in (matrix, matrix.tocsr()))
@@ -110,7 +112,7 @@ class Sparse(Operator):
             offsets = jnp.searchsorted(
                 m.indices[:, 0], jnp.arange(m.shape[0] + 1, dtype=m.indices.dtype)
             )
-            return SparseLines.of(as_array(m.data, name, dtype), m.indices[:, 1], offsets)
+            return SparseLines.of(as_numbers(m.data, name, dtype), m.indices[:, 1], offsets)
 
         return cls(rows_of(matrix.T), rows_of(matrix), matrix.shape)
 
@@ -126,7 +128,16 @@ class Sparse(Operator):
         return self.rows.times(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.columns.times(y)
+        return self.columns.replace(values=self.columns.values.conj()).times(y)
+
+    @property
+    def _complex(self) -> bool:
+        return is_complex(self.rows.values)
+
+    def _paired(self) -> Operator:
+        if not self._complex:
+            return self
+        return InParts(self._mapped(lambda a, *_: a.real), self._mapped(lambda a, *_: a.imag))
 
     def _diagonal(self, weights: Array) -> Array:
         return self.columns.replace(values=self.columns.values**2).times(weights)

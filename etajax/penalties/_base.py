@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.derived import conjugate
-from etajax._core.input import as_array, as_scalar
+from etajax._core.input import as_array, as_numbers, as_scalar, working_dtype
+from etajax._core.pairs import as_pairs, from_pairs, is_complex
 from etajax._core.pytree import cast, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
 from etajax._prox.chain import Fused
+from etajax._prox.moduli import paired_piece
 from etajax._prox.shrinkage import Shrinkage
 
 
@@ -90,11 +92,14 @@ class Compound(Penalty):
     """A penalty defined by its normal form, `_pieces`, from which it takes its methods."""
 
     def _lower(self, x: Array) -> tuple[Piece, ...]:
-        return cast(merge(self._pieces(x.shape)), x.dtype)
+        return cast(merge(self._pieces(x.shape)), working_dtype(x.dtype))
+
+    def _in_reals(self, x: Array) -> tuple[list[Piece], Array]:
+        pieces = [paired_piece(p, x.shape, is_complex(x), self) for p in self._lower(x)]
+        return pieces, as_pairs(x) if is_complex(x) else x
 
     def _single(self, x: Any, capability: str) -> tuple[Term, Array]:
-        x = as_array(x, "x")
-        first, *rest = self._lower(x)
+        (first, *rest), x = self._in_reals(as_numbers(x, "x"))
         if rest or not first.direct:
             raise TypeError(
                 f"{self!r} has no {capability} in closed form. `solve` takes it all the same; "
@@ -104,12 +109,14 @@ class Compound(Penalty):
 
     def value(self, x: Any) -> Array:
         """The penalty at x."""
-        x = as_array(x, "x")
-        return functools.reduce(jnp.add, [p.term.value(p.operator(x)) for p in self._lower(x)])
+        pieces, x = self._in_reals(as_numbers(x, "x"))
+        return functools.reduce(jnp.add, [p.term.value(p.operator(x)) for p in pieces])
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """The minimiser of step · g(v) + ½‖v − x‖²."""
-        x = as_array(x, "x")
+        if is_complex(x := as_numbers(x, "x")):
+            term, x = self._single(x, Can.PROX)
+            return from_pairs(term.prox(x, jnp.asarray(step, x.dtype)))
         *rest, last = sorted(self._lower(x), key=lambda piece: not piece.direct)
         alone = len(rest) <= 1 and all(piece.direct for piece in rest) and not jnp.ndim(step)
         if alone and (fused := Fused.of(rest[0].term if rest else Shrinkage(), (last,))):
@@ -148,6 +155,9 @@ class Sum(Compound):
 
     def _lifted(self, like: Any) -> Self:
         return self.replace(terms=tuple(term._lifted(like) for term in self.terms))
+
+    def _on_leaves(self, like: Any) -> Self:
+        return self.replace(terms=tuple(term._on_leaves(like) for term in self.terms))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         pieces = tuple(piece for term in self.terms for piece in term._pieces(shape))

@@ -10,8 +10,9 @@ from etajax._core.arrays import column, divide, ratio, sqrt
 from etajax._core.barrier import Axes
 from etajax._core.input import as_array, as_axes, as_count, as_scalar, axes_of
 from etajax._core.operator import Identity, Operator, Product
+from etajax._core.pairs import for_pairs
 from etajax._core.pytree import static
-from etajax._core.term import Barriers, Fault, Piece, Shape, composed, positive
+from etajax._core.term import Barriers, Fault, Piece, Shape, Term, composed, positive
 from etajax._prox.round import GroupNorm
 from etajax._prox.shrinkage import Shrinkage
 from etajax.operators._base import ScaledColumns
@@ -30,7 +31,7 @@ class Composed(Compound):
     def __post_init__(self) -> None:
         if not isinstance(self.penalty, Penalty):
             raise TypeError(f"`penalty` must be a penalty, not {type(self.penalty).__name__}.")
-        self._set(operator=read_operator(self.operator, "operator"))
+        self._set(operator=read_operator(self.operator, "operator", real=False))
 
     @property
     def convex(self) -> bool:
@@ -76,6 +77,9 @@ class _Lengths(Simple):
     def eta(self, x: Array, smoothing: Any = 0.0) -> Array:
         eta = divide(jnp.hypot(sqrt(self._squares(x)), smoothing), self.lam, jnp.inf)
         return jnp.broadcast_to(eta, x.shape)
+
+    def _paired(self, shape: Shape) -> Term:
+        return self.replace(lam=for_pairs(self.lam), coupled=(*self.coupled, len(shape)))
 
     def _barriers(self, like: Array) -> Barriers:
         return ((GroupNorm(self.lam, Axes((0, *self.coupled))), Identity()),)

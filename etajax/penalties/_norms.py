@@ -20,6 +20,8 @@ from etajax.penalties._base import Simple
 class SquaredL1(Simple):
     """(λ/2)‖x‖₁². Its η, times λ, lies on the simplex."""
 
+    _of_moduli = True
+
     def value(self, x: Any) -> Array:
         """The penalty at x."""
         return self.lam * jnp.sum(jnp.abs(as_array(x, "x"))) ** 2 / 2
@@ -59,6 +61,8 @@ class SquaredL1(Simple):
 
 class LInf(Simple):
     """λ‖x‖∞. Its η is a full matrix."""
+
+    _of_moduli = True
 
     def value(self, x: Any) -> Array:
         """The penalty at x."""

@@ -36,6 +36,8 @@ class SLOPE(Penalty):
     lam: Any = 1.0
     weights: Any = None
 
+    _of_moduli = True
+
     def __post_init__(self) -> None:
         self._set(lam=as_scalar(self.lam, "lam"))
         if self.weights is not None:

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import LinearMap, inner, matmul, ratio
-from etajax._core.input import as_matrix
+from etajax._core.input import as_matrix, as_numbers, check_matrix
+from etajax._core.pairs import as_pairs, from_pairs, is_complex
 from etajax._core.pytree import static
 from etajax._core.root import Root
-from etajax._core.term import Can, Term
+from etajax._core.term import Can, Shape, Term
 from etajax._linalg import spectral
+from etajax._prox.moduli import OnEmbedding
 from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
 from etajax.penalties._base import Simple
 
@@ -37,10 +39,14 @@ class Schatten(Simple):
 
     def value(self, x: Any) -> Array:
         """The penalty at x."""
+        if is_complex(x := as_numbers(x, "x")):
+            return self._paired(x.shape).value(as_pairs(x))
         return self.lam * jnp.sum(power(spectral.singular_values(self._read(x)), self.p))
 
     def prox(self, x: Any, step: Any = 1.0) -> Array:
         """The scalar prox, applied to the singular values."""
+        if is_complex(x := as_numbers(x, "x")):
+            return from_pairs(self._paired(x.shape).prox(as_pairs(x), step))
         x, p = self._read(x), self.p
         strength = jnp.asarray(step * self.lam, x.dtype)
         if p == 1:
@@ -93,6 +99,10 @@ class Schatten(Simple):
             jnp.broadcast_to(free, x.shape),
             shifted=lambda h: acting_as(lambda eta: 1 / (1 + h * eta), 1),
         )
+
+    def _paired(self, shape: Shape) -> Term:
+        check_matrix(shape, type(self).__name__)
+        return OnEmbedding(self.replace(lam=self.lam / 2))
 
     def _relaxed(self) -> Term:
         return self if self.convex else self.replace(p=1.0)

@@ -43,7 +43,10 @@ class Subgradient(Stepped):
         hard = [p for p in model.pieces if p.term._hard or p.term._inequality]
         alone = len(hard) == 1 and hard[0].term._hard and not model.term._inequality
         projectable = not hard or (alone and hard[0].operator._tight)
-        return needs((projectable, "a constraint that it can project on"))
+        return needs(
+            (projectable, "a constraint that it can project on"),
+            (not (model.loss and model.loss._has_domain), "a loss that is finite everywhere"),
+        )
 
     def _suits(self, model: Model) -> bool:
         return False

@@ -66,6 +66,7 @@ class IRLS(Solver):
         terms = [model.term, *(p.term for p in model.pieces if not p.term._hard)]
         return needs(
             (model.linear or model.loss is None, "a loss of a prediction"),
+            (not (model.loss and model.loss._has_domain), "a loss that is finite everywhere"),
             (all(t._split_ridge()[0].supports(Can.ETA) for t in terms), "an η for each penalty"),
             (not any(t._inequality for t in model.terms), "no constraint but Affine"),
         )
