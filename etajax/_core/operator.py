@@ -128,6 +128,15 @@ class Operator(Node):
         """The axis along which it takes the differences of neighbours, if that is all it does."""
         return None
 
+    @property
+    def _circulant(self) -> bool:
+        """Whether it commutes with circular shifts."""
+        return False
+
+    def _spectrum(self) -> Array | None:
+        """The eigenvalues of AᴴA, laid out as `fftn`'s frequencies, if it is diagonal in those."""
+        return None
+
     def _edges(self) -> tuple[Array, Array] | None:
         """If it takes differences along a graph, the two nodes of each entry of the output."""
         return None
@@ -245,6 +254,15 @@ class Product(Operator):
     def _selects(self) -> bool:
         return self.outer._selects and self.inner._selects
 
+    def _spectrum(self) -> Array | None:
+        square = math.prod(self.outer.in_shape) == math.prod(self.outer.out_shape)
+        if self.outer._tight and square:
+            return self.inner._spectrum()
+        outer, inner = self.outer._spectrum(), self.inner._spectrum()
+        if outer is None or inner is None or not self.inner._circulant or outer.ndim != inner.ndim:
+            return None
+        return outer * inner
+
     def _diagonal(self, weights: Array) -> Array:
         return self.inner._diagonal(self.outer._diagonal(weights))  # exact if inner selects
 
@@ -294,6 +312,9 @@ class Paired(Operator):
 
     def norm(self) -> Array:
         return self.operator.norm()
+
+    def _spectrum(self) -> Array | None:
+        return self.operator._spectrum()
 
     def _diagonal(self, weights: Array) -> Array:
         if weights.ndim == len(self.out_shape):

@@ -8,11 +8,12 @@ from jax import Array
 from etajax._core.arrays import epsilon, norm
 from etajax._core.control import when, while_loop
 from etajax._core.platforms import on_cpu
-from etajax._core.pytree import row, stacked, zeros_like_result
+from etajax._core.pytree import row, select, stacked, zeros_like_result
 from etajax._engine.protocol import Solver
 from etajax._engine.schedule import Findings, Round, Schedule
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
+from etajax._model.repair import goes_by_residuals
 from etajax._model.units import column_units, differ, may_rescale, measured_units, solver_units
 
 # In search of the active set, a solver goes on to this error, or until a block moves the point by
@@ -28,6 +29,7 @@ class _State(NamedTuple):
     used: Any  # the units that the solver works in
     still: Array  # whether the last block left x where it was
     info: Any
+    marks: Any  # x after the last two numbers of blocks that were powers of 2, if a test needs them
 
 
 class InBlocks(Schedule):
@@ -57,7 +59,9 @@ class InBlocks(Schedule):
         inner, info = zeros_like_result(begin, model.rescaled(self.units), start)
         units = None if model.linear or model.loss is None else jnp.ones_like(start.x)
         used = None if units is None else self.units
-        return _State(inner, jnp.int32(0), jnp.int32(-1), units, used, jnp.asarray(False), info)
+        marks = (start.x, start.x) if goes_by_residuals(model) else None
+        still = jnp.asarray(False)
+        return _State(inner, jnp.int32(0), jnp.int32(-1), units, used, still, info, marks)
 
     def findings(self, model: Model, state: _State) -> Findings:
         return Findings(state.info)
@@ -94,7 +98,11 @@ class InBlocks(Schedule):
         point = model.sharpened(point)
         still = state.still if units is None else jnp.all(point.x == start.x) & (steps > 0)
         passed = jnp.where(round_.fresh, -1, state.passed)
-        state = _State(inner, blocks, passed, units, used, still, point.info)
+        if (marks := state.marks) is not None:
+            older = jnp.where(round_.fresh, 0, marks[1])
+            marks = select(blocks & (blocks - 1) == 0, (older, point.x), marks)
+            point = point.replace(_earlier=marks[0])
+        state = _State(inner, blocks, passed, units, used, still, point.info, marks)
         return state, stacked(point), steps[None]
 
     def identified(self, model: Model, state: _State, round_: Round, at: Point, seen: Any) -> Any:

@@ -20,7 +20,7 @@ from etajax._model.certificate import Certificate, certify
 from etajax._model.dual import has_gap
 from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
-from etajax._model.repair import repair_budget
+from etajax._model.repair import goes_by_residuals, repair_budget
 from etajax._model.stationarity import Reference
 
 # A convex relaxation is only a start, so a rough one does.
@@ -154,6 +154,7 @@ class _Loop(NamedTuple):
         """The certificate of a point at the strength t, after so many steps."""
         model, insists = self.model, self.options.certify
         needed = self.schedule.needs_repair(model) and (not model.loss or model.loss._has_conjugate)
+        insists = False if insists is None and goes_by_residuals(model) else insists
         budget = None if insists or not needed else repair_budget(model, steps)
         effort = effort.replace(repairs=needed and insists is not False, budget=budget)
         if (insists is False and needed) or (budget is not None and model.linear):
@@ -222,7 +223,9 @@ class _Loop(NamedTuple):
         """Whether an unconverged point is worse than the stored one; None if none can be."""
         if not (self.schedule.wanders and has_gap(self.model)):
             return None
-        worse = ~(test.seen.merit[0] <= carry.watch.merit) & (test.status[0] > Status.CONVERGED.value)
+        worse = ~(test.seen.merit[0] <= carry.watch.merit) & (
+            test.status[0] > Status.CONVERGED.value
+        )
         if not self.model.pieces:  # then both are feasible
             stored = carry.results[1].objective.at[step.rows[0]].get(mode="clip")
             worse &= ~(test.seen.objective[0] <= stored)

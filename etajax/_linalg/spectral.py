@@ -12,6 +12,7 @@ from etajax._core.arrays import divide, epsilon, finite, inner, matmul, norm, pr
 from etajax._core.control import scan, when
 
 _KRYLOV_STEPS = 20  # a rough pair serves Frank-Wolfe, whose certificate does not use it
+_TALL = 4  # rows to a column, from which two more products cost less than an SVD
 
 
 def tall(fun: Callable[..., Array]) -> Callable[..., Array]:
@@ -40,6 +41,21 @@ def svd(x: Array) -> tuple[Array, Array, Array]:
     return rows.T, values, right
 
 
+def _sharpened(x: Array, rough: Array) -> tuple[Array, Array]:
+    """The singular values and right vectors, from those vectors as the Gram matrix gives them.
+
+    Along those, x's columns are nearly orthogonal. Scaled to one length, they have a Gram matrix
+    that loses nothing, and whose root is a small square matrix with x's singular values.
+    """
+    if len(x) < _TALL * x.shape[1]:
+        return svd(x)[1:]
+    gram = _gram(matmul(x, rough))
+    lengths = sqrt(jnp.diag(gram))
+    squares, turn = _eigh(divide(divide(gram, lengths[:, None]), lengths[None]))
+    _, values, vectors = svd(sqrt(squares)[:, None] * turn.T * lengths[None])
+    return values, matmul(rough, vectors)
+
+
 def spectrum(x: Array, level: Any) -> tuple[Array, Array]:
     """The singular values and right vectors of a tall matrix, accurate down to `level`.
 
@@ -50,7 +66,7 @@ def spectrum(x: Array, level: Any) -> tuple[Array, Array]:
     squares, vectors = _eigh(_gram(x))
 
     blurred = jnp.maximum(level**2, squares[0]) < epsilon(x) ** 0.3 * squares[-1]
-    return when(blurred, lambda _: svd(x)[1:], (sqrt(squares), vectors))
+    return when(blurred, lambda _: _sharpened(x, vectors), (sqrt(squares), vectors))
 
 
 def singular_values(x: Array) -> Array:
@@ -64,11 +80,11 @@ def singular_values(x: Array) -> Array:
     def lengths(axes: Array) -> Array:
         return sqrt(jnp.sum(matmul(x, axes) ** 2, 0))
 
-    values = lengths(_eigh(_gram(fixed))[1])
+    values = lengths(axes := _eigh(_gram(fixed))[1])
     zero = eps**0.8 * jnp.max(values)
     # The Gram matrix blurs the axes of the small values, which matters unless they are all 0.
     blurred = jnp.any((values > zero) & (values < eps**0.3 * jnp.max(values)))
-    values = when(blurred, lambda _: lengths(svd(fixed)[2]), values)
+    values = when(blurred, lambda _: lengths(_sharpened(fixed, axes)[1]), values)
     return jnp.where(values <= zero, 0, values)
 
 

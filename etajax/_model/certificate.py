@@ -52,7 +52,7 @@ def certify(
         height = _height(model, x, z, gradient, reference) + penalty
         scale = height + _floor(model, z)
         if effort.settles is not None:
-            residuals = optimality_error(model, x, z, dual, scale)
+            residuals = optimality_error(model, point, z, dual, scale)
             effort = effort.replace(
                 due=effort.due & (residuals <= tol), last=effort.last | (residuals <= tol)
             )

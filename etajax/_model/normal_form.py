@@ -48,6 +48,7 @@ class Point(Node):
     info: dict[str, Array] | None = None
     _verdict: Any = internal()  # a status with which the solver ends the solve, or 0
     _refined: Any = internal()  # whether `slope` owes nothing to the digits of the prediction
+    _earlier: Any = internal()  # x, before the last half or more of the steps
     _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 

@@ -101,7 +101,7 @@ def repair(
     return Dual(theta, duals, c), shift + step, found.steps
 
 
-def repair_budget(model: Model, steps: Array) -> Array | None:
+def repair_budget(model: Model, steps: Any) -> Any:
     """The steps of CG that cost what a solver's have; None if any number is affordable.
 
     That is so for a fit that is dense or small, has no piece, or only denoises.
@@ -121,6 +121,15 @@ def repair_budget(model: Model, steps: Array) -> Array | None:
         for a in jax.tree.leaves((model.loss, model.origin, operators, images))
     )
     return None if entries <= _SMALL and model.linear else steps + _FREE_ENTRIES // entries
+
+
+def goes_by_residuals(model: Model) -> bool:
+    """Whether no budget would do, as for a large image: a fit with no norm on x itself.
+
+    A repair must then cancel nearly all of c, which takes far longer than the solve.
+    """
+    limited = model.linear and bool(model.pieces) and repair_budget(model, 0) is not None
+    return limited and not model.term.supports(Can.CRITICAL)
 
 
 def shift_cost(model: Model, z: Any, dual: Dual, shift: Array) -> Array:

@@ -8,19 +8,22 @@ The first gives a dual objective, which is a bound once the second is 0.
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, norm, ratio
+from etajax._core.arrays import divide, epsilon, inner, norm, ratio, soft_threshold
 from etajax._core.term import Can
 from etajax._model.dual import Dual, rounding_error
 from etajax._model.gap import scaled_gap
-from etajax._model.normal_form import Model
+from etajax._model.normal_form import Model, Point
 from etajax._model.units import column_units, geometric_mean
 
 _NEGLIGIBLE = 1e-6  # of what x would cost at a typical slope
+_STRETCHES = 4  # as long as the last, that x is taken to have still to go
 
 
-def optimality_error(model: Model, x: Array, z: Array | None, dual: Dual, scale: Array) -> Array:
+def optimality_error(
+    model: Model, point: Point, z: Array | None, dual: Dual, scale: Array
+) -> Array:
     """The larger of the relative dual residual, and the objectives' difference over `scale`."""
-    term, eps = model.term, epsilon(x)
+    x, term, eps = point.x, model.term, epsilon(point.x)
     reach = entry_sizes(model, x)
     residual = jnp.where(term._forbidden(dual.c), dual.c, 0)
     if term._entrywise and term.supports(Can.LMO) and term.supports(Can.RESIDUAL):
@@ -30,6 +33,12 @@ def optimality_error(model: Model, x: Array, z: Array | None, dual: Dual, scale:
     noise = rounding_error(model, x, z, dual)
     borne = dual._replace(c=term._softened(dual.c - residual, noise))
     difference, multiple = scaled_gap(model, x, z, borne, not model.quadratic)
+    if point._earlier is not None:
+        # The residual hides its product with the way still to go. Beyond that, it counts squared.
+        difference += _STRETCHES * inner(jnp.abs(residual), jnp.abs(x - point._earlier))
+        parts = norm(model.pull(dual.duals)) + norm(dual.c + model.pull(dual.duals))
+        excess = norm(soft_threshold(residual, noise))
+        return jnp.maximum(ratio(difference, scale), ratio(excess, parts) ** 2)
     difference += jnp.sum(jnp.abs(residual * x))
 
     # Each entry is measured against the numbers that it is a sum of. Those may all tend to 0, so a

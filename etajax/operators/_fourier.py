@@ -76,3 +76,6 @@ class Fourier(Operator):
 
     def norm(self) -> Array:
         return jnp.asarray(1.0) if self.mask is None else jnp.max(jnp.abs(self.mask))
+
+    def _spectrum(self) -> Array | None:
+        return None if self.mask is None else jnp.broadcast_to(jnp.abs(self.mask) ** 2, self.shape)

@@ -139,17 +139,33 @@ class Convolution(Transposed):
             raise ValueError(f"`origin` {origin} is no index of a `kernel` of shape {sides}.")
         self._set(origin=origin)
 
+    @property
+    def _centre(self) -> tuple[int, ...]:
+        return self.origin or tuple((k - 1) // 2 for k in self.kernel.shape)
+
+    @property
+    def _circulant(self) -> bool:
+        return self.mode == "circular"
+
+    def _wrapped(self) -> Array:
+        """The kernel in the array's shape, with its centre first.
+
+        Rolling the image instead would have XLA copy that into every kernel that reads it.
+        """
+        axes = zip(self.kernel.shape, self._centre, self.shape, strict=True)
+        places = np.ix_(*((np.arange(k) - c) % n for k, c, n in axes))
+        blank = jnp.zeros(self.shape, self.kernel.dtype)
+        return blank.at[places].set(self.kernel, unique_indices=True)
+
+    def _spectrum(self) -> Array | None:
+        return jnp.abs(jnp.fft.fftn(self._wrapped())) ** 2 if self._circulant else None
+
     def _apply(self, x: Array) -> Array:
         sides, axes = self.kernel.shape, tuple(range(x.ndim))
         full = tuple(n + k - 1 for n, k in zip(self.shape, sides, strict=True))
         size = self.shape if self.mode == "circular" else tuple(map(scipy.fft.next_fast_len, full))
-        kernel, centre = self.kernel.astype(x.dtype), self.origin or [(k - 1) // 2 for k in sides]
-        if self.mode == "circular":
-            # Rolling the image instead would have XLA copy that into every kernel that reads it.
-            places = np.ix_(
-                *((np.arange(k) - c) % n for k, c, n in zip(sides, centre, size, strict=True))
-            )
-            kernel = jnp.zeros(size, x.dtype).at[places].set(kernel, unique_indices=True)
+        centre = self._centre
+        kernel = (self._wrapped() if self._circulant else self.kernel).astype(x.dtype)
         if self.mode == "reflect":
             margins = [(k - 1 - c, c) for k, c in zip(sides, centre, strict=True)]
             x = lax.optimization_barrier(jnp.pad(x, margins, mode="symmetric"))
@@ -166,10 +182,18 @@ class Convolution(Transposed):
         return lax.slice(y, [0] * x.ndim, full)
 
     def norm(self) -> Array:
+        if (spectrum := self._spectrum()) is not None:
+            return jnp.sqrt(spectrum.max())
         if self.mode == "reflect":  # which may count a pixel several times
             return super().norm()
         # The first is sure, and tight for a blur; a kernel that changes sign needs the estimate.
         return jnp.minimum(jnp.sum(jnp.abs(self.kernel)), super().norm())
+
+    def _diagonal(self, weights: Array) -> Array:
+        if self.mode == "reflect" or self._complex:
+            return super()._diagonal(weights)
+        squares = self.replace(kernel=self.kernel**2).adjoint(weights)
+        return jnp.maximum(squares, 0)  # which the FFT rounds
 
 
 class PerTask(Transposed):

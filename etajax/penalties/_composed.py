@@ -21,6 +21,8 @@ from etajax.operators._differences import Differences, Incidence, read_edges
 from etajax.penalties._base import Compound, Penalty, Simple
 from etajax.penalties._sparse import L1, Weighted
 
+_FEW_CHANNELS = 4
+
 
 class Composed(Compound):
     """g(Kx), for a penalty g and an array, sparse matrix or operator K."""
@@ -55,7 +57,13 @@ class _Lengths(Simple):
 
     def _squares(self, y: Array) -> Array:
         # Slices fuse into their neighbours, where a reduction would be a pass of its own.
-        return jnp.sum(jnp.asarray(sum(part**2 for part in y))[None], self.coupled, keepdims=True)
+        total = jnp.asarray(sum(part**2 for part in y))[None]
+        for axis in self.coupled:
+            if (n := total.shape[axis]) <= _FEW_CHANNELS:
+                total = sum(lax.slice_in_dim(total, i, i + 1, axis=axis) for i in range(n))
+            else:  # jaxlib 0.10.1 can crash on a CPU if it fuses this sum with a reshape
+                total = jnp.expand_dims(lax.optimization_barrier(total.sum(axis)), axis)
+        return total
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.lam * sqrt(self._squares(x)))

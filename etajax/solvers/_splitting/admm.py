@@ -7,7 +7,6 @@ from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, materialise, norm
 from etajax._core.control import when
-from etajax._core.operator import Identity
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import internal, select
 from etajax._core.term import Fault, positive
@@ -24,6 +23,7 @@ from etajax.solvers._splitting.splits import (
     loss_split,
     piece_splits,
     splittable,
+    term_split,
 )
 
 # One factor serves hundreds of steps, so it pays up to this many unknowns, if X is small enough
@@ -299,7 +299,7 @@ def _factorises(model: Model) -> bool:
 
 
 def _splits(model: Model) -> list[Split]:
-    own = [] if model.bare else [Split(Identity(), model.term.prox, model.term.conjugate_prox)]
+    own = [] if model.bare else [term_split(model)]
     return own + piece_splits(model) + ([loss_split(model)] if _splits_loss(model) else [])
 
 

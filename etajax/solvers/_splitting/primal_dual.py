@@ -2,13 +2,17 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import inner
 from etajax._core.operator import Identity
 from etajax._core.pytree import internal, select
+from etajax._core.term import Can
 from etajax._engine.protocol import Stepped, needs
+from etajax._linalg.circulant import filtered
+from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import Evaluation, stiffer
 from etajax.solvers._splitting.restarts import PATIENCE, Anchor, blurred, rebalanced
@@ -18,11 +22,15 @@ from etajax.solvers._splitting.splits import (
     loss_split,
     piece_splits,
     splittable,
+    term_split,
 )
 
 # Acceleration may assume any share of the strong convexity. This one measured best on images.
 _CONVEXITY_SHARE = 0.4
 _WEIGHT_RANGE = 1e8  # below the loss's curvature; a lighter weight freezes the duals
+# Without restarts, the weight is set from the last fifth of the steps, and leans to the duals: a
+# curved loss draws x in by itself.
+_RUN_SHARE, _DUAL_SHARE = 4, 1.5
 
 
 class _State(NamedTuple):
@@ -44,6 +52,7 @@ class _PrimalDual(Stepped):
 
     step_size: Any = None
     _norms: Any = internal()
+    _least: Any = internal()  # weight
 
     _block = 20
     _patience = PATIENCE
@@ -71,10 +80,12 @@ class _PrimalDual(Stepped):
         return None
 
     def prepare(self, model: Model) -> Self:
-        dualised = len(self._splits(model)) > len(model.pieces)
-        norms = (*model.norms, model.fit.X.norm()) if dualised else model.norms
+        added = self._splits(model)[len(model.pieces) :]
+        norms = (*model.norms, *(split.operator.norm() for split in added))
+        least = jnp.mean(model.diagonal) / _WEIGHT_RANGE if model.linear else 0 * model.size
         return self.replace(
-            _norms=tuple(jnp.where(k > 0, k, 1).astype(model.size.dtype) for k in norms)
+            _norms=tuple(jnp.where(k > 0, k, 1).astype(model.size.dtype) for k in norms),
+            _least=least + 1e-30,
         )
 
     def init(self, model: Model, start: Point) -> _State:
@@ -106,6 +117,19 @@ class _PrimalDual(Stepped):
         parts = zip(self._splits(model), duals, self._sigmas(weight), strict=True)
         return tuple(s.conjugate_prox(u + sigma * s.operator(x), sigma) for s, u, sigma in parts)
 
+    def _distances(self, weight: Array, here: Any, there: Any) -> tuple[Array, Array]:
+        """The squares of those in x and in the duals, in the norm that the steps define."""
+        parts = zip(here[1], there[1], self._sigmas(weight), strict=True)
+        dual = sum((inner(u - v, u - v) / sigma for u, v, sigma in parts), jnp.zeros_like(weight))
+        return weight * inner(here[0] - there[0], here[0] - there[0]), dual
+
+    def _rebalanced(self, weight: Array, here: Any, there: Any, share: float = 1.0) -> Array:
+        """A weight nearer to that at which x would have moved `share` times as far as the duals."""
+        moves = self._distances(weight, here, there)
+        sizes = self._distances(weight, here, (0, (0,) * len(here[1])))
+        primal, dual = map(blurred, map(jnp.sqrt, moves), map(jnp.sqrt, sizes))
+        return jnp.clip(rebalanced(weight, share * weight * dual, primal), self._least, 1e30)
+
     def step(self, model: Model, state: _State) -> _State:
         if state.anchor is None:
             # Algorithm 2 of Chambolle and Pock (2011): τ falls like 1/k.
@@ -121,23 +145,13 @@ class _PrimalDual(Stepped):
         x = self._primal(model, old, force, old_duals, 1 / (weight + lipschitz))
         duals = self._dual(model, old_duals, 2 * x - old, weight)
 
-        def distances(other: Any) -> tuple[Array, Array]:
-            parts = zip(duals, other[1], self._sigmas(weight), strict=True)
-            dual = sum(
-                (inner(u - v, u - v) / sigma for u, v, sigma in parts), jnp.zeros((), x.dtype)
-            )
-            return weight * inner(x - other[0], x - other[0]), dual
-
-        residual = jnp.sqrt(sum(distances(state.carried)))
+        residual = jnp.sqrt(sum(self._distances(weight, (x, duals), state.carried)))
         # With a gradient step in it, the map may be over-relaxed only so far.
         relax = 1.5 if self._explicit else 2.0
         anchor, carried, restart = state.anchor.advance(state.carried, (x, duals), residual, relax)
         if self.step_size is None:
-            moves, sizes = distances(state.anchor.point), distances((0, (0,) * len(duals)))
-            primal, dual = map(blurred, map(jnp.sqrt, moves), map(jnp.sqrt, sizes))
-            new = rebalanced(weight, weight * dual, primal)
-            least = jnp.mean(model.diagonal) / _WEIGHT_RANGE if model.linear else 1e-30
-            weight = jnp.where(restart, jnp.clip(new, least + 1e-30, 1e30), weight)
+            new = self._rebalanced(weight, (x, duals), state.anchor.point)
+            weight = jnp.where(restart, new, weight)
         taken = _State(x, duals, weight, lipschitz, carried, anchor)
         if base is None:
             return taken
@@ -148,14 +162,14 @@ class _PrimalDual(Stepped):
             taken = taken._replace(lipschitz=jnp.where(restart, eased, lipschitz))
         return select(bend <= lipschitz, taken, state._replace(lipschitz=stiffer(lipschitz, bend)))
 
+    def _slope(self, model: Model, duals: tuple[Array, ...]) -> Array | None:
+        if model.smooth:
+            return None
+        # If the loss shares the primal prox, the optimality condition gives its slope.
+        return duals[-1] if len(duals) > len(model.pieces) else -model.pull(duals)
+
     def report(self, model: Model, state: _State) -> Point:
-        count, slope = len(model.pieces), None
-        if len(state.duals) > count:
-            slope = None if model.smooth else state.duals[-1]
-        elif not model.smooth:
-            # The loss shares the primal prox, so the optimality condition gives its slope.
-            slope = -model.pull(state.duals)
-        return Point(state.x, state.duals[:count], slope)
+        return Point(state.x, state.duals[: len(model.pieces)], self._slope(model, state.duals))
 
 
 class ChambollePock(_PrimalDual):
@@ -173,6 +187,98 @@ class ChambollePock(_PrimalDual):
     def lacks(self, model: Model) -> str | None:
         loss = (model.loss is None or has_loss_prox(model), "a convex loss that has a prox")
         return needs(loss, splittable(model))
+
+    def prepare(self, model: Model) -> Any:
+        curved = model.linear and (model.smooth or model.fit._has_domain)
+        if curved and model.pieces and self._convexity(model) is None:
+            return _OverRelaxed().replace(step_size=self.step_size).prepare(model)
+        spectral = not (model.pieces or model.term.supports(Can.BARRIER))
+        if spectral and model.linear and not model.smooth and model.fit.X._tight:
+            return _TwoProxes().replace(step_size=self.step_size).prepare(model)
+        return super().prepare(model)
+
+
+class _Relaxing(NamedTuple):
+    last: tuple[Array, tuple[Array, ...]]  # x and the duals
+    carried: tuple[Array, tuple[Array, ...]]  # which the next step is taken from
+    anchor: tuple[Array, tuple[Array, ...]]  # when the weight was last set
+    weight: Array
+    blocks: Array
+    due: Array
+
+
+class _OverRelaxed(_PrimalDual):
+    """The iteration with over-relaxation (Condat, 2013), and its steps balanced between blocks.
+
+    A curved loss damps the spirals that restarts are for, so a step needs no sum. Where XᴴX is
+    diagonal in Fourier space, the loss's prox is two FFTs, and the term on x is dualised.
+    """
+
+    _fourier: Any = internal()  # the loss's curvature at each frequency, and its pull at 0
+
+    _explicit = False
+    _relaxation: ClassVar[float] = 1.9  # of the 2 that is the limit
+
+    def _splits(self, model: Model) -> list[Split]:
+        if self._fourier is None:
+            return super()._splits(model)
+        return piece_splits(model) + ([] if model.bare else [term_split(model)])
+
+    def prepare(self, model: Model) -> Self:
+        loss = model.fit
+        if not (loss._quadratic and model.unweighted) or (gains := loss.X._spectrum()) is None:
+            return super().prepare(model)
+        gains = gains.astype(model.size.dtype) * loss.weights.ravel()[0]
+        return _PrimalDual.prepare(
+            self.replace(_fourier=(gains, -model.gradient(model.origin))), model
+        )
+
+    def init(self, model: Model, start: Point) -> Any:
+        first = super().init(model, start)
+        point = first.x, first.duals
+        if self._fourier is not None and not model.bare:
+            force = -model.gradient(start.x) - model.pull(start.duals)
+            point = start.x, (*start.duals, model.term.conjugate_prox(force, first.weight))
+        return _Relaxing(point, point, point, first.weight, jnp.int32(0), jnp.int32(1))
+
+    def _primal(self, model: Model, x: Array, force: Array, duals: Any, tau: Array) -> Array:
+        if self._fourier is None:
+            return super()._primal(model, x, force, duals, tau)
+        (gains, pull), pairs = self._fourier, zip(self._splits(model), duals, strict=True)
+        v = x + tau * (pull - sum(split.operator.adjoint(u) for split, u in pairs))
+        return filtered(v, 1 / (1 + tau * gains), bool(model.layout.complex_leaves))
+
+    def step(self, model: Model, state: Any) -> Any:
+        old, old_duals = state.carried
+        x = self._primal(model, old, jnp.zeros_like(old), old_duals, 1 / state.weight)
+        last = x, self._dual(model, old_duals, 2 * x - old, state.weight)
+        carried = jax.tree.map(lambda a, b: a + self._relaxation * (b - a), state.carried, last)
+        return state._replace(last=last, carried=carried)
+
+    def _observe(self, state: Any, seen: Certificate) -> Any:
+        if self.step_size is not None:
+            return state
+        due = state.blocks >= state.due
+        weight = self._rebalanced(state.weight, state.last, state.anchor, _DUAL_SHARE)
+        new = state.last, weight, state.blocks + 1 + state.blocks // _RUN_SHARE
+        anchor, weight, due = select(due, new, (state.anchor, state.weight, state.due))
+        return state._replace(anchor=anchor, weight=weight, blocks=state.blocks + 1, due=due)
+
+    def report(self, model: Model, state: Any) -> Point:
+        x, duals = state.last
+        if self._fourier is not None and not model.bare:
+            sigma = self._sigmas(state.weight)[-1]
+            x = model.term.prox(x + duals[-1] / sigma, 1 / sigma)
+        return Point(x, duals[: len(model.pieces)], self._slope(model, duals))
+
+
+class _TwoProxes(_OverRelaxed):
+    """For robust PCA and the like, where a step is a decomposition and a few dozen suffice.
+
+    The term's curvature damps less than that of a loss.
+    """
+
+    _block, _relaxation = 10, 1.5
 
 
 class VuCondat(_PrimalDual):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from etajax._core.operator import Operator
+from etajax._core.operator import Identity, Operator
 from etajax._core.term import Can
 from etajax._model.normal_form import Model
 
@@ -21,6 +21,11 @@ class Split(NamedTuple):
 def piece_splits(model: Model) -> list[Split]:
     """The model's pieces."""
     return [Split(p.operator, p.term.prox, p.term.conjugate_prox) for p in model.pieces]
+
+
+def term_split(model: Model) -> Split:
+    """The term on x itself."""
+    return Split(Identity(), model.term.prox, model.term.conjugate_prox)
 
 
 def loss_split(model: Model) -> Split:
