@@ -52,11 +52,13 @@ notebooks: .venv/with-dev
 docs: .venv/with-dev
 	$(BIN)/pdoc --docformat google --output-directory build/api etajax etajax.sklearn etajax.plot
 
-.venv/peers: benchmarks/requirements.txt benchmarks/requirements-adelie.txt .venv/with-test
+.venv/peers: $(wildcard benchmarks/requirements*.txt) .venv/with-test
 	$(BIN)/python -m pip install --quiet -r benchmarks/requirements.txt
 	if command -v nvidia-smi > /dev/null; then $(BIN)/python -m pip install --quiet "jax[cuda13]"; fi
-	$(PYTHON) -m venv .venv-adelie
-	.venv-adelie/bin/python -m pip install --quiet -r benchmarks/requirements-adelie.txt
+	for name in adelie imaging; do \
+		$(PYTHON) -m venv .venv-$$name && \
+		.venv-$$name/bin/python -m pip install --quiet -r benchmarks/requirements-$$name.txt || exit; \
+	done
 	touch $@
 
 bench: .venv/peers

@@ -16,13 +16,14 @@ def parse() -> argparse.Namespace:
     add(
         "workloads",
         nargs="*",
-        help=f"any of {' '.join(WORKLOADS)} (default: A to S; float32 too on a GPU)",
+        help=f"any of {' '.join(WORKLOADS)} (default: those of one letter; float32 too on a GPU)",
     )
     add("--data", type=Path, help="folder of .npz files (default: stand-ins of like shape)")
     add("--out", type=Path, default=Path("build/bench"), help="default: %(default)s")
     add("--only", nargs="+", metavar="CONTENDER", help="measure these contenders or packages")
     add("--dataset", nargs="+", metavar="NAME", help="measure on these data sets")
     add("--adelie-python", type=Path, default=Path(".venv-adelie/bin/python"), metavar="PYTHON")
+    add("--imaging-python", type=Path, default=Path(".venv-imaging/bin/python"), metavar="PYTHON")
     add("--limit", type=float, default=20.0, help="seconds for one run (default: %(default)s)")
     add("--report", action="store_true", help="measure nothing: redraw from the kept results")
     args = parser.parse_args()
@@ -44,9 +45,9 @@ def main() -> None:
     args = parse()
     run = datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
     # Not `resolve`: a virtual environment's Python is a link that must not be followed.
-    settings = Settings(
-        args.data, args.out.absolute(), args.adelie_python.absolute(), args.limit, run
-    )
+    adelie, imaging = args.adelie_python.absolute(), args.imaging_python.absolute()
+    pythons = {"adelie": adelie, "scico": imaging, "sigpy": imaging}
+    settings = Settings(args.data, args.out.absolute(), pythons, args.limit, run)
     workloads = () if args.report else args.workloads or DEFAULT_WORKLOADS
     for case in CASES:
         names = [

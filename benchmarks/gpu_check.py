@@ -12,7 +12,7 @@ import jax
 from jax.experimental import topologies
 
 import etajax as ex
-from etajax import constraints, losses, penalties
+from etajax import constraints, losses, operators, penalties
 
 A100 = {
     "threads_per_block_limit": 1024,
@@ -84,6 +84,19 @@ def programs(Q: Any, G: Any, h: Any, c: Any) -> Any:
     return jax.vmap(one)(Q, G, h, c)
 
 
+def deblurring(kernel: Any, y: Any) -> Any:
+    loss = losses.Squared(operators.Convolution(kernel, y.shape, "circular"), y, reduction="sum")
+    return ex.solve(ex.Problem(loss, penalties.TotalVariation(1e-3, isotropic=True))).x
+
+
+def mri(maps: Any, lines: Any, y: Any) -> Any:
+    """The last axis of `maps` and `y` holds real and imaginary parts."""
+    maps, y = (jax.lax.complex(a[..., 0], a[..., 1]) for a in (maps, y))
+    coils = operators.Linear(lambda x: maps * x[..., None], y.shape[:2])
+    loss = losses.Squared(operators.Fourier(y.shape[:2], lines) @ coils, y, reduction="sum")
+    return ex.solve(ex.Problem(loss, penalties.TotalVariation(1e-3))).x
+
+
 def gradient(fun: Callable[..., Any]) -> Callable[..., Any]:
     """In the last argument."""
     return jax.grad(lambda *args: fun(*args).sum(), -1)
@@ -98,6 +111,8 @@ PROGRAMS = {
     "Gradient of those Lassos": (gradient(batch), (WIDE[0], (10**4, 500))),
     "Logistic path, 10⁶ × 1000": (logistic_path, ((10**6, 1000), (10**6,))),
     "Trend filter, 10⁶ points": (trend, ((10**6,),)),
+    "Deblurring, 1024 × 1024": (deblurring, ((13, 13), (1024, 1024))),
+    "MRI, 192 × 192, four coils": (mri, ((192, 192, 4, 2), (192, 1), (192, 192, 4, 2))),
     "Gradient of 1000 QPs, 50 × 100": (
         gradient(programs),
         ((1000, 50, 50), (1000, 100, 50), (1000, 100), (1000, 50)),

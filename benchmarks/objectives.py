@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from benchmarks import images
 from benchmarks.task import Task
 
 QUANTILE, GAMMA = 0.9, 3.0
@@ -76,7 +77,7 @@ def quadratic(task: Task, answer: np.ndarray) -> np.ndarray:
 OBJECTIVES = {
     f.__name__: f
     for f in (quantile, trend, zero_sum, fused, mcp, square_root, slope, cox, quadratic)
-}
+} | images.OBJECTIVES
 
 
 def values(task: Task, x: np.ndarray) -> np.ndarray:
@@ -91,6 +92,8 @@ def values(task: Task, x: np.ndarray) -> np.ndarray:
 def excess(task: Task, x: np.ndarray, best: np.ndarray) -> float:
     """How much worse x is than the `best` answer, relative to the objective at zero."""
     objective = OBJECTIVES[task.kind]
+    if task.kind in images.OBJECTIVES:  # relative to the optimum, which is far less
+        return float(objective(task, x) / objective(task, best) - 1)
     if task.kind != "quadratic":
         return float(np.max((values(task, x) - values(task, best)) / values(task, 0 * x)))
     # There the objective at zero is 0. The median gradient must be right to a hundred times this.

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import references, results
+from benchmarks import images, references, results
 from benchmarks.contenders import CONTENDERS
 from benchmarks.judges import CERTIFIED
 from benchmarks.objectives import OBJECTIVES
@@ -53,7 +53,7 @@ PATH_REFERENCES = {"sortedl1": 1e-7, "adelie": 1e-13}
 class Settings:
     data: Path | None
     out: Path
-    adelie_python: Path
+    pythons: dict[str, Path]  # for the packages that need an environment of their own
     limit: float
     run: str  # When this invocation began; it tells results of different runs apart.
 
@@ -93,6 +93,10 @@ class CaseRunner:
 
     def accurate_answers(self) -> Iterator[np.ndarray]:
         path = self.scratch / "answer.npy"
+        if self.task.kind in images.OBJECTIVES:  # no peer comes that near in time
+            self.work("etajax solve", "answer", [1e-6], 60, answer=str(path), dtype="float64")
+            yield np.load(path)
+            return
         along = self.task.kind in OBJECTIVES and len(self.task.lams) > 1
         for name, tol in (REFERENCE_SOLVERS | (PATH_REFERENCES if along else {})).items():
             # Where the best objective is the reference, it is a peer's.
@@ -166,8 +170,8 @@ class CaseRunner:
             "dtype": self.task.dtype,
             **extra,
         }
-        separate = CONTENDERS[name].package == "adelie" and self.settings.adelie_python.exists()
-        python = self.settings.adelie_python if separate else sys.executable
+        separate = self.settings.pythons.get(CONTENDERS[name].package)
+        python = separate if separate and separate.exists() else sys.executable
         process = subprocess.run(
             [python, "-m", "benchmarks.worker", json.dumps(job)],
             cwd=Path(__file__).parent.parent,

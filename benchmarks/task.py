@@ -20,7 +20,7 @@ class Task:
     - "denoising": ½‖x − y‖² + λ TV(x).
     - "completion": ½‖x − y‖² where `X` is true, plus λ‖x‖_*.
 
-    The kinds in `objectives` are defined there.
+    The kinds in `objectives` and `images` are defined there.
     """
 
     kind: str
@@ -40,11 +40,12 @@ class Task:
 
     def cast(self) -> "Task":
         """The task in the precision that contenders work in. Judges keep float64."""
-        X = self.X
-        if X is not None and X.dtype != bool:
-            X = X.astype(self.dtype, copy=False)
-        y, lams = self.y.astype(self.dtype, copy=False), self.lams.astype(self.dtype)
-        return replace(self, X=X, y=y, lams=lams)
+
+        def narrowed(a: Any) -> Any:
+            kinds = {"b": bool, "c": np.result_type(self.dtype, np.complex64)}
+            return a if a is None else a.astype(kinds.get(a.dtype.kind, self.dtype), copy=False)
+
+        return replace(self, X=narrowed(self.X), y=narrowed(self.y), lams=narrowed(self.lams))
 
     def save(self, path: Path) -> str:
         """Write the task and return a fingerprint of its contents."""

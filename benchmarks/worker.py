@@ -1,6 +1,6 @@
 """Measures one contender on one task, in a process of its own: `python -m benchmarks.worker JOB`.
 
-This may run in adelie's environment, so it relies on NumPy, SciPy and threadpoolctl alone. It saves
+This may run in a peer's own environment, so it relies on NumPy, SciPy and threadpoolctl alone. It saves
 after every step, because a run that overstays its limit ends the process.
 """
 
@@ -118,7 +118,8 @@ class Worker:
 
 
 def dense(answer: Any) -> np.ndarray:
-    return np.asarray(answer.toarray() if sparse.issparse(answer) else answer, dtype=float)
+    answer = np.asarray(answer.toarray() if sparse.issparse(answer) else answer)
+    return answer.astype(np.result_type(answer, float))
 
 
 def environment(package: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from benchmarks import problems
+from benchmarks import images, problems
 from benchmarks.contenders import CONTENDERS
 from benchmarks.judges import CERTIFIED, GRADIENT, NEAR_OPTIMAL
 from benchmarks.task import Task
@@ -231,6 +231,15 @@ CASES = [
             # Below this the fit is perfect, which the peer does not reach.
             ("riboflavin", "Square-root Lasso path", "square_root", 0.25, "skglm model"),
             ("riboflavin", "SLOPE path", "slope", 0.01, "sortedl1"),
+        )
+    ),
+    *(
+        _model(*case, subjects=("etajax default",), threshold=1e-4)
+        for case in (
+            ("T", "camera", "TV deblurring, float32", images.blurred, "plain loop", "scico"),
+            ("U", "shepp_logan_phantom", "MRI, float32", images.scanned, "sigpy"),
+            ("V", "4096x100", "Robust PCA, float32", images.corrupted, "inexact ALM"),
+            ("V", "camera", "Robust PCA of a noisy film, float32", images.filmed, "inexact ALM"),
         )
     ),
     Case(

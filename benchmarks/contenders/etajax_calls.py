@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from benchmarks import objectives
+from benchmarks import images, objectives
 from benchmarks.contenders.base import Contender, Run, decades, start_jax
 from benchmarks.contenders.model_peers import layer
 from benchmarks.task import Task
@@ -20,6 +20,8 @@ def _problem(task: Task, X: Any, y: Any, lam: Any) -> Any:
         return Problem(loss, penalties.TotalVariation(lam, isotropic=True))
     if task.kind == "completion":
         return Problem(losses.Squared(None, y, weights=X, reduction="sum"), penalties.Nuclear(lam))
+    if task.kind in images.OBJECTIVES:
+        return _inverse_problem(task, X, y, lam)
     if task.kind in objectives.OBJECTIVES:
         return _model(task, X, y, lam)
     if task.kind == "regression" and y.ndim == 2:
@@ -28,6 +30,22 @@ def _problem(task: Task, X: Any, y: Any, lam: Any) -> Any:
     loss = (losses.Logistic if task.logistic else losses.Squared)(X, y, intercept=task.intercept)
     grouped = task.group_size > 1
     return Problem(loss, penalties.GroupL2(lam, task.group_size) if grouped else penalties.L1(lam))
+
+
+def _inverse_problem(task: Task, X: Any, y: Any, lam: Any) -> Any:
+    from jax.numpy import fft
+
+    from etajax import Problem, losses, operators, penalties
+
+    if task.kind == "robust_pca":
+        return Problem(losses.Absolute(None, y, reduction="sum"), penalties.Nuclear(lam))
+    if task.kind == "deblurring":
+        A = operators.Convolution(X, y.shape, "circular")
+    else:
+        lines = images.sampled_lines(task)
+        A = operators.Linear(lambda x: lines * fft.fft2(X * x, norm="ortho"), y.shape[1:])
+    penalty = penalties.TotalVariation(lam, isotropic=task.kind == "deblurring")
+    return Problem(losses.Squared(A, y, reduction="sum"), penalty)
 
 
 def _model(task: Task, X: Any, y: Any, lam: Any) -> Any:
@@ -61,7 +79,7 @@ def _start(task: Task) -> tuple[Any, Any, Any, Any]:
 
     X = task.X
     if X is not None and not sparse.issparse(X):
-        X = jax.device_put(X.astype(task.dtype, copy=False))
+        X = jax.device_put(X.astype(task.dtype) if X.dtype == bool else X)
     return jax, etajax, *jax.block_until_ready((X, jax.device_put(task.y)))
 
 
@@ -144,4 +162,4 @@ CONTENDERS = [
         "etajax grad": _held_out(differentiate=True),
         "etajax forward": _held_out(differentiate=False),
     }.items()
-]
+] + [Contender("etajax default", "etajax", "etajax default", solve, (1e-4,), compiles=True)]
