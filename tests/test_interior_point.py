@@ -347,3 +347,19 @@ def test_lambda_max_of_composed_terms_is_where_the_penalty_leaves_zero(name):
     fits = ex.path(problem, [top * 1.002, top * 0.998], tol=1e-11)
     above, below = (problem.penalty.value(x) for x in fits.x)
     assert above < 1e-7 and below > 1e-5
+
+
+@pytest.mark.sampled(0, 1)
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_least_squares_with_equations_alone(dtype):
+    """With no inequality there is no μ, which must not pass for the end of the path."""
+    rng = np.random.default_rng(0)
+    shapes = (30, 12), (30,), (3, 12), (3,)
+    data = [rng.standard_normal((40, *shape)).astype(dtype) for shape in shapes]
+    fits = jax.vmap(lambda X, y, A, b: ex.solve(ex.Problem(L.Squared(X, y), None, C.Affine(A, b))))(
+        *data
+    )
+    assert fits.converged.all()
+    for x, X, y, A, b in zip(fits.x, *data, strict=True):
+        system = np.block([[X.T @ X, A.T], [A, np.zeros((3, 3))]])
+        assert_allclose(x, np.linalg.solve(system, np.r_[y @ X, b])[:12], atol=1e-4)

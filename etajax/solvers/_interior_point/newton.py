@@ -216,8 +216,8 @@ def _sizes(
     def size(part: Part, duals: Duals, guess: Array) -> Array:
         K = part.operator
         if design and part.owner != LOSS:
-            # Near the end, x itself tells.
-            least = guess * jnp.sqrt(gap / scales.energy + epsilon(gap))
+            # Near the end, x itself tells. With equations alone, there is no gap to say when.
+            least = guess * jnp.sqrt(jnp.where(gap > 0, gap / scales.energy, 1) + epsilon(gap))
             actual = jnp.abs(K(x)) if K._selects else K._row_sizes(x)
             guess = jnp.minimum(guess, least + actual / growth)
         # A row is small if it is dear, or is tied to entries that are.

@@ -77,7 +77,8 @@ class Descents(Schedule):
         )
         # With no steps, the best point so far is shown.
         point = select(end.steps > 0, _shown(model, solver.report(model, end)), best)
-        sure, stuck = end.sure & (end.steps > 0), end.steps < MAX_ROUND
+        sure = jnp.where(end.steps > 0, end.sure, state.sure & (rounds > 2))
+        stuck = end.steps < MAX_ROUND
         state = _State(end.at, rounds, stuck, setbacks, point, sure, best, error)
         point = point.replace(x=jnp.where(end.verdict > 0, jnp.nan, point.x), _verdict=end.verdict)
         return state, stacked(point), end.steps[None]
