@@ -2,9 +2,11 @@
 
 from etajax import _moved, constraints, losses, models, operators, penalties, solvers, surrogates
 from etajax._api.critical import lambda_max
-from etajax._api.cross_validation import CrossValidation, cross_validate
+from etajax._api.cross_validation import cross_validate
+from etajax._api.leave_one_out import leave_one_out
 from etajax._api.multipliers import multipliers
 from etajax._api.path import path
+from etajax._api.selection import CrossValidation
 from etajax._api.solve import default_solver, solve
 from etajax._core.pytree import publish as _publish
 from etajax._engine.solution import ConvergenceWarning, History, Solution, Status
@@ -23,6 +25,7 @@ __all__ = [
     "cross_validate",
     "default_solver",
     "lambda_max",
+    "leave_one_out",
     "losses",
     "models",
     "multipliers",

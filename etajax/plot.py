@@ -15,7 +15,7 @@ except ImportError as error:
         "etajax.plot needs matplotlib. Install it with `pip install matplotlib`."
     ) from error
 
-from etajax._api.cross_validation import CrossValidation
+from etajax._api.selection import CrossValidation
 from etajax._core.input import as_count
 from etajax._engine.solution import Solution
 

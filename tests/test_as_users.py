@@ -114,3 +114,12 @@ def test_a_loss_and_an_optimiser_of_ones_own():
     loss = ex.losses.Smooth(lambda x: jnp.sum(jnp.cosh(x - Y[0, :3] / 4)))
     fit = ex.solve(ex.Problem(loss), ex.solvers.Optax(optax.sgd(0.3)), start=np.zeros(3))
     assert_allclose(fit.x, Y[0, :3] / 4, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_colour_image():
+    """With a sum over the channels in its loop, jaxlib 0.10.1 crashed from about this size on."""
+    y = np.zeros((128, 128, 3)) + np.array([1.0, 2.0, 2.0]) * (np.arange(128) < 64)[:, None]
+    penalty = ex.penalties.TotalVariation(1.92, True, axes=(0, 1))
+    x = ex.solve(ex.Problem(ex.losses.Squared(None, y, reduction="sum"), penalty)).x
+    assert_allclose(x, 0.99 * y + 0.01 * y[:, ::-1], atol=3e-3)

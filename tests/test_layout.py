@@ -22,6 +22,7 @@ LAYERS = [
     ["_core"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+FAMILIES = "etajax.losses._families"  # is written as a user would, from outside
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "etajax").rglob("*.py")
@@ -48,8 +49,14 @@ def test_no_import_points_up():
     assert [(a, b) for a, b in edges if DEPTH[folder(a)] > DEPTH[folder(b)]] == []
 
 
+def test_the_families_take_the_route_that_users_have():
+    assert set(imports(FAMILIES)) == {"etajax.losses"}
+    assert [module for module in FILES if FAMILIES in imports(module)] == ["etajax.losses"]
+
+
 def test_no_import_closes_a_circle():
-    order = graphlib.TopologicalSorter({module: set(imports(module)) for module in FILES})
+    inner = FILES.keys() - {FAMILIES}
+    order = graphlib.TopologicalSorter({module: set(imports(module)) for module in inner})
     assert len(list(order.static_order())) == len(FILES)
 
 

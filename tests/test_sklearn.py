@@ -255,6 +255,10 @@ def test_missing_scikit_learn_is_named(monkeypatch):
         "SparseLogisticRegression",
         "Classifier",
         "QuantileRegressor",
+        "GLM",
+        "GLMCV",
+        "CoxRegression",
+        "CoxRegressionCV",
     ],
 )
 def test_check_estimator(name):

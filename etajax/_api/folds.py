@@ -5,10 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.input import as_count
 from etajax.losses._base import LinearLoss
+from etajax.losses._counts import Multinomial
+from etajax.losses._cox import Cox
+from etajax.losses._logistic import Binary
 
 _FORMS = (
     "a number of folds, a fold label per row, (train, test) pairs of indices, "
@@ -113,3 +116,21 @@ def _counts(index: Any, rows: int, name: str) -> Any:
     if not inside:
         raise ValueError(f"`{name}` holds an index outside 0 to {rows - 1}.")
     return np.bincount(index.astype(np.intp), minlength=rows).astype(np.float32)
+
+
+def rare_class(loss: LinearLoss) -> str:
+    """What would help, should some fold lack a class or an event. Nothing if the loss has none."""
+    y = _targets(lax.stop_gradient(loss.y))
+    if y is None or y.ndim != 1 or not isinstance(loss, Binary | Multinomial | Cox):
+        return ""
+    y = y if loss.weights is None else y[np.asarray(lax.stop_gradient(loss.weights)) > 0]
+    rows = (
+        np.count_nonzero(y) if isinstance(loss, Cox) else np.unique(y, return_counts=True)[1].min()
+    )
+    if rows <= 1:
+        remedy = "" if isinstance(loss, Cox) else " Merge it with another class, or drop that row."
+        return f" One outcome has a single row, so any choice of folds has one without it.{remedy}"
+    return (
+        f" The rarest outcome has {rows} rows. Spread them over at most {rows} folds, with "
+        "`stratify=True` or, for an estimator, a stratified `cv`."
+    )

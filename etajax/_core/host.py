@@ -14,6 +14,11 @@ def _spread(a: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
     return np.broadcast_to(np.expand_dims(a, others), shape)
 
 
+def _taken(a: Any, indices: Any, dimension_numbers: Any, **_: Any) -> Any:
+    entries = a.ndim == 1 and not dimension_numbers.offset_dims
+    return a.take(indices[..., 0], mode="clip") if entries else None
+
+
 def _cholesky(a: Any) -> Any:
     try:
         return np.linalg.cholesky(a)
@@ -45,6 +50,7 @@ _RULES |= {
     "concatenate": lambda *a, dimension: np.concatenate(a, dimension),
     "convert_element_type": lambda a, **_: a,
     "div": lambda a, b: a / b,
+    "gather": _taken,
     "integer_pow": lambda a, y: a**y,
     "iota": lambda shape, dimension, **_: _spread(np.arange(shape[dimension]), shape, [dimension]),
     "pad": lambda a, fill, padding_config: np.pad(

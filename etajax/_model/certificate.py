@@ -145,7 +145,6 @@ def _floor(model: Model, z: Any) -> Array:
         return jnp.zeros_like(model.size)  # which may be nothing but a constant
     eps, exact = epsilon(model.origin), model.smooth and not model.fit._approximate
     size, loss = model.size, model.fit
-    if exact and not (loss._quadratic or loss._has_asymptote or loss._coupled):
-        # The origin may be far steeper than the solution.
+    if exact and (loss._steep or not (loss._quadratic or loss._has_asymptote or loss._coupled)):
         size = jnp.minimum(size, jnp.sum(loss._hessian(z)[0] * loss._at(z) ** 2))
     return size * (16 * eps if exact else max(100 * eps**0.5, 1e-3 * model.smooth))

@@ -121,7 +121,9 @@ class Model(Node):
 
     def inside(self, start: Array) -> Self:
         """The model, with its sizes taken at `start` if the origin is outside the loss's domain."""
-        if self.loss is None or not (holds_functions(self.loss) or self.loss._by_gradients):
+        if self.loss is None or not (
+            holds_functions(self.loss) or self.loss._by_gradients or self.loss._steep
+        ):
             return self
         model, start = lax.stop_gradient((self, start))
         fine = jnp.isfinite(model.size + norm(model.gradient(model.origin)))

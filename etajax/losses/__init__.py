@@ -7,6 +7,7 @@ from etajax.losses._custom import Pointwise, PredictionLoss
 from etajax.losses._divergence import KullbackLeibler
 from etajax.losses._logistic import Hinge, Logistic
 from etajax.losses._norm import ResidualNorm
+from etajax.losses._pointwise import PointwiseLoss
 from etajax.losses._quadratic import Quadratic
 from etajax.losses._residual import Absolute, Huber, Lp, Quantile
 from etajax.losses._robust import Cauchy, GemanMcClure, Tukey, Welsch
@@ -14,10 +15,15 @@ from etajax.losses._smooth import Smooth
 from etajax.losses._square_root import SquareRoot
 from etajax.losses._squared import Squared
 
+# isort: split
+# Last, since it imports from here, as a user's module would.
+from etajax.losses._families import Gamma, NegativeBinomial, Tweedie
+
 __all__ = [
     "Absolute",
     "Cauchy",
     "Cox",
+    "Gamma",
     "GemanMcClure",
     "Hinge",
     "Huber",
@@ -25,7 +31,9 @@ __all__ = [
     "Logistic",
     "Lp",
     "Multinomial",
+    "NegativeBinomial",
     "Pointwise",
+    "PointwiseLoss",
     "Poisson",
     "PredictionLoss",
     "Quadratic",
@@ -35,6 +43,7 @@ __all__ = [
     "SquareRoot",
     "Squared",
     "Tukey",
+    "Tweedie",
     "Welsch",
 ]
 

@@ -160,6 +160,12 @@ class LinearLoss(Loss):
         bend = jnp.where(z == base, 0, weight * (z - base) ** 2 / 2)
         return loss._total(base) + jnp.sum(loss._weigh(slope * (z - base) + bend))
 
+    def _prediction(self, x: Array, intercept: Array) -> Array:
+        """Xx + intercept + offset, on the data as it was given."""
+        z = from_pairs(self.X._paired()(as_pairs(x))) if self._complex else cast(self.X, x.dtype)(x)
+        z += jnp.broadcast_to(intercept, z.shape)
+        return z if self.offset is None else z + column(self.offset, z.ndim).astype(z.dtype)
+
     def _predict(self, x: Any, intercept: Any) -> tuple[Self, Array]:
         like, loss = self._variable(), self._weighted()
         x = as_numbers(read(x, "x", real=not self._complex), "x", like.dtype)

@@ -9,17 +9,18 @@ from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, probe
 from etajax._core.closures import HoldsFunctions, lift
-from etajax._core.control import fori_loop, varying
-from etajax._core.pytree import internal, static
+from etajax._core.control import varying
+from etajax._core.pytree import static
 from etajax._core.term import Fault
 from etajax._core.tracing import recent
 from etajax.losses._base import LinearLoss
+from etajax.losses._pointwise import PointwiseLoss
 from etajax.losses._smooth import real_valued
 
 _PROBES = 4  # random vectors, from which a Hessian's diagonal is estimated
 
 
-class Pointwise(LinearLoss, HoldsFunctions):
+class Pointwise(PointwiseLoss, HoldsFunctions):
     """The mean of `fun(z, y, *args)` over the entries of the prediction z.
 
     Args:
@@ -42,10 +43,6 @@ class Pointwise(LinearLoss, HoldsFunctions):
     args: tuple[Any, ...]
     smooth: bool = static()  # type: ignore[misc]
     convex: bool = static()  # type: ignore[misc]
-    _inside: Any = internal()  # a prediction at which `fun` is finite
-
-    _majorises = False
-    _takes_complex = True
 
     def __init__(
         self,
@@ -79,13 +76,6 @@ class Pointwise(LinearLoss, HoldsFunctions):
     def _certifiable(self) -> bool:
         return self.conjugate is not None
 
-    @property
-    def _has_prox(self) -> bool:  # type: ignore[override]
-        return self.convex
-
-    def _finite_at(self, x: Array) -> Self:
-        return self.replace(_inside=self.X(x))
-
     def _hides_kinks(self) -> bool:
         return not self.smooth
 
@@ -105,42 +95,26 @@ class Pointwise(LinearLoss, HoldsFunctions):
             )
         return values
 
-    def _value(self, z: Array) -> Array:
-        return self._call("fun", self._at(jnp.broadcast_to(z, self.y.shape)))
+    def entries(self, z: Array) -> Array:
+        """`fun` at the prediction z."""
+        return self._call("fun", z)
 
-    def _slope(self, z: Array) -> Array:
+    def slope(self, z: Array) -> Array:
+        """Its derivative."""
         if self.smooth:
             # On a domain's edge, as in y·log z at y = z = 0, only the slope from inside exists.
             size = jnp.max(jnp.abs(lax.stop_gradient(self.y)))
-            z += jnp.where(self._at(z) == 0, epsilon(z) ** 1.5 * jnp.where(size > 0, size, 1), 0)
-        return _entrywise_derivative(self._value, z)
+            z += jnp.where(z == 0, epsilon(z) ** 1.5 * jnp.where(size > 0, size, 1), 0)
+        return super().slope(z)
 
-    def _curvature(self, z: Array) -> Array:
-        curvature = _entrywise_derivative(self._slope, z)
-        return jnp.maximum(curvature, 0) if self.convex else curvature
+    def _height(self, z: Array) -> Array:
+        return self._fenchel_gap(z, jnp.zeros_like(z))
 
     def _bound(self, z: Array, smoothing: Any) -> tuple[Array, Array]:
         # For a loss of the residual that grows slowly, this secant is the η-trick's weight.
         slope, residual = self._slope(z), self._at(z) - self.y
         secant = divide(jnp.abs(slope), jnp.hypot(residual, smoothing))
         return slope, self._curvature(z) if self.smooth and self.convex else secant
-
-    def _prox(self, z: Array, step: Any) -> Array:
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            above = middle + step * self._slope(middle) > z
-            if self._inside is not None:
-                above = jnp.where(jnp.isfinite(self._value(middle)), above, middle > near)
-            return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
-
-        # The slope never falls, so the prox lies between any point of the domain, and z less a step
-        # along the slope there.
-        near = (
-            z if self._inside is None else jnp.where(jnp.isfinite(self._value(z)), z, self._inside)
-        )
-        far = z - jnp.where(step > 0, step * self._slope(near), 0)
-        halvings = 2 * jnp.finfo(z.dtype).nmant
-        return fori_loop(halvings, halve, (jnp.minimum(near, far), jnp.maximum(near, far)))[1]
 
     def _metric(self, z: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
         if self.smooth:
@@ -169,10 +143,6 @@ class Pointwise(LinearLoss, HoldsFunctions):
         slack = epsilon(zero) ** 0.5 * (size + jnp.sum(loss._weigh(jnp.abs(loss._value(zero)))))
         message = "`conjugate` is not that of `fun` at z = 0, or is not finite at u = 0."
         return [*super()._faults(), (~(jnp.isfinite(size) & (jnp.abs(gap) <= slack)), message)]
-
-
-def _entrywise_derivative(fun: Callable[[Array], Array], z: Array) -> Array:
-    return jax.grad(lambda z: fun(z).sum())(varying(z))
 
 
 class PredictionLoss(LinearLoss):

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, norm, ratio, sqrt
+from etajax._core.arrays import divide, epsilon, ratio, sqrt
 from etajax._core.term import Fault
 from etajax.losses._base import LinearLoss
 
@@ -62,7 +62,7 @@ class KullbackLeibler(LinearLoss):
 
     def _violation(self, z: Array) -> Array:
         mean = jnp.where(self.weights > 0, self._at(z), 0)
-        return ratio(norm(jnp.minimum(mean, 0)), norm(mean) + norm(self.y))
+        return ratio(jnp.maximum(-mean.min(), 0), jnp.maximum(mean, self.y).max())
 
     def _size(self, z: Array) -> Array:
         level = jnp.sum(self.weights * self.y) / jnp.sum(self.weights * jnp.ones_like(z))

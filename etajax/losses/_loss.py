@@ -29,6 +29,8 @@ class Loss(Node):
     _by_gradients: ClassVar[bool] = False
     #: Whether it is infinite for some predictions, which its prox alone must keep out of.
     _has_domain: ClassVar[bool] = False
+    #: Whether it may be far steeper at the origin than at the solution, or not even finite.
+    _steep: ClassVar[bool] = False
     #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
     _approximate: ClassVar[bool] = False
 

@@ -128,17 +128,24 @@ class Ridge(Compound):
         return (Piece(Shrinkage(ridge=self.lam)),)
 
 
-class ElasticNet(Compound):
-    """λ · l1_ratio · ‖x‖₁ + (λ/2)(1 − l1_ratio)‖x‖², as in scikit-learn."""
+class ElasticNet(Weighted):
+    """λ Σ cⱼ(l1_ratio · |xⱼ| + (1 − l1_ratio) · xⱼ²/2).
+
+    The `weights` cⱼ are those of `L1`. They are glmnet's penalty factors, but are not rescaled.
+    """
 
     lam: Any = 1.0
     l1_ratio: Any = 0.5
+    weights: Any = None
 
     def __post_init__(self) -> None:
-        self._set(lam=as_scalar(self.lam, "lam"), l1_ratio=as_scalar(self.l1_ratio, "l1_ratio"))
+        super().__post_init__()
+        self._set(l1_ratio=as_scalar(self.l1_ratio, "l1_ratio"))
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
-        return (Piece(Shrinkage(self.lam * self.l1_ratio, self.lam * (1 - self.l1_ratio))),)
+        weights = None if self.weights is None else per_row(self.weights, shape, "weights", "x")
+        lam, blocked = self._strengths(weights)
+        return (Piece(Shrinkage(lam * self.l1_ratio, lam * (1 - self.l1_ratio), blocked=blocked)),)
 
     def _faults(self) -> list[Fault]:
         inside = jnp.logical_and(self.l1_ratio >= 0, self.l1_ratio <= 1)

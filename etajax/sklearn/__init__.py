@@ -13,6 +13,7 @@ from etajax.sklearn._classifiers import (
     SparseLogisticRegression,
     SparseLogisticRegressionCV,
 )
+from etajax.sklearn._glm import GLM, GLMCV
 from etajax.sklearn._per_target import Counts, Gaps
 from etajax.sklearn._regressors import (
     ElasticNet,
@@ -28,9 +29,14 @@ from etajax.sklearn._regressors import (
     QuantileRegressor,
     Regressor,
 )
+from etajax.sklearn._survival import CoxRegression, CoxRegressionCV
 
 __all__ = [
+    "GLM",
+    "GLMCV",
     "Classifier",
+    "CoxRegression",
+    "CoxRegressionCV",
     "ElasticNet",
     "ElasticNetCV",
     "GroupLasso",

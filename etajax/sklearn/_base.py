@@ -7,21 +7,20 @@ way of setting alpha (`Fixed` or `CrossValidated`), and names its penalty.
 import contextlib
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 import scipy.sparse
 from sklearn import exceptions
-from sklearn.base import BaseEstimator, is_classifier
-from sklearn.model_selection import check_cv
-from sklearn.utils import Tags, check_array
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from etajax import constraints, penalties
-from etajax._api.cross_validation import cross_validate, near_miss
 from etajax._api.failures import warning_class
 from etajax._api.path import path
 from etajax._core.input import as_count
@@ -29,6 +28,7 @@ from etajax._engine.solution import ConvergenceWarning, Solution
 from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
+from etajax.sklearn._input import read_factors, read_offset, read_rows, read_weights, weighted
 from etajax.sklearn._padding import ignores_zero_columns, pad
 from etajax.sklearn._per_target import Counts, Gaps
 
@@ -44,6 +44,22 @@ def parameters(cls: _Class) -> _Class:
     return dataclasses.dataclass(repr=False, eq=False)(cls)  # type: ignore[return-value]
 
 
+class Data(NamedTuple):
+    """The arguments of `fit`, read but not padded."""
+
+    X: Any
+    y: np.ndarray
+    sample_weight: Any
+    rows: dict[str, np.ndarray]
+
+    def on(self, index: np.ndarray) -> "Data":
+        """Some of the rows."""
+        X = self.X.tocsr() if scipy.sparse.issparse(self.X) else self.X
+        weights = self.sample_weight
+        weights = None if weights is None else read_weights(weights, len(self.y))[index]
+        return Data(X[index], self.y[index], weights, {k: a[index] for k, a in self.rows.items()})
+
+
 @parameters
 class Estimator(BaseEstimator):
     """What all the estimators share."""
@@ -53,6 +69,7 @@ class Estimator(BaseEstimator):
     max_iter: int | None = None
     tol: float | None = None
     standardize: bool = False
+    penalty_weights: Any = None
     # scikit-learn's settings for coordinate descent, which have no effect here.
     precompute: Any = False
     copy_X: bool = True
@@ -63,6 +80,11 @@ class Estimator(BaseEstimator):
 
     #: Whether scikit-learn's estimator of this name fits each column of y on its own.
     _by_target: ClassVar[bool] = False
+    #: With metadata routing, an offset goes wherever it is taken.
+    __metadata_request__fit: ClassVar = {"offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
+    __metadata_request__predict: ClassVar = {"offset": True}
+    _has_offset = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters that have been added since.
@@ -74,28 +96,31 @@ class Estimator(BaseEstimator):
         """`coef_` as a sparse matrix."""
         return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, **splitting: Any) -> Self:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, rows: Any, **splitting: Any) -> Self:
+        """`rows` are the loss's further arguments that have an entry for each row, or are None."""
         if self.fit_intercept not in (True, False):
             raise TypeError(f"`fit_intercept` must be True or False, not {self.fit_intercept!r}.")
         if self.max_iter is not None:
             as_count(self.max_iter, "max_iter")
         X, y = self._validate(X, y)
-        targets, weights = self._encode(y, _read_weights(sample_weight, len(y)))
+        rows = {name: read_rows(name, a, len(y)) for name, a in rows.items() if a is not None}
+        given = Data(X, y, sample_weight, rows)
+        targets, weights = self._encode(y, read_weights(sample_weight, len(y)))
         with jax.enable_x64(True), warning_as_sklearn():
-            candidates, constraint = self._penalties(), self._constraint()
+            candidates, constraint = self._candidates(), self._constraint()
             columns = ignores_zero_columns(candidates[0], constraint)
-            design, targets, weights = pad(X, targets.astype(X.dtype), weights, columns)
+            design, targets, weights = pad(X, targets, weights, columns)
             # A loss of the user's is given only the arguments that are in use.
-            extra: dict[str, Any] = {"standardize": self.standardize} if self.standardize else {}
-            if offset is not None:
-                extra["offset"] = _read_offset(offset, len(y))[np.arange(len(targets)) % len(y)]
-            loss = self._loss()(
+            extra = {name: a[np.arange(len(targets)) % len(y)] for name, a in rows.items()}
+            extra |= {"standardize": self.standardize} if self.standardize else {}
+            loss = self._state(
                 design, targets, weights=weights, intercept=self.fit_intercept, **extra
             )
             if not isinstance(loss, LinearLoss):
                 raise TypeError(f"`loss` must build a loss of a prediction, not {loss!r}.")
             problems = [Problem(loss, penalty, constraint) for penalty in candidates]
-            solution = jax.tree.map(np.array, self._solve(problems, X, y, **splitting))
+            self._has_offset = "offset" in rows and bool(rows["offset"].any())
+            solution = jax.tree.map(np.array, self._solve(problems, given, **splitting))
         self._keep(solution.x[: X.shape[1]].T.copy(), solution.intercept[()], loss)
         self.n_iter_ = int(solution.steps)
         self.dual_gap_: float = np.float64(solution.gap)
@@ -107,7 +132,34 @@ class Estimator(BaseEstimator):
     def _linear(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
         z = validate_data(self, X, reset=False, **DESIGN) @ self.coef_.T + self.intercept_
-        return z if offset is None else (z.T + _read_offset(offset, len(z)).T).T
+        if offset is None and self._has_offset:
+            warnings.warn(
+                "This model was fitted with an offset, and is now used without one. Pass `offset`, "
+                "or 0 if none is meant. In a search, use the estimator's own `score`, and turn on "
+                "`sklearn.set_config(enable_metadata_routing=True)`.",
+                stacklevel=3,
+            )
+        return z if offset is None else (z.T + read_offset(offset, len(z)).T).T
+
+    def _state(self, X: Any, y: np.ndarray, **arguments: Any) -> Any:
+        """The loss."""
+        return self._loss()(X, y.astype(X.dtype), **arguments)
+
+    def _candidates(self) -> list[Penalty]:
+        """`_penalties`, with `penalty_weights`."""
+        if self.penalty_weights is None:
+            return self._penalties()
+        factors = read_factors(self.penalty_weights)
+        if len(factors) != self.n_features_in_ and not self._grouped():
+            raise ValueError(
+                f"`penalty_weights` has {len(factors)} entries, but X has {self.n_features_in_} "
+                "features."
+            )
+        return [weighted(penalty, factors) for penalty in self._penalties()]
+
+    def _grouped(self) -> bool:
+        groups = getattr(self._penalties()[0], "groups", None)
+        return groups is not None and bool(groups.count or groups.size)
 
     def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         return validate_data(self, X, y, **DESIGN)
@@ -155,14 +207,14 @@ class Fixed(Estimator):
 
         `offset` is a known part of the linear prediction. The input is always checked.
         """
-        return self._fit(X, y, sample_weight, offset)
+        return self._fit(X, y, sample_weight, {"offset": offset})
 
-    def _solve(self, problems: list[Problem], X: Any, y: np.ndarray) -> Solution:
+    def _solve(self, problems: list[Problem], given: Data) -> Solution:
         if not isinstance(self.alpha, numbers.Real) or not 0 <= self.alpha < np.inf:
             raise ValueError(f"`alpha` must be a finite number of at least 0, not {self.alpha!r}.")
         if len(problems) > 1:
             raise ValueError("`l1_ratio` must be one number. The CV estimators take several.")
-        start = self._start(problems[0].loss, X.shape[1])
+        start = self._start(problems[0].loss, given.X.shape[1])
         fits = path(problems[0], [float(self.alpha)], start=start, **self._options())
         return jax.tree.map(lambda a: np.asarray(a)[0], fits)
 
@@ -176,67 +228,6 @@ class Fixed(Estimator):
             return None
         head[:] = self.coef_.T.reshape(head.shape)
         return start
-
-
-@parameters
-class CrossValidated(Estimator):
-    """Chooses alpha, and one of the penalties if there are several, by the held-out loss."""
-
-    _: dataclasses.KW_ONLY
-    alphas: Any = 100
-    eps: float = 1e-3
-    cv: Any = None
-
-    __metadata_request__fit: ClassVar = {"groups": True}
-
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
-    ) -> Self:
-        """Fit to X, which may be sparse, and y. `groups` goes to the splitter `cv`."""
-        return self._fit(X, y, sample_weight, offset, groups=groups)
-
-    def _solve(self, problems: list[Problem], X: Any, y: np.ndarray, groups: Any) -> Solution:
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        folds = list(splitter.split(X, y, **({} if groups is None else {"groups": groups})))
-        # Resolved against the real rows, so that no index can name a row of padding.
-        rows = np.arange(len(y))
-        try:
-            folds = [(rows[train], rows[test]) for train, test in folds]
-        except IndexError as error:
-            raise ValueError(f"`cv` must split the {len(y)} rows of X: {error}") from error
-        options = self._grid() | self._options()
-        results = [
-            jax.tree.map(np.array, cross_validate(problem, folds=folds, **options))
-            for problem in problems
-        ]
-        chosen = min(
-            range(len(results)),
-            key=lambda i: (
-                not results[i].solution.error <= near_miss(self.tol, results[i].mean.dtype),
-                results[i].mean[np.argmax(results[i].lams == results[i].lam_best)],
-            ),
-        )
-        best = results[chosen]
-        self.alpha_, self.alpha_1se_ = float(best.lam_best), float(best.lam_1se)
-        several = len(results) > 1
-        self.alphas_ = np.stack([r.lams for r in results]) if several else best.lams
-        self.loss_path_ = np.stack([r.losses.T for r in results]) if several else best.losses.T
-        if hasattr(self, "l1_ratio"):
-            self.l1_ratio_ = float(np.ravel(self.l1_ratio)[chosen])
-        return best.solution
-
-    def _grid(self) -> dict[str, Any]:
-        if isinstance(self.alphas, numbers.Integral):
-            if not isinstance(self.eps, numbers.Real) or not 0 < float(self.eps) <= 1:
-                raise ValueError(f"`eps` must lie in (0, 1], not {self.eps!r}.")
-            if not np.all(getattr(self, "l1_ratio", 1)):
-                raise ValueError("With `l1_ratio` 0 no alpha zeroes the model. List the `alphas`.")
-            return {"num": as_count(self.alphas, "alphas"), "ratio": self.eps}
-        alphas = np.asarray(self.alphas)
-        listed = alphas.ndim == 1 and alphas.size and alphas.dtype.kind in "iuf"
-        if not listed or not np.all((alphas >= 0) & np.isfinite(alphas)):
-            raise ValueError("`alphas` must be a count, or a list of finite numbers of at least 0.")
-        return {"lams": np.sort(alphas)[::-1]}
 
 
 class _ConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -278,26 +269,3 @@ def read_loss(loss: Any) -> Callable[..., Any]:
             f"`functools.partial` of one, not {loss!r}."
         )
     return loss
-
-
-def _read_offset(offset: Any, rows: int) -> np.ndarray:
-    offset = np.full(rows, offset) if np.ndim(offset) == 0 else offset
-    offset = check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset")
-    if len(offset) != rows:
-        raise ValueError(f"`offset` has shape {offset.shape}, but X has {rows} rows.")
-    return offset
-
-
-def _read_weights(sample_weight: Any, rows: int) -> np.ndarray:
-    if sample_weight is None or isinstance(sample_weight, numbers.Real):
-        sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
-    )
-    if weights.shape != (rows,):
-        raise ValueError(f"`sample_weight` has shape {weights.shape}, but X has {rows} rows.")
-    if (weights < 0).any():
-        raise ValueError("`sample_weight` holds a negative number.")
-    if not weights.any():
-        raise ValueError("`sample_weight` is all zero: some weight must be positive.")
-    return weights

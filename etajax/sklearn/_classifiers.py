@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -15,13 +16,13 @@ from etajax import losses, penalties
 from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
 from etajax.sklearn._base import (
-    CrossValidated,
     Estimator,
     Fixed,
     elastic_nets,
     parameters,
     read_loss,
 )
+from etajax.sklearn._tuning import CrossValidated
 
 
 def _has_probabilities(estimator: "BaseClassifier") -> bool:
@@ -35,6 +36,10 @@ class BaseClassifier(ClassifierMixin, Estimator):
     _: KW_ONLY
     class_weight: Any = None
 
+    __metadata_request__decision_function: ClassVar = {"offset": True}
+    __metadata_request__predict_proba: ClassVar = {"offset": True}
+    __metadata_request__predict_log_proba: ClassVar = {"offset": True}
+
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The score of each class or, if there are two, that of the second."""
         scores = self._linear(X, offset)
@@ -44,6 +49,11 @@ class BaseClassifier(ClassifierMixin, Estimator):
         """The class with the highest score."""
         best = self._scores(X, offset).argmax(1)
         return self.classes_[best]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy of `predict`."""
+        predictions = self.predict(X) if offset is None else self.predict(X, offset)
+        return accuracy_score(y, predictions, sample_weight=sample_weight)
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:

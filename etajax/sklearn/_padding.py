@@ -19,9 +19,9 @@ def ignores_zero_columns(penalty: Any, constraint: Any) -> bool:
         return False
     if type(penalty) is penalties.GroupL2:
         return penalty.weights is None and not (penalty.groups.count or penalty.groups.size)
-    if type(penalty) is penalties.L1:
+    if type(penalty) in (penalties.L1, penalties.ElasticNet):
         return penalty.weights is None
-    return type(penalty) in (penalties.Ridge, penalties.ElasticNet)
+    return type(penalty) is penalties.Ridge
 
 
 def pad(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
@@ -16,14 +17,15 @@ from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
 from etajax.sklearn._base import (
     DESIGN,
-    CrossValidated,
     Estimator,
     Fixed,
     elastic_nets,
     parameters,
     read_loss,
 )
+from etajax.sklearn._glm import link_of
 from etajax.sklearn._paths import enet_path, lasso_path
+from etajax.sklearn._tuning import CrossValidated
 
 
 class BaseRegressor(RegressorMixin, Estimator):
@@ -32,6 +34,11 @@ class BaseRegressor(RegressorMixin, Estimator):
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """X · coef_ᵀ + intercept_ + offset."""
         return self._linear(X, offset)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The R² of `predict`."""
+        predictions = self.predict(X) if offset is None else self.predict(X, offset)
+        return r2_score(y, predictions, sample_weight=sample_weight)
 
     def _validate(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **DESIGN)
@@ -50,6 +57,8 @@ class _RegressorCV(BaseRegressor, CrossValidated):
     @property
     def mse_path_(self) -> np.ndarray:
         """The held-out mean squared error, by alpha and fold."""
+        if self.scoring is not None:
+            raise AttributeError("With `scoring` there is no `mse_path_`. See `loss_path_`.")
         return 2 * self.loss_path_ / np.size(self.intercept_)
 
 
@@ -89,6 +98,8 @@ class Lasso(_NetPath, BaseRegressor, Fixed):
         warm_start: Whether to start from the last fit's coefficients.
         positive: Whether to keep w non-negative.
         standardize: Whether the penalty sees w times each column's standard deviation.
+        penalty_weights: A factor for each feature's penalty, or each group's. 0 leaves a feature
+            unpenalised, and inf leaves it out.
         precompute, copy_X, selection, random_state, n_jobs, verbose: Have no effect.
 
     Attributes:
@@ -115,12 +126,15 @@ class LassoCV(_LassoPath, _RegressorCV):
         alphas: The alphas to try, or how many to take from the least that zeroes w downwards.
         eps: The ratio of the last of those to the first.
         cv: A number of folds (5 by default), a splitter, or (train, test) pairs.
+        scoring: What to choose by, in place of the loss: a name that `cross_validate` takes as
+            `score`, or else a scorer of scikit-learn's or its name.
 
     Attributes:
         alpha_: The alpha with the least held-out loss, at which the model is refitted.
         alpha_1se_: The largest alpha within one standard error of that loss.
         alphas_: The alphas tried, falling.
-        loss_path_: The held-out loss, by alpha and fold.
+        loss_path_: The held-out loss, by alpha and fold. With `scoring`, minus a scorer's value, or
+            one minus a score of `cross_validate`'s.
     """
 
     _: KW_ONLY
@@ -217,10 +231,11 @@ class MultiTaskElasticNetCV(_NetPath, _MultiTask, _RegressorCV):
     _: KW_ONLY
     l1_ratio: Any = 0.5
 
-    def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
-        super()._keep(coef, intercept, loss)
+    def _solve(self, *args: Any, **options: Any) -> Any:
+        solution = super()._solve(*args, **options)
         if np.ndim(self.alphas):
             self.alphas_ = np.atleast_2d(self.alphas_)[0]
+        return solution
 
 
 @parameters
@@ -263,7 +278,7 @@ class Regressor(BaseRegressor, Fixed):
     The other arguments are those of `Lasso`.
 
     Attributes:
-        link_: "log" for `losses.Poisson`, and otherwise "identity".
+        link_: "log" for `losses.Poisson` and other families with that link, or else "identity".
     """
 
     _: KW_ONLY
@@ -288,4 +303,4 @@ class Regressor(BaseRegressor, Fixed):
 
     def _keep(self, coef: np.ndarray, intercept: Any, loss: LinearLoss) -> None:
         super()._keep(coef, intercept, loss)
-        self.link_ = "log" if isinstance(loss, losses.Poisson) else "identity"
+        self.link_ = "log" if link_of(loss) == "log" else "identity"

@@ -1,0 +1,164 @@
+"""How each row's prediction moves when that row is left out: one Newton step on the active set.
+
+Let θ and D be the loss's gradient and Hessian in the prediction, P the penalty's Hessian on the
+support S, and H = X_S (X_SᵀDX_S + P)⁻¹ X_Sᵀ. Without row i, its prediction moves by
+
+    (I − H_ii D_i)⁻¹ (H_ii θ_i − s_i (Hθ)_i),
+
+which Rahnama Rad and Maleki (2020) give for s = 0. Here the other rows take over row i's share s_i
+of the weight, as in a fold. That weakens the penalty, and P with it, by the factor 1 − s_i.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import divide, epsilon, sqrt
+from etajax._core.control import varying, when
+from etajax._linalg.cholesky import cholesky, factorise
+from etajax._model.normal_form import Model
+from etajax._prox.shrinkage import Shrinkage
+
+_SMALLEST, _STAGE_RATIO = 32, 4  # of the capacities, each of which compiles anew
+_MAX_ENTRIES = 2**26  # of the columns that are written out
+_SERIES = 4  # terms, in how far a row's share is from the mean
+
+
+class Moves(NamedTuple):
+    """For each row: the move of its prediction, and about the top eigenvalue of H_ii D_i."""
+
+    move: Array
+    leverage: Array
+
+
+class _Features(NamedTuple):
+    """m features of n rows with k outputs, and the penalty's Hessian on them."""
+
+    columns: Array  # m × n × k
+    hessian: Array | None
+
+
+def left_out(model: Model, x: Array) -> Moves:
+    """For a smooth loss over rows and a term that `shrinks`. NaN if the support has no room."""
+    loss, z = model.fit, model.fit.X(x)
+    (n, p), k = (len(z), len(x)), z.size // len(z)
+    theta, times = jax.linearize(loss._gradient, varying(z))
+    basis = jnp.broadcast_to(jnp.eye(k, dtype=x.dtype)[:, None], (k, n, k)).reshape(k, *z.shape)
+    bend = jax.vmap(times)(varying(basis)).reshape(k, n, k).transpose(1, 0, 2)
+    shares = loss.weights.reshape(n, -1).sum(1) / loss.weights.sum()
+    support = ~model.shrinkage.held(x).reshape(p, -1).all(1)
+
+    def moves(features: _Features) -> Moves:
+        return _moves(model, features, theta.reshape(n, k), bend, shares)
+
+    curved = model.shrinkage.ridge is not None or model.shrinkage.groups is not None
+    # With no curvature, no more features than entries of y can be active, and then H_ii D_i = I.
+    most = min(p, 2 * n if curved else n * k, max(_MAX_ENTRIES // (n * k * k), 1))
+    sizes = [size for i in range(8) if 2 * (size := _SMALLEST * _STAGE_RATIO**i) <= most]
+    result, fewest = Moves(jnp.full((n, k), jnp.nan, x.dtype), jnp.full(n, jnp.nan, x.dtype)), -1
+
+    def on_support(size: int, _: Moves) -> Moves:
+        return moves(_gathered(model, x, lax.top_k(support.astype(jnp.float32), size)[1]))
+
+    for size in (*sizes, most):
+        fits = (fewest < support.sum()) & (support.sum() <= size)
+        result, fewest = when(fits, functools.partial(on_support, size), result), size
+    if curved and most < p and z.size * x.size <= _MAX_ENTRIES:
+        result = when(support.sum() > most, lambda _: moves(_condensed(model, x)), result)
+    return result._replace(move=result.move.reshape(z.shape))
+
+
+def _columns(model: Model, x: Array, index: Array, free: Array) -> Array:
+    """One feature for each entry of the rows `index` of x, which is 0 unless that is `free`."""
+    columns, k = model.fit.X._columns(index, x.dtype), x.size // len(x)
+    outputs = jnp.eye(k, dtype=x.dtype)
+    if model.fit._shift_free:  # so that a direction which no row sees has no feature either
+        outputs -= 1 / k
+    columns = (columns[:, None, :, None] * outputs[None, :, None, :]).reshape(free.size, -1, k)
+    return jnp.where(free.reshape(-1, 1, 1), columns, 0)
+
+
+def _penalty_parts(term: Shrinkage, x: Array) -> tuple[Array, Array, Array]:
+    """a, v and a label for each entry: the Hessian is diag(a) − Σ vvᵀ over the labels."""
+    diagonal = jnp.zeros_like(x) + (0 if term.ridge is None else term.ridge)
+    labels = jnp.arange(len(x), dtype=jnp.int32)
+    if (groups := term.groups) is None:
+        return diagonal.ravel(), jnp.zeros(x.size, x.dtype), labels.repeat(x.size // len(x))
+    lengths = groups.spread(groups.norms(x), x.ndim)
+    weight = divide(groups.spread(groups.strength, x.ndim), lengths)
+    labels = labels if groups.labels is None else groups.labels
+    v = sqrt(weight) * divide(x, lengths)
+    return (diagonal + weight).ravel(), v.ravel(), labels.repeat(x.size // len(x))
+
+
+def _gathered(model: Model, x: Array, index: Array) -> _Features:
+    """The entries of some rows of x."""
+    term, free = model.shrinkage._take(index, len(x)), ~model.shrinkage.held(x)[index].ravel()
+    columns = _columns(model, x, index, free)
+    if term.ridge is None and term.groups is None:
+        return _Features(columns, None)
+    diagonal, v, labels = _penalty_parts(term, x[index])
+    together = jnp.where(labels[:, None] == labels[None], jnp.outer(v, v), 0)
+    return _Features(columns, jnp.diag(diagonal) - together)
+
+
+def _condensed(model: Model, x: Array) -> _Features:
+    """Features with the same H, twice as many as y has entries, for a support of any size.
+
+    Those along which the penalty bends enter H only by X P⁻¹ Xᵀ, for which its root stands in.
+    """
+    free, term = ~model.shrinkage.held(x).ravel(), model.shrinkage
+    columns = _columns(model, x, jnp.arange(len(x)), free)
+    shape, columns = columns.shape[1:], columns.reshape(x.size, -1)
+    bend, v, labels = _penalty_parts(term, x)
+    if term.groups is not None:
+        # By Sherman and Morrison, a group adds one feature: along its own direction.
+        def total(a: Array) -> Array:
+            return jax.ops.segment_sum(a, labels, len(term.groups.strength))  # type: ignore[union-attr]
+
+        ridge = (jnp.zeros_like(x) + (0 if term.ridge is None else term.ridge)).ravel()
+        spare = divide(total(divide(v * v * ridge, bend)), total(v * v))
+        columns = jnp.concatenate([columns, total(divide(v, bend)[:, None] * columns)])
+        free, bend = jnp.concatenate([free, total(v * v) > 0]), jnp.concatenate([bend, spare])
+    kernel = (divide(1, bend)[:, None] * columns).T @ columns
+    size = len(kernel)
+    root = cholesky(kernel + jnp.diag(_shift(jnp.diag(kernel)))).T
+    flat = free & (bend == 0)
+    index = lax.top_k(flat.astype(jnp.float32), min(size, len(flat)))[1]
+    rest = jnp.where(flat[index][:, None], columns[index], 0)
+    bends = jnp.pad(jnp.ones(size, x.dtype), (0, len(index)))
+    return _Features(jnp.concatenate([root, rest]).reshape(-1, *shape), jnp.diag(bends))
+
+
+def _shift(diagonal: Array) -> Array:
+    """What makes a Gram matrix definite, in spite of rounding and of columns that repeat."""
+    return jnp.where(diagonal > 0, 4 * len(diagonal) ** 0.5 * epsilon(diagonal) * diagonal, 1)
+
+
+def _moves(model: Model, features: _Features, theta: Array, bend: Array, shares: Array) -> Moves:
+    (columns, penalty), (n, k) = features, theta.shape
+    flat, weighed = columns.reshape(-1, n * k), jnp.sum(columns[..., None] * bend[None], 2)
+    matrix = weighed.reshape(flat.shape) @ flat.T
+    matrix += 0 if penalty is None else (1 - 1 / n) * penalty
+    matrix += jnp.diag(_shift(jnp.diag(matrix)))
+    inverse = factorise(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1]
+    whitened = solved = inverse @ flat
+    if penalty is not None and not model.unweighted:
+        excess, relative = (shares - 1 / n).repeat(k)[None], inverse @ penalty @ inverse.T
+        for _ in range(_SERIES - 1):
+            solved = whitened + excess * (relative @ solved)
+    pull = ((whitened @ theta.ravel()) @ solved).reshape(n, k)
+    left, right = (a.reshape(-1, n, k) for a in (whitened, solved))
+    hat = jnp.sum(left[..., None] * right[..., None, :], 0)
+    smoother = jnp.sum(hat[..., None] * bend[:, None], 2)
+    force = jnp.sum(hat * theta[:, None], 2) - shares[:, None] * pull
+    rest = jnp.eye(k, dtype=hat.dtype)[None] - smoother
+    if k == 1:
+        return Moves(force / rest[..., 0], smoother[:, 0, 0])
+    # One minus the leverage is the least eigenvalue of `rest`, which its inverse's trace bounds.
+    undone = jnp.linalg.inv(rest)
+    leverage = 1 - 1 / (jnp.trace(undone, axis1=1, axis2=2) - (k - 1))
+    return Moves(jnp.sum(undone * force[:, None], 2), leverage)
