@@ -1,6 +1,6 @@
 """Measures one contender on one task, in a process of its own: `python -m benchmarks.worker JOB`.
 
-This may run in a peer's own environment, so it relies on NumPy, SciPy and threadpoolctl alone. It saves
+This may run in a peer's environment, so it relies on NumPy, SciPy and threadpoolctl alone. It saves
 after every step, because a run that overstays its limit ends the process.
 """
 

@@ -116,7 +116,7 @@ def validated(
     )
     if isinstance(result.status, jax.core.Tracer):
         return result
-    _raise_for_folds(*lax.stop_gradient((result, problem, request, *folds)))
+    _raise_for_folds(*lax.stop_gradient((result, problem, request, folds[0], folds[1])))
     if on_host:
         losses = score.losses(*jax.device_get(fits)).astype(result.losses.dtype)
         result = jax.jit(summarise)(result.path, losses, result.status, worst, request.options.tol)

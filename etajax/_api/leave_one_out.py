@@ -19,11 +19,9 @@ from etajax._core.arrays import divide, epsilon
 from etajax._core.control import scan
 from etajax._engine.protocol import Solver
 from etajax._engine.start import is_valid
-from etajax._model.leverage import left_out
+from etajax._model.leverage import NEAR_ONE, left_out
 from etajax._model.normal_form import Model
 from etajax._model.problem import Problem
-
-_NEAR_ONE = 0.98  # a leverage at which the step is fifty times the row's own pull
 
 
 def leave_one_out(
@@ -85,16 +83,17 @@ def _leave_one_out(
     weights = loss.weights.reshape(len(loss.y), -1).mean(1)
     # For a ridge the step is exact, and only rounding limits the leverage.
     exact = loss._quadratic and model.term._differentiable
-    limit = 1 - epsilon(lams) ** 0.5 if exact else _NEAR_ONE
+    limit = 1 - epsilon(lams) ** 0.5 if exact else NEAR_ONE
 
     @jax.checkpoint
-    def at(t: Array, x: Array) -> tuple[Array, Array]:
-        move, leverage = left_out(model.scaled(t), x)
+    def at(t: Array, x: Array, z: Array) -> tuple[Array, Array]:
+        move, leverage = left_out(model.scaled(t), x, z)
         trusted = jnp.all(lax.stop_gradient(leverage) < limit)
-        values = loss._weigh(loss._value(loss.X(x) + jnp.nan_to_num(move)))
-        return values.reshape(len(weights), -1).sum(1), trusted
+        values = loss._weigh(loss._value(z + jnp.where(trusted, move, 0)))
+        return jnp.where(trusted, values.reshape(len(weights), -1).sum(1), jnp.nan), trusted
 
-    totals, trusted = scan(lambda _, pair: (None, at(*pair)), None, (lams, points.x))[1]
+    each = lams, points.x, jax.vmap(loss.X)(points.x)
+    totals, trusted = scan(lambda _, one: (None, at(*one)), None, each)[1]
     shares = weights / weights.sum()
     losses = divide(totals.T, shares[:, None])
     fits = as_solution(model, points, outcome).replace(lams=lams)

@@ -10,6 +10,7 @@ of the weight, as in a fold. That weakens the penalty, and P with it, by the fac
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -18,11 +19,13 @@ from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, sqrt
 from etajax._core.control import varying, when
-from etajax._linalg.cholesky import cholesky, factorise
+from etajax._linalg.cholesky import BLOCK, cholesky, factorise
 from etajax._model.normal_form import Model
 from etajax._prox.shrinkage import Shrinkage
 
-_SMALLEST, _STAGE_RATIO = 32, 4  # of the capacities, each of which compiles anew
+#: A leverage at which the step is ten times the row's own pull, and is not to be trusted.
+NEAR_ONE = 0.9
+_STAGES = 1 / 9, 1 / 3, 2 / 3  # of the largest capacity; each compiles anew
 _MAX_ENTRIES = 2**26  # of the columns that are written out
 _SERIES = 4  # terms, in how far a row's share is from the mean
 
@@ -41,9 +44,9 @@ class _Features(NamedTuple):
     hessian: Array | None
 
 
-def left_out(model: Model, x: Array) -> Moves:
-    """For a smooth loss over rows and a term that `shrinks`. NaN if the support has no room."""
-    loss, z = model.fit, model.fit.X(x)
+def left_out(model: Model, x: Array, z: Array) -> Moves:
+    """At a solution and its prediction, for a term that `shrinks`. NaN if there is no room."""
+    loss = model.fit
     (n, p), k = (len(z), len(x)), z.size // len(z)
     theta, times = jax.linearize(loss._gradient, varying(z))
     basis = jnp.broadcast_to(jnp.eye(k, dtype=x.dtype)[:, None], (k, n, k)).reshape(k, *z.shape)
@@ -55,9 +58,12 @@ def left_out(model: Model, x: Array) -> Moves:
         return _moves(model, features, theta.reshape(n, k), bend, shares)
 
     curved = model.shrinkage.ridge is not None or model.shrinkage.groups is not None
-    # With no curvature, no more features than entries of y can be active, and then H_ii D_i = I.
-    most = min(p, 2 * n if curved else n * k, max(_MAX_ENTRIES // (n * k * k), 1))
-    sizes = [size for i in range(8) if 2 * (size := _SMALLEST * _STAGE_RATIO**i) <= most]
+    # With no curvature, the leverages add up to the size of the support.
+    most = min(
+        p, 2 * n if curved else math.ceil(NEAR_ONE * n * k), _MAX_ENTRIES // (n * k * k) or 1
+    )
+    sizes = sorted({math.ceil(share * most / BLOCK) * BLOCK for share in _STAGES})
+    sizes = [size for size in sizes if size < most]
     result, fewest = Moves(jnp.full((n, k), jnp.nan, x.dtype), jnp.full(n, jnp.nan, x.dtype)), -1
 
     def on_support(size: int, _: Moves) -> Moves:
@@ -144,9 +150,9 @@ def _moves(model: Model, features: _Features, theta: Array, bend: Array, shares:
     matrix = weighed.reshape(flat.shape) @ flat.T
     matrix += 0 if penalty is None else (1 - 1 / n) * penalty
     matrix += jnp.diag(_shift(jnp.diag(matrix)))
-    inverse = factorise(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1]
-    whitened = solved = inverse @ flat
+    whitened = solved = factorise(matrix, flat)[1]
     if penalty is not None and not model.unweighted:
+        inverse = factorise(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1]
         excess, relative = (shares - 1 / n).repeat(k)[None], inverse @ penalty @ inverse.T
         for _ in range(_SERIES - 1):
             solved = whitened + excess * (relative @ solved)
@@ -157,7 +163,7 @@ def _moves(model: Model, features: _Features, theta: Array, bend: Array, shares:
     force = jnp.sum(hat * theta[:, None], 2) - shares[:, None] * pull
     rest = jnp.eye(k, dtype=hat.dtype)[None] - smoother
     if k == 1:
-        return Moves(force / rest[..., 0], smoother[:, 0, 0])
+        return Moves(divide(force, rest[..., 0]), smoother[:, 0, 0])
     # One minus the leverage is the least eigenvalue of `rest`, which its inverse's trace bounds.
     undone = jnp.linalg.inv(rest)
     leverage = 1 - 1 / (jnp.trace(undone, axis1=1, axis2=2) - (k - 1))

@@ -38,9 +38,9 @@ class Pointwise(PointwiseLoss, HoldsFunctions):
     [1.5]
     """
 
-    fun: Callable[..., Array] = static()
-    conjugate: Callable[..., Array] | None = static()
-    args: tuple[Any, ...]
+    fun: Callable[..., Array] = static()  # type: ignore[misc]
+    conjugate: Callable[..., Array] | None = static()  # type: ignore[misc]
+    args: tuple[Any, ...]  # type: ignore[misc]
     smooth: bool = static()  # type: ignore[misc]
     convex: bool = static()  # type: ignore[misc]
 

@@ -57,7 +57,7 @@ class _Lengths(Simple):
 
     def _squares(self, y: Array) -> Array:
         # Slices fuse into their neighbours, where a reduction would be a pass of its own.
-        total = jnp.asarray(sum(part**2 for part in y))[None]
+        total: Any = jnp.asarray(sum(part**2 for part in y))[None]
         for axis in self.coupled:
             if (n := total.shape[axis]) <= _FEW_CHANNELS:
                 total = sum(lax.slice_in_dim(total, i, i + 1, axis=axis) for i in range(n))

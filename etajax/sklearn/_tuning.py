@@ -96,10 +96,10 @@ class CrossValidated(Estimator):
 
     def _judged(self, scorer: Any, loss: LinearLoss, rows: Data, x: Any, intercept: Any) -> float:
         """What a scorer of scikit-learn's makes of one fit. It knows nothing of offsets."""
-        fitted = copy.copy(self)
+        fitted: Any = copy.copy(self)
         vars(fitted).pop("feature_names_in_", None)
         fitted._keep(x[: self.n_features_in_].T, intercept, loss)
-        fitted._linear = lambda X, _=None: type(self)._linear(fitted, X, rows.rows.get("offset"))  # type: ignore[method-assign, misc, assignment]
+        fitted._linear = lambda X, _=None: type(self)._linear(fitted, X, rows.rows.get("offset"))
         weighs = rows.sample_weight is not None and (
             not inspect.isfunction(scorer)
             or "sample_weight" in inspect.signature(scorer).parameters
