@@ -53,6 +53,18 @@ def load(name: str, folder: Path | None) -> Data:
         return Data(mask, ratings, "real")
 
 
+def policies(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray, str]:
+    """Features of insurance policies; and rows of their claims, costs and exposures."""
+    if folder is not None and (folder / f"{name}.npz").exists():
+        with np.load(folder / f"{name}.npz") as file:
+            outcomes = np.array([file[key] for key in ("y", "cost", "exposure")], float)
+            return file["X"].astype(float), outcomes, "real"
+    (X, risk), rng = autoregressive(62474, 16, 8), np.random.default_rng(0)
+    exposure = rng.uniform(0.1, 2, len(X))
+    counts = rng.poisson(exposure * np.exp(risk / risk.std() - 5))
+    return X, np.array([counts, 2e4 * rng.gamma(counts) * np.exp(X[:, 0] / 3), exposure]), STAND_IN
+
+
 def autoregressive(n: int, p: int, support: int) -> tuple[np.ndarray, np.ndarray]:
     """Gaussian columns with correlation 0.6^|i − j|, and a sparse linear target."""
     rng, rho = np.random.default_rng(0), 0.6

@@ -1,4 +1,4 @@
-"""Inverse problems on images, in float32: their tasks and objectives. `X` holds the instrument."""
+"""Problems on images: their tasks and objectives. In an inverse problem, `X` is the instrument."""
 
 from pathlib import Path
 
@@ -6,6 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.task import Task
+
+ATOMS, BATCH = 256, 512
 
 
 def _picture(name: str, side: int) -> np.ndarray:
@@ -60,6 +62,17 @@ def filmed(name: str, folder: Path | None) -> Task:
     return _task("robust_pca", None, frames.reshape(100, -1).T, 64.0, "scikit-image")
 
 
+def patches(name: str, folder: Path | None) -> Task:
+    """60,000 patches of 8 × 8 to learn from and 2000 to judge by, centred and of length 1."""
+    from skimage import data
+    from sklearn.feature_extraction.image import extract_patches_2d
+
+    Y = extract_patches_2d(getattr(data, name)() / 255, (8, 8), max_patches=62_000, random_state=0)
+    Y = (Y - Y.mean((1, 2), keepdims=True)).reshape(len(Y), -1)
+    Y /= np.linalg.norm(Y, axis=1, keepdims=True).clip(1e-9)
+    return Task("dictionary", Y[:60_000], Y[60_000:], np.array([0.15]), source="scikit-image")
+
+
 def sampled_lines(task: Task) -> np.ndarray:
     return (task.y != 0).any((0, 2))[:, None]
 
@@ -83,4 +96,15 @@ def robust_pca(task: Task, x: np.ndarray) -> float:
     return np.abs(x - task.y).sum() + task.lam * np.linalg.norm(x, "nuc")
 
 
-OBJECTIVES = {f.__name__: f for f in (deblurring, mri, robust_pca)}
+def dictionary(task: Task, x: np.ndarray) -> float:
+    import spams
+
+    x = x / np.linalg.norm(x, axis=1, keepdims=True).clip(1)
+    signals, atoms = np.asfortranarray(task.y.T), np.asfortranarray(x.T)
+    codes = spams.lasso(signals, D=atoms, lambda1=task.lam).toarray()
+    return (((signals - atoms @ codes) ** 2).sum() / 2 + task.lam * np.abs(codes).sum()) / len(
+        task.y
+    )
+
+
+OBJECTIVES = {f.__name__: f for f in (deblurring, mri, robust_pca, dictionary)}

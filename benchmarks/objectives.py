@@ -8,6 +8,7 @@ from benchmarks import images
 from benchmarks.task import Task
 
 QUANTILE, GAMMA = 0.9, 3.0
+POWERS = {"gamma": 2.0, "tweedie": 1.5}
 
 
 def _squares(task: Task, x: np.ndarray) -> float:
@@ -62,6 +63,15 @@ def cox(task: Task, x: np.ndarray) -> float:
     return np.mean(task.y[order, 1] * (np.logaddexp.accumulate(z) - z)) + task.lam * np.abs(x).sum()
 
 
+def tweedie(task: Task, x: np.ndarray) -> float:
+    """`y` holds targets and weights, and the intercept is x's last entry."""
+    from sklearn.metrics import mean_tweedie_deviance
+
+    (y, weights), mean = task.y.T, np.exp(task.X @ x[:-1] + x[-1])
+    deviance = mean_tweedie_deviance(y, mean, sample_weight=weights, power=POWERS[task.kind])
+    return deviance / 2 + task.lam * np.abs(x[:-1]).sum()
+
+
 def programs(task: Task) -> tuple[np.ndarray, ...]:
     """Q, c, G and h of a batch of programs, which `X` and `y` hold one above the other."""
     p = task.X.shape[-1]
@@ -77,7 +87,8 @@ def quadratic(task: Task, answer: np.ndarray) -> np.ndarray:
 OBJECTIVES = {
     f.__name__: f
     for f in (quantile, trend, zero_sum, fused, mcp, square_root, slope, cox, quadratic)
-} | images.OBJECTIVES
+}
+OBJECTIVES |= images.OBJECTIVES | dict.fromkeys(POWERS, tweedie)
 
 
 def values(task: Task, x: np.ndarray) -> np.ndarray:
@@ -92,8 +103,8 @@ def values(task: Task, x: np.ndarray) -> np.ndarray:
 def excess(task: Task, x: np.ndarray, best: np.ndarray) -> float:
     """How much worse x is than the `best` answer, relative to the objective at zero."""
     objective = OBJECTIVES[task.kind]
-    if task.kind in images.OBJECTIVES:  # relative to the optimum, which is far less
-        return float(objective(task, x) / objective(task, best) - 1)
+    if task.kind in images.OBJECTIVES | POWERS:  # relative to the optimum, which is far less
+        return float(np.max(values(task, x) / values(task, best)) - 1)
     if task.kind != "quadratic":
         return float(np.max((values(task, x) - values(task, best)) / values(task, 0 * x)))
     # There the objective at zero is 0. The median gradient must be right to a hundred times this.

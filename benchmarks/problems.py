@@ -9,7 +9,7 @@ from scipy import sparse
 
 from benchmarks import datasets
 from benchmarks.judges import dual_norm
-from benchmarks.objectives import slope_weights
+from benchmarks.objectives import POWERS, slope_weights
 from benchmarks.task import Task
 
 PATH_LENGTH = 100
@@ -142,6 +142,17 @@ def model_path(name: str, folder: Path | None, *, kind: str, ratio: float) -> Ta
         sums = np.cumsum(np.sort(np.abs(y @ X))[::-1]) / len(y)
         top = np.max(sums / np.cumsum(slope_weights(X.shape[1])))
     return replace(task, lams=top * np.geomspace(1, ratio, PATH_LENGTH))
+
+
+def claims(name: str, folder: Path | None, *, kind: str) -> Task:
+    """The cost of a claim for "gamma", or of a year insured, on raw columns, down to λmax/1000."""
+    X, (counts, cost, exposure), source = datasets.policies(name, folder)
+    weights = counts if kind == "gamma" else exposure
+    X, y, weights = X[weights > 0], cost[weights > 0] / weights[weights > 0], weights[weights > 0]
+    mean = np.average(y, weights=weights)
+    top = np.abs((weights * (y - mean)) @ X).max() / weights.sum() * mean ** (1 - POWERS[kind])
+    lams = top * np.geomspace(1, 1e-3, PATH_LENGTH)
+    return Task(kind, X, np.c_[y, weights], lams, intercept=True, source=source)
 
 
 def programs(name: str, folder: Path | None) -> Task:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import images, references, results
+from benchmarks import references, results
 from benchmarks.contenders import CONTENDERS
 from benchmarks.judges import CERTIFIED
 from benchmarks.objectives import OBJECTIVES
@@ -31,11 +31,14 @@ REFERENCE_SOLVERS = {
     "Clarabel": 1e-11,
     "skglm model": 1e-10,
     "sortedl1": 1e-9,
+    "glum": 1e-6,
+    "SPAMS trainDL": 1 / 200,
     "scikit-learn LARS": 0.0,
     "SPAMS": 0.0,
     "sparse_encode": 0.0,
     "etajax path": 1e-10,
     "etajax solve": 1e-10,
+    "etajax leave_one_out": 1e-10,
     "etajax vmap": 1e-10,
     "soft-impute": 1e-9,
     "adelie": 1e-20,
@@ -93,7 +96,7 @@ class CaseRunner:
 
     def accurate_answers(self) -> Iterator[np.ndarray]:
         path = self.scratch / "answer.npy"
-        if self.task.kind in images.OBJECTIVES:  # no peer comes that near in time
+        if self.case.subjects == ("etajax default",):  # no peer comes that near in time
             self.work("etajax solve", "answer", [1e-6], 60, answer=str(path), dtype="float64")
             yield np.load(path)
             return

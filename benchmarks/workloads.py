@@ -242,6 +242,33 @@ CASES = [
             ("V", "camera", "Robust PCA of a noisy film, float32", images.filmed, "inexact ALM"),
         )
     ),
+    *(
+        replace(
+            _path("W", name, (Target("etajax cross_validate", NEAR_OPTIMAL),), **kind),
+            subjects=("etajax leave_one_out",),
+            peers=("etajax cross_validate",),
+            tests=(NEAR_OPTIMAL,),
+        )
+        for name in ("riboflavin", "leukemia")
+        for kind in ({}, {"logistic": True})
+    ),
+    _model(
+        *("X", "camera", "Dictionary of 256 atoms", images.patches),
+        *("SPAMS trainDL", "scikit-learn dictionary"),
+        subjects=("etajax dictionary",),
+        threshold=2e-3,
+    ),
+    *(
+        _model(
+            "Y",
+            "ohlsson",
+            f"{kind.title()} path",
+            partial(problems.claims, kind=kind),
+            "glum",
+            subjects=PATH,
+        )
+        for kind in ("gamma", "tweedie")
+    ),
     Case(
         "small",
         "diabetes",

@@ -1,6 +1,7 @@
 """etajax, always with its default solver and settings."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from benchmarks import images, objectives
 from benchmarks.contenders.base import Contender, Run, decades, start_jax
+from benchmarks.contenders.image_peers import STEPS
 from benchmarks.contenders.model_peers import layer
 from benchmarks.task import Task
 
@@ -58,6 +60,9 @@ def _model(task: Task, X: Any, y: Any, lam: Any) -> Any:
     if task.kind == "trend":
         trend = penalties.TotalVariation(lam, order=task.group_size)
         return Problem(losses.Squared(None, y, reduction="sum"), trend)
+    if power := objectives.POWERS.get(task.kind):
+        loss = losses.Tweedie(X, y[:, 0], power, weights=y[:, 1], intercept=True)
+        return Problem(loss, penalties.L1(lam))
     if task.kind == "cox":
         return Problem(losses.Cox(X, y[:, 0], y[:, 1]), penalties.L1(lam))
     if task.kind == "square_root":
@@ -86,7 +91,12 @@ def _start(task: Task) -> tuple[Any, Any, Any, Any]:
 def path(task: Task) -> Run:
     jax, ex, X, y = _start(task)
     problem, lams = jax.block_until_ready((_problem(task, X, y, 1.0), jax.device_put(task.lams)))
-    return lambda tol: ex.path(problem, lams, tol=tol).x.block_until_ready()
+
+    def run(tol: float) -> Any:
+        fits = jax.block_until_ready(ex.path(problem, lams, tol=tol))
+        return np.c_[fits.x, fits.intercept] if task.kind in objectives.POWERS else fits.x
+
+    return run
 
 
 def solve(task: Task) -> Run:
@@ -109,6 +119,18 @@ def folds(task: Task) -> Run:
     _, ex, X, y = _start(task)
     problem = _problem(task, X, y, 1.0)
     return lambda tol: ex.cross_validate(problem, task.lams, tol=tol).path.x.block_until_ready()
+
+
+def left_out(task: Task) -> Run:
+    _, ex, X, y = _start(task)
+    problem = _problem(task, X, y, 1.0)
+    return lambda tol: ex.leave_one_out(problem, task.lams, tol=tol).path.x.block_until_ready()
+
+
+def dictionary(task: Task) -> Run:
+    jax, ex, Y, _ = _start(task)
+    learn = partial(ex.models.dictionary_learning, Y, images.ATOMS, task.lam, key=jax.random.key(0))
+    return lambda tol: learn(tol=0.0, max_steps=round(1 / tol)).x.block_until_ready()
 
 
 def programs(task: Task) -> Run:
@@ -158,8 +180,13 @@ CONTENDERS = [
         "etajax solve": solve,
         "etajax vmap": batch,
         "etajax cross_validate": folds,
+        "etajax leave_one_out": left_out,
         "etajax layer": programs,
         "etajax grad": _held_out(differentiate=True),
         "etajax forward": _held_out(differentiate=False),
     }.items()
-] + [Contender("etajax default", "etajax", "etajax default", solve, (1e-4,), compiles=True)]
+]
+CONTENDERS += [
+    Contender("etajax default", "etajax", "etajax default", solve, (1e-4,), compiles=True),
+    Contender("etajax dictionary", "etajax", "etajax dictionary", dictionary, STEPS, compiles=True),
+]

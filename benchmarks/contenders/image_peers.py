@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.contenders.base import Contender, Run, decades, start_jax
-from benchmarks.images import sampled_lines
+from benchmarks.images import ATOMS, BATCH, sampled_lines
 from benchmarks.task import Task
 
 STEPS = tuple(1 / round(50 * 1.15**k) for k in range(36))
@@ -117,7 +117,29 @@ def inexact_alm(task: Task) -> Run:
     return run
 
 
+def spams_dictionary(task: Task) -> Run:
+    import spams
+
+    signals = np.asfortranarray(task.X.T)
+    options = {"K": ATOMS, "lambda1": task.lam, "batchsize": BATCH, "verbose": False}
+    return lambda tol: spams.trainDL(signals, iter=round(1 / tol), **options).T
+
+
+def sklearn_dictionary(task: Task) -> Run:
+    from sklearn.decomposition import MiniBatchDictionaryLearning
+
+    def run(tol: float) -> np.ndarray:
+        model = MiniBatchDictionaryLearning(ATOMS, alpha=task.lam, batch_size=BATCH, random_state=0)
+        for batch in np.random.default_rng(0).integers(len(task.X), size=(round(1 / tol), BATCH)):
+            model.partial_fit(task.X[batch])
+        return model.components_
+
+    return run
+
+
 CONTENDERS = [
+    Contender("SPAMS trainDL", "spams-bin", "SPAMS", spams_dictionary, STEPS),
+    Contender("scikit-learn dictionary", "scikit-learn", "scikit-learn", sklearn_dictionary, STEPS),
     Contender("plain loop", "jax", "plain loop", plain_loop, STEPS, compiles=True),
     Contender("scico", "scico", "scico", scico, STEPS, compiles=True),
     Contender("sigpy", "sigpy", "sigpy", sigpy, STEPS, compiles=True),

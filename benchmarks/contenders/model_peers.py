@@ -156,7 +156,22 @@ def sortedl1(task: Task) -> Run:
     return run
 
 
+def glum(task: Task) -> Run:
+    import glum
+
+    family = glum.TweedieDistribution(objectives.POWERS[task.kind])
+    options = {"alpha": list(task.lams), "alpha_search": True, "l1_ratio": 1, "link": "log"}
+
+    def run(tol: float) -> np.ndarray:
+        model = glum.GeneralizedLinearRegressor(family=family, gradient_tol=tol, **options)
+        model.fit(task.X, task.y[:, 0], task.y[:, 1])
+        return np.c_[model.coef_path_, model.intercept_path_]
+
+    return run
+
+
 CONTENDERS = [
+    Contender("glum", "glum", "glum", glum, decades(-1, -7)),
     Contender("Clarabel", "clarabel", "Clarabel", clarabel, decades(-3, -11)),
     Contender("HiGHS", "scikit-learn", "HiGHS", highs),
     Contender("condat-tv", "condat-tv", "direct", condat),

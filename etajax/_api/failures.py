@@ -109,7 +109,9 @@ def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
         reason = "ran out of steps; raise `max_steps` or `tol`"
     else:
         reason = "stalled on rounding errors; raise `tol`"
-    if error.dtype == np.float32:
+    if problem.loss is not None and (known := problem.loss._diagnosis(solution.x)):
+        reason = known
+    elif error.dtype == np.float32:
         how = "pass float64 data"
         if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
             how = 'call jax.config.update("jax_enable_x64", True) before building the problem'

@@ -61,7 +61,7 @@ def solve(
     problem, request, fill = read_request(
         problem, solver, start, tol, max_steps, history, progress, certify
     )
-    solution = checked(_solve(problem, request), problem, request)
+    solution = checked(solve_request(problem, request), problem, request)
     return named(solution.replace(x=fill(solution.x)), problem)
 
 
@@ -80,7 +80,8 @@ def default_solver(problem: Problem, *, start: Any = None) -> Solver:
 
 
 @functools.partial(compiled, check=check_call)
-def _solve(problem: Problem, request: Request) -> Solution:
+def solve_request(problem: Problem, request: Request) -> Solution:
+    """`solve`, once its arguments are read."""
     model, options, start = request.lower(problem)
     valid = is_valid(request.faults(problem, model))
     results = solve_points(model, options, start, valid, jnp.ones(1, start.x.dtype))

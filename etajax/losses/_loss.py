@@ -55,6 +55,10 @@ class Loss(Node):
         """Whether it has kinks that the derivative rule cannot see."""
         return False
 
+    def _diagnosis(self, x: Any) -> str | None:
+        """What a solver that has ended short of x's tolerance has done, if the loss can tell."""
+        return None
+
     def _faults(self) -> list[Fault]:
         """Checks on values, which may be traced."""
         return []

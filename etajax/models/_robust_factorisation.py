@@ -19,13 +19,18 @@ from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
 from etajax._model.stationarity import Reference
 from etajax.losses._loss import Loss
-from etajax.models._sketch import check_rank, leading
+from etajax.models._sketch import check_rank, leading, read_factors
 
 # Dual steps between two gaps, and the most such blocks. The next step goes on from the same dual.
 _BLOCK, _MAX_BLOCKS = 10, 10
 _MAX_STEPS = 3000
 _ACCURACY = 0.5  # the subproblem's gap, as a share of the decrease that it has found
 _CLIP = 3.0  # the start ignores what lies beyond this many typical entries
+_FAR = 30  # times the largest entry
+_RUNS_OFF = (
+    "gave up, as the factors grow without bound: a spare rank fits outliers by sending missing "
+    "entries to infinity. Lower `rank`, or pass a small Ridge as `penalty`"
+)
 
 
 def robust_factorisation(
@@ -46,8 +51,8 @@ def robust_factorisation(
     is a stationary point: `error` bounds the decrease that a majorising surrogate could still give,
     relative to ΣW times the median |M|. It works under `jit` and `vmap`, and has no derivative.
 
-    A rank that the clean data does not need is spent on outliers, and the factors may then grow for
-    ever. A small `Ridge` as the penalty stops that.
+    A rank that the clean data does not need is spent on outliers. If entries are missing, the
+    factors may then grow for ever, and the solve ends `STALLED`. A small `Ridge` prevents that.
 
     Args:
         M: An m × n matrix. Without `weights`, NaN marks a missing entry.
@@ -63,21 +68,12 @@ def robust_factorisation(
         A `Solution` whose x is (U, V).
     """
     M, rank = as_array(M, "M"), as_count(rank, "rank")
-    if M.ndim != 2:
-        raise ValueError(f"`M` must be 2-D, but has shape {M.shape}.")
-    check_rank(rank, M.shape)
+    check_rank(rank, M.shape, "M")
     if weights is not None:
         weights = per_row(as_array(weights, "weights", M.dtype), M.shape, "weights", "`M`")
     loss = _Misfit.read(M, weights)
     problem = Problem(loss, _pair(penalty, "penalty"), _pair(constraint, "constraint"))
-    if start is None:
-        start = _first_factors(loss, rank)
-    else:
-        start = start.x if isinstance(start, Solution) else start
-        start = tuple(as_array(factor, "start", M.dtype) for factor in start)
-        wanted = [(n, rank) for n in M.shape]
-        if (shapes := [factor.shape for factor in start]) != wanted:
-            raise ValueError(f"`start` must hold factors of shapes {wanted}, not {shapes}.")
+    start = _first_factors(loss, rank) if start is None else read_factors(start, M, rank)
     solver = solvers.MM(surrogates.Relaxed(_Linearised()))
     return solve(
         problem,
@@ -113,6 +109,13 @@ class _Misfit(Loss):
 
     def value(self, x: tuple[Array, Array]) -> Array:
         return inner(self.weights, jnp.abs(x[0] @ x[1].T - self.M))
+
+    def runs_off(self, U: Array, V: Array) -> Array:
+        """Whether the fit of a missing entry is far beyond all that is observed."""
+        return jnp.abs(U @ V.T).max() > _FAR * jnp.abs(self.M).max()
+
+    def _diagnosis(self, x: Any) -> str | None:
+        return _RUNS_OFF if self.runs_off(*x) else None
 
     def _faults(self) -> list[Fault]:
         fine = jnp.all(jnp.isfinite(self.weights) & (self.weights >= 0))
@@ -198,7 +201,10 @@ class _Linearised(surrogates.Surrogate):
         first = (start.slope, start.slope, zero), (start.x, zero, zero + jnp.inf), jnp.int32(0)
         (dual, _, _), (v, decrease, _), _ = while_loop(rough, block, first)
         # Without a decrease x stays, and the next step goes on from this dual.
-        return start.replace(x=jnp.where(decrease > 0, v, start.x), slope=dual)
+        goes_on = (decrease > 0) & ~(
+            _misfit(model).runs_off(built.U, built.V) & (model.penalty(v) == 0)
+        )
+        return start.replace(x=jnp.where(goes_on, v, start.x), slope=dual)
 
     def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
         # With ρ ≥ ‖W‖₂ the surrogate is a bound everywhere, and by weak duality this sum is at
