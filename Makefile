@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-sample test-all lint notebooks docs bench gpu-check
+.PHONY: demo test test-slow test-sample test-all lint notebooks docs pictures bench gpu-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -50,7 +50,10 @@ notebooks: .venv/with-dev
 	ls build/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute --inplace
 
 docs: .venv/with-dev
-	$(BIN)/pdoc --docformat google --output-directory build/api etajax etajax.sklearn etajax.plot
+	$(BIN)/mkdocs build --strict
+
+pictures: .venv/with-sklearn+plot
+	$(BIN)/python docs/pictures.py
 
 .venv/peers: $(wildcard benchmarks/requirements*.txt) .venv/with-test
 	$(BIN)/python -m pip install --quiet -r benchmarks/requirements.txt

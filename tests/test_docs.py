@@ -1,5 +1,8 @@
-"""The README's example, and the table of solvers."""
+"""The README's example, and the manual's tables."""
 
+import importlib
+import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -8,7 +11,9 @@ import numpy as np
 import pytest
 
 import etajax as ex
-from etajax import constraints, losses, penalties
+from etajax import constraints, losses, operators, penalties
+from etajax._api.failures import check_call
+from etajax._api.request import read_request
 from etajax._model.normal_form import Model
 from etajax.solvers._choice import SOLVERS, choose
 
@@ -48,3 +53,36 @@ def test_the_readme_example():
         exec(example, names)
     assert list(np.flatnonzero(names["sol"].x)) == [0, 1, 2] and names["fits"].converged.all()
     assert names["slopes"].shape == (3,) and np.all(names["slopes"] > 0)
+
+
+def test_the_list_of_names_is_complete():
+    sections = (ROOT / "docs/names.md").read_text().split("\n## ")[1:]
+    listed = {s.split("`")[1]: sorted(re.findall(r"^\| `(\w+)` \|", s, re.M)) for s in sections}
+    modules = [f"etajax.{name}" for _, name, _ in pkgutil.iter_modules(ex.__path__)]
+    public = {
+        name: importlib.import_module(name) for name in ["etajax", *modules] if "._" not in name
+    }
+    assert listed == {
+        name: sorted(n for n in module.__all__ if not inspect.ismodule(getattr(module, n)))
+        for name, module in public.items()
+    }
+
+
+RECIPES = re.findall(r"^\| [^|]* \| `(.*\))` \|", (ROOT / "docs/recipes.md").read_text(), re.M)
+
+
+@pytest.mark.slow
+def test_every_recipe_is_a_valid_problem_that_a_solver_takes():
+    rng = np.random.default_rng(0)
+    names = NAMES | vars(operators) | {"np": np, "constraints": constraints}
+    names |= {"X": rng.random((8, 6)), "y": np.arange(8) % 2, "c": np.ones(6), "Q": np.eye(6)}
+    names |= {"labels": np.arange(6) // 2, "factors": np.arange(6), "kernel": np.ones((3, 3))}
+    names |= dict.fromkeys(("trials", "exposure", "time"), np.arange(1, 9))
+    names |= {"event": names["y"], "mask": np.eye(64), "kspace": 1j * np.eye(64)}
+    names |= {"rays": np.ones((8, 64 * 64))}
+    assert len(RECIPES) > 30
+    for terms in RECIPES:
+        problem = ex.Problem(*eval(f"[{terms}]", names))
+        start = np.ones(3) if "Smooth" in terms else None
+        check_call(*read_request(problem, start=start)[:2])
+        assert isinstance(ex.default_solver(problem, start=start), ex.solvers.Solver)

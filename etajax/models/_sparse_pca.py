@@ -205,6 +205,6 @@ class _Alternation(solvers.Solver):
 
 
 def _curvatures(gram: Array) -> Array:
-    """A row whose diagonal matrix lies above `gram`, by Gershgorin's theorem on its correlations."""
+    """The diagonal of a matrix above `gram`, by Gershgorin's theorem on its correlations."""
     lengths = jnp.sqrt(jnp.diag(gram))[None]
     return lengths * divide(jnp.abs(gram), lengths.T).sum(0, keepdims=True)
