@@ -50,7 +50,7 @@ notebooks: .venv/with-dev
 	ls build/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute --inplace
 
 docs: .venv/with-dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 pictures: .venv/with-sklearn+plot
 	$(BIN)/python docs/pictures.py

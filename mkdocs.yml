@@ -10,10 +10,11 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy, search.highlight]
 markdown_extensions:
+  - attr_list
   - pymdownx.highlight
   - pymdownx.superfences
   - tables
-  - toc: {permalink: true}
+  - toc: {permalink: true, toc_depth: 2}
 plugins:
   - search
   - mkdocstrings:
@@ -23,10 +24,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
             filters: ["!^_"]
-            inherited_members: true
-            members_order: __all__
-            merge_init_into_class: true
-            separate_signature: true
+            heading_level: 3
             show_bases: false
             show_root_toc_entry: false
             show_source: true

@@ -12,6 +12,7 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import operators as O
 from etajax import penalties as P
+from etajax._core.arrays import inner
 
 from .catalogue import minimise
 from .checks import assert_allclose
@@ -117,3 +118,9 @@ def test_robust_pca_recovers_a_matrix_of_low_rank():
     best = np.abs(y - low).sum() + 20 * np.linalg.norm(low, "nuc")
     assert_allclose(solution.objective, best, 1e-4)
     assert np.linalg.norm(np.array(solution.x) - low) < 1e-3 * np.linalg.norm(low)
+
+
+def test_a_long_inner_product_keeps_its_digits_in_float32():
+    """A megapixel image stalled, since its gap is the difference of two such sums."""
+    a = np.random.default_rng(0).exponential(size=(2, 1024, 1024)).astype("f4") ** 2
+    assert_allclose(jax.jit(inner)(a, a), np.sum(np.float64(a) ** 2), 5e-6)

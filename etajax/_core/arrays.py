@@ -12,6 +12,7 @@ LinearMap = Callable[[Array], Array]
 
 # Beyond this many entries, the products of an inner product no longer fit a CPU's cache.
 _LARGE = 2**15
+_LONG = 2**17  # terms, beyond which a float32 sum in sequence loses digits that a gap needs
 PLAUSIBLE = 32  # times the range of the observed entries, beyond it
 _SMALL = 2**10  # entries, up to which separate reductions measure faster than one pass
 
@@ -28,8 +29,9 @@ def matmul(a: Array, b: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The inner product of two arrays of any shape."""
-    if jnp.shape(a) == jnp.shape(b) and jnp.size(a) > _LARGE:
-        # On CPU a sum first writes out all the products.
+    roomy = jnp.size(a) <= _LONG or jnp.result_type(a) == np.float64
+    if jnp.shape(a) == jnp.shape(b) and jnp.size(a) > _LARGE and roomy:
+        # On CPU a sum first writes out all the products. This adds in sequence instead.
         return lax.dot_general(a, b, ((tuple(range(a.ndim)),) * 2, ((), ())), lax.Precision.HIGHEST)
     return jnp.sum(a * b)
 
