@@ -202,3 +202,11 @@ def test_an_offset_reaches_every_score():
         cross_val_score(es.GLM(**options), X, COUNTS, cv=folds, params={"offset": OFFSET})
     tuned = es.GLMCV(alphas=alphas, cv=folds, scoring="neg_mean_absolute_error", **options)
     assert_allclose(tuned.fit(X, COUNTS, offset=OFFSET).loss_path_, errors.T, 1e-5)
+
+
+@pytest.mark.parametrize("name", es.__all__)
+def test_every_estimator_states_its_routing(name):
+    with config_context(enable_metadata_routing=True):
+        requests = getattr(es, name)().get_metadata_routing().fit.requests
+    assert "sample_weight" in requests
+    assert "check_input" not in requests

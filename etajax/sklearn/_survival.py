@@ -150,6 +150,7 @@ class CoxRegression(_Cox, Fixed):
         X: Any,
         y: Any,
         sample_weight: Any = None,
+        check_input: bool = True,
         *,
         offset: Any = None,
         strata: Any = None,
