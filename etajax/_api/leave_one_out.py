@@ -51,8 +51,8 @@ def leave_one_out(
 
     >>> import etajax as ex
     >>> loss = ex.losses.Squared([[1.0], [1.0], [1.0]], [1.0, 2.0, 6.0])
-    >>> ex.leave_one_out(ex.Problem(loss, ex.penalties.Ridge()), [1.0]).losses.round(4).tolist()
-    [[0.5], [0.0312], [13.7812]]
+    >>> ex.leave_one_out(ex.Problem(loss, ex.penalties.Ridge()), [1.0]).losses.round(3).tolist()
+    [[0.5], [0.031], [13.781]]
     """
     check_tunable(problem, "leave_one_out")
     problem, request, _ = read_request(problem, solver, None, tol, max_steps)

@@ -18,8 +18,8 @@ class KullbackLeibler(LinearLoss):
 
     >>> import etajax as ex
     >>> loss = ex.losses.KullbackLeibler(None, [4.0, 0.0], offset=1.0, reduction="sum")
-    >>> ex.solve(ex.Problem(loss, ex.penalties.L1(1.0))).x.round(3).tolist()
-    [1.0, 0.0]
+    >>> ex.solve(ex.Problem(loss, ex.penalties.L1(2.0))).x.round(3).tolist()
+    [0.333, 0.0]
     """
 
     # A count of 0 puts a kink at the edge of the domain, and the slope is steep beside any other.
