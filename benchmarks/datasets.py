@@ -34,6 +34,10 @@ class Data(NamedTuple):
 
 def load(name: str, folder: Path | None) -> Data:
     """The named data set. For ratings, `X` is the mask of observed entries of `y`."""
+    if "-" in name:  # A corner of one, such as "singh-64x6829".
+        name, shape = name.split("-")
+        (X, y, source), (n, p) = load(name, folder), map(int, shape.split("x"))
+        return Data(X[-n:, :p] if X.size else X, y[-n:], source)
     if name == "diabetes":
         return Data(*load_diabetes(return_X_y=True), "scikit-learn")
     if name not in SHAPES:  # The name is a shape, such as "500x5000".

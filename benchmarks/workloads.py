@@ -135,10 +135,12 @@ CASES = [
         _path("A", name, _GENERAL, memory_limit=1000)
         for name in ("leukemia", "riboflavin", "singh")
     ),
+    _path("A", "singh-64x6829", (*_GENERAL, Target("CD", CERTIFIED))),
     _path("B", "500x5000", _GENERAL),
     *(_path("C", name, _GENERAL, TALL) for name in ("usps", "spam")),
     _path("D", "leukemia", _GENERAL, CD, logistic=True),
     *(_path("E", name, _GENERAL, CD, group_size=5) for name in ("singh", "500x5000")),
+    _path("E", "singh-64x6829", _GENERAL, CD, group_size=4),
     Case(
         "F",
         "usps",
@@ -193,6 +195,10 @@ CASES = [
         "condat-tv",
     ),
     _model("M", "hc1", "Trend filter", partial(problems.trend, order=2, lam=500.0), "Clarabel"),
+    _model(
+        *("M", "hc1-6000x1", "Trend filter with few knots"),
+        *(partial(problems.trend, order=2, lam=2e4), "Clarabel"),
+    ),
     _model(
         "N", "colon", "Zero-sum Lasso", _fit(kind="zero_sum", share=0.1, columns=1000), "Clarabel"
     ),
