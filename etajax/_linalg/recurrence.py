@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.control import scan
-from etajax._core.scalar import on_a_cpu_else
+from etajax._core.scalar import on_a_cpu_else, one_kernel
 
 
 def decayed_sums(decay: Array, values: Array) -> Array:
@@ -41,6 +41,9 @@ def _by_doubling(reverse: bool, decay: Array, values: Array) -> Array:
 
 
 _FORWARDS, _BACKWARDS = (
-    on_a_cpu_else(*(functools.partial(fun, reverse) for fun in (_in_sequence, _by_doubling)))
+    on_a_cpu_else(
+        one_kernel(functools.partial(_in_sequence, reverse)),
+        functools.partial(_by_doubling, reverse),
+    )
     for reverse in (False, True)
 )
