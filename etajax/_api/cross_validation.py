@@ -14,7 +14,7 @@ from etajax._api.folds import rare_class, read_folds
 from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
 from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
-from etajax._api.scores import OnHost, read_score, scored
+from etajax._api.scores import HostScore, read_score, scored
 from etajax._api.selection import (
     CrossValidation,
     named_choices,
@@ -100,9 +100,9 @@ def check_tunable(problem: Problem, caller: str) -> None:
 def validated(
     problem: Problem, request: Request, grid: Any, folds: Any, score: Any, lanes: Any = None
 ) -> CrossValidation:
-    """`cross_validate`, once its arguments are read. `score` may also be an `OnHost`."""
+    """`cross_validate`, once its arguments are read. `score` may also be an `HostScore`."""
     lams, num, ratio = read_grid(*grid)
-    on_host, lanes = isinstance(score, OnHost), read_lanes(lanes, num)
+    on_host, lanes = isinstance(score, HostScore), read_lanes(lanes, num)
     result, worst, fits = _cross_validate(
         problem,
         request,

@@ -40,7 +40,7 @@ class Own(HoldsFunctions):
         return value
 
 
-class OnHost(NamedTuple):
+class HostScore(NamedTuple):
     """A score that JAX cannot trace: a function from each fold's x and intercept to `losses`."""
 
     losses: Callable[[Any, Any], Any]

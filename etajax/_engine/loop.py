@@ -90,6 +90,7 @@ class _Test(NamedTuple):
     seen: Certificate
     status: Array  # of each strength, should it end here
     finished: Array  # how many do end
+    current: Any  # the place of the first that does not, or else of the last
 
 
 class _Loop(NamedTuple):
@@ -102,6 +103,11 @@ class _Loop(NamedTuple):
     rows: Array  # where each strength's result is stored
     starts: Point | None  # one for each strength, in place of the last solution
     reference: Reference | None
+
+    @property
+    def offsets(self) -> Array:
+        """The places in a window."""
+        return jnp.arange(self.schedule.width, dtype=jnp.int32)
 
     def follow(self, carry: _Carry) -> _Carry:
         """Run rounds until the last strength has ended, or the schedule gives up."""
@@ -132,12 +138,11 @@ class _Loop(NamedTuple):
     def step(self, carry: _Carry) -> _Step:
         """Advance on the window of strengths that begins at the carry's position."""
         watch, total, strengths, rows = carry.watch, len(self.rows), self.strengths, self.rows
-        offsets = jnp.arange(self.schedule.width, dtype=jnp.int32)
-        places = carry.position + offsets
+        places = carry.position + self.offsets
         if total > 1:
             strengths = strengths.at[places].get(mode="clip")
             rows = rows.at[places].get(mode="fill", fill_value=total)
-        before = jnp.where(offsets == 0, watch.steps, 0)
+        before = jnp.where(self.offsets == 0, watch.steps, 0)
         round_ = Round(
             strengths,
             budgets=jnp.where(places < total, self.options.max_steps - before, 0),
@@ -166,43 +171,44 @@ class _Loop(NamedTuple):
     def test(self, carry: _Carry, step: _Step) -> _Test:
         """Certify the window. Only its first strength can end unconverged."""
         schedule, round_, width = self.schedule, step.round_, self.schedule.width
-        offsets = jnp.arange(width, dtype=jnp.int32)
-        exhausted = step.steps[0] >= self.options.max_steps
+        offsets, exhausted = self.offsets, step.steps[0] >= self.options.max_steps
         last, stalled = (offsets == 0) & (exhausted | round_.last), (offsets == 0) & round_.last
         # A tight gap is waited for as long as the residuals took to meet the tolerance.
         settles = last | (2 * carry.watch.waited >= jnp.maximum(carry.watch.rounds, 1))
         due = stacked(_is_due(carry.watch.rounds), width)
         effort = Effort(due, last, stalled, stepped=step.steps > 0, settles=settles)
         seen = each_row(self.certify, round_.strengths, step.points, step.steps, effort)
-
-        converged = seen.error <= round_.tol
-        status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
-        status = jnp.where(converged, Status.CONVERGED.value, status)
-        broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
-        starts_anywhere = self.model.linear and self.model.fit._has_domain
-        if starts_anywhere or self.model.interior is not None:
-            # A splitting method meets the loss's domain only in the limit, as it does a constraint.
-            outside = broken & (~last | jnp.isfinite(carry.watch.merit))
-            outside &= (starts_anywhere | ~round_.fresh) & jnp.isfinite(step.points.x).all()
-            status, broken = (
-                jnp.where(outside & ~last, Status.STALLED.value, status),
-                broken & ~outside,
-            )
-        status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
-        if (verdict := step.points._verdict) is not None:
-            status = jnp.where(verdict > 0, verdict, status)
+        status = self.status(carry.watch, step, seen, exhausted, last)
 
         passed = (status == Status.CONVERGED.value) | (offsets == 0) & carry.watch.passed
         identified = schedule.identified(self.model, step.state, round_, step.points, seen)
         ended = passed & (identified | ~schedule.identify)
         ended |= last | (offsets == 0) & (status >= Status.INVALID.value)
         ended &= carry.position + offsets < len(self.rows)
-        return _Test(seen, status, jnp.where(ended, width, offsets).min())
+        finished = jnp.where(ended, width, offsets).min()
+        return _Test(seen, status, finished, 0 if width == 1 else jnp.minimum(finished, width - 1))
+
+    def status(
+        self, watch: _Watch, step: _Step, seen: Certificate, exhausted: Array, last: Array
+    ) -> Array:
+        """That of each strength, should it end here."""
+        status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
+        status = jnp.where(seen.error <= step.round_.tol, Status.CONVERGED.value, status)
+        broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
+        starts_anywhere = self.model.linear and self.model.fit._has_domain
+        if starts_anywhere or self.model.interior is not None:
+            # A splitting method meets the loss's domain only in the limit, as it does a constraint.
+            outside = broken & (~last | jnp.isfinite(watch.merit))
+            outside &= (starts_anywhere | ~step.round_.fresh) & jnp.isfinite(step.points.x).all()
+            status = jnp.where(outside & ~last, Status.STALLED.value, status)
+            broken &= ~outside
+        status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
+        verdict = step.points._verdict
+        return status if verdict is None else jnp.where(verdict > 0, verdict, status)
 
     def store(self, carry: _Carry, step: _Step, test: _Test) -> _Carry:
         """Write the window's results, and slide past the strengths that have ended."""
-        (seen, status, finished), total, width = test, len(self.rows), self.schedule.width
-        current = 0 if width == 1 else jnp.minimum(finished, width - 1)
+        (seen, status, finished, current), total, width = test, len(self.rows), self.schedule.width
         points = _completed(self.model, step.points, carry.start)
         worse = self.is_worse(carry, step, test)
         results = self.written(carry, step, test, points, worse)
@@ -233,7 +239,7 @@ class _Loop(NamedTuple):
 
     def written(self, carry: _Carry, step: _Step, test: _Test, points: Point, worse: Any) -> Any:
         """The results, with the window's at their rows. Rows out of range are dropped."""
-        (seen, status, _), total = test, len(self.rows)
+        seen, status, total = test.seen, test.status, len(self.rows)
         findings = stacked(self.schedule.findings(self.model, step.state), self.schedule.width)
         outcome = Outcome(*seen[:3], status, step.steps, findings, seen.correlation)
         latest = points, shaped_as(outcome, carry.results[1])
@@ -253,15 +259,13 @@ class _Loop(NamedTuple):
         """Move the progress bar, and return the history with this round, if either is wanted."""
         if not self.options.progress and carry.history is None:
             return None
-        offsets = jnp.arange(self.schedule.width, dtype=jnp.int32)
-        current = jnp.minimum(test.finished, self.schedule.width - 1)
         if self.options.progress:
-            ended = jnp.sum((offsets < test.finished) & (step.rows < len(self.rows)))
-            steps, error = row((step.steps, test.seen.error), current)
+            ended = jnp.sum((self.offsets < test.finished) & (step.rows < len(self.rows)))
+            steps, error = row((step.steps, test.seen.error), test.current)
             progress.update(ended, self.options.progress, steps, error)
         if carry.history is None:
             return None
-        after = jnp.where(offsets <= current, step.steps, -1)
+        after = jnp.where(self.offsets <= test.current, step.steps, -1)
         replay = self.replay(carry.state, step)
         bounded = step.points.lower is not None
         return history.extended(carry.history, replay, step.rows, step.before, after, bounded)
@@ -270,7 +274,7 @@ class _Loop(NamedTuple):
         """A function that takes the round again, and cuts its i-th strength short."""
 
         def cut_short(i: Array, steps: Array) -> Certificate:
-            round_, offsets = step.round_, jnp.arange(len(step.rows), dtype=jnp.int32)
+            round_, offsets = step.round_, self.offsets
             budgets = jnp.where(offsets < i, round_.budgets, jnp.where(offsets == i, steps, 0))
             points = self.schedule.advance(self.model, state, round_._replace(budgets=budgets))[1]
             effort = Effort(whole=True, settles=True)

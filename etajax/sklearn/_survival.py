@@ -27,6 +27,10 @@ _concordance = recent(concordance)
 _ROUTED = {"offset": True, "strata": True, "start": True}
 
 
+def _labels(strata: Any, rows: int) -> np.ndarray:
+    return np.full(rows, None) if strata is None else np.asarray(strata)
+
+
 def _read_outcomes(y: Any) -> np.ndarray:
     """A column of times, and one of events."""
     if y is None:
@@ -65,7 +69,7 @@ class _Cox(Estimator):
         """The chance that each row has had no event by each of `times`, from Breslow's hazard."""
         check_is_fitted(self, "coef_")
         z, times = self._linear(X, offset), np.ravel(read(times, "times"))
-        labels = np.full(len(z), None) if strata is None else np.asarray(strata)
+        labels = _labels(strata, len(z))
         check_consistent_length(z, labels)
         hazards = np.empty((len(z), len(times)))
         for label in set(labels.tolist()):
@@ -102,8 +106,7 @@ class _Cox(Estimator):
                 None, *y.T, weights=weights, strata=rows["strata"], start=rows["start"]
             )
             hazard = np.asarray(loss.baseline_hazard(z - self._typical))
-        labels = np.full(len(z), None) if rows["strata"] is None else np.asarray(rows["strata"])
-        self._baselines = {}
+        labels, self._baselines = _labels(rows["strata"], len(z)), {}
         for label in set(labels.tolist()):
             times, first = np.unique(y[labels == label, 0], return_index=True)
             self._baselines[label] = times, hazard[labels == label][first]

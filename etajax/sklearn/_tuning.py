@@ -16,7 +16,7 @@ from sklearn.model_selection import check_cv
 from etajax._api.cross_validation import validated
 from etajax._api.folds import read_folds
 from etajax._api.request import read_request
-from etajax._api.scores import NAMES, OnHost, read_score
+from etajax._api.scores import NAMES, HostScore, read_score
 from etajax._api.selection import near_miss, warn_of_an_end
 from etajax._core.input import as_count
 from etajax._engine.solution import Solution
@@ -92,7 +92,7 @@ class CrossValidated(Estimator):
                 ]
             )
 
-        return OnHost(losses)
+        return HostScore(losses)
 
     def _judged(self, scorer: Any, loss: LinearLoss, rows: Data, x: Any, intercept: Any) -> float:
         """What a scorer of scikit-learn's makes of one fit. It knows nothing of offsets."""
