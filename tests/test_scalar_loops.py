@@ -331,6 +331,21 @@ def test_several_outputs_with_more_features_than_rows(raw, dtype):
     assert_optimal(last, loss + float(last.lams) * cp.sum(cp.norm(x, 2, axis=1)), x, b=b)
 
 
+@pytest.mark.sampled(0, 2)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("size", "intercept"), [(1, True), (5, True), (7, False), (105, True)])
+def test_working_sets_of_whole_groups(size, intercept, dtype):
+    X, y = (a.astype(dtype) for a in wide_data(14, 420))
+    weights = np.random.default_rng(2).uniform(0.5, 2, 420 // size).astype(dtype)
+    loss = L.Squared(X, y + 3 * intercept, intercept=intercept)
+    fits = ex.path(ex.Problem(loss, P.GroupL2(1.0, size, weights)), num=4)
+    x, b, last = cp.Variable(420), cp.Variable(), jax.tree.map(lambda a: a[-1], fits)
+    norms = cp.norm(cp.reshape(x, (len(weights), size), "C"), 2, axis=1)
+    squares = cp.sum_squares(X @ x + intercept * (b - 3) - y) / 28
+    assert fits.converged.all()
+    assert_optimal(last, squares + float(last.lams) * weights @ norms, x, b=b)
+
+
 @pytest.mark.parametrize("size", [1, 13])
 def test_decayed_sums(size):
     decay, values = np.random.default_rng(0).random((2, size))

@@ -264,7 +264,9 @@ class Model(Node):
         """The model on the rows `index` of x, or on all, with their columns dense, or else X."""
         if index is None and isinstance(self.fit.X, Dense):
             return self
-        index = jnp.arange(len(self.origin)) if index is None else index
+        if index is None:
+            columns = self.fit.X._columns(jnp.arange(len(self.origin)), self.origin.dtype)
+            return self.replace(loss=self.fit.replace(X=ByColumns(columns)))
         X = X or ByColumns(self.fit.X._columns(index, self.origin.dtype))
         return self.replace(
             loss=self.fit.replace(X=X),

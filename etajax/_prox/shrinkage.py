@@ -334,13 +334,10 @@ class Shrinkage(Term):
             a = a if jnp.ndim(a) else column(jnp.full(shape[0], a), len(shape))
             return jnp.concatenate([a, jnp.zeros_like(a[:1])])
 
-        groups = self.groups
-        if groups is not None:
-            last = jnp.full(1, len(groups.strength), jnp.int32)
-            labels = None if groups.labels is None else jnp.concatenate([groups.labels, last])
-            groups = groups.replace(strength=pad(groups.strength), labels=labels)
         padded = jax.tree.map(pad, self.replace(groups=None))
-        return padded.replace(groups=groups, padded_scalars=self._uniform)
+        return padded.replace(
+            groups=self.groups and self.groups.padded(), padded_scalars=self._uniform
+        )
 
 
 def _largest_ratio(a: Array, b: Any) -> Array:

@@ -75,7 +75,7 @@ class Grouping(Node):
         if self.size is not None:
             if rows % self.size:
                 raise ValueError(f"`groups` of size {self.size} do not divide {rows} features.")
-            labels, count = jnp.arange(rows, dtype=jnp.int32) // self.size, rows // self.size
+            count = rows // self.size
         elif self.reach > rows:
             raise ValueError(f"`groups` holds the index {self.reach - 1}, but x has {rows} rows.")
         elif labels is not None and self.index is None and len(labels) != rows:
@@ -83,6 +83,8 @@ class Grouping(Node):
         if weights is not None and weights.shape != (count,):
             raise ValueError(f"`weights` has shape {weights.shape}, but there are {count} groups.")
         weights = jnp.ones(count, jnp.result_type(lam)) if weights is None else weights
+        if self.size is not None:
+            return Groups.consecutive(weights, self.size, rows), Identity()
         if self.index is None:
             return Groups(weights, labels), Identity()
         if self.overlapping:

@@ -8,6 +8,8 @@ from jax import Array, lax
 from etajax._core.arrays import divide
 from etajax._core.platforms import on_cpu, on_one_cpu
 from etajax._model.normal_form import Model
+from etajax._prox.groups import Groups
+from etajax._prox.shrinkage import Shrinkage
 from etajax.operators._base import Columns
 
 # A working set is used while the support fills no more than this share of it.
@@ -69,8 +71,9 @@ class Stage(NamedTuple):
         Dense columns are picked out only if `copy`.
         """
         if not self.listed:
-            index = lax.top_k(scores, self.rows)[1]
-            return model.take(index, None if copy else Columns(model.fit.X, index)), index
+            index, term = _best(model, scores, self.rows)
+            small = model.take(index, None if copy else Columns(model.fit.X, index))
+            return small.replace(term=term), index
         features = model.layout.shape[0]
         best, index = lax.top_k(scores[:features], self.rows - len(scores) + features)
         due = jnp.sum(best >= 0, dtype=jnp.float32)
@@ -78,6 +81,22 @@ class Stage(NamedTuple):
         X = model.fit.X._listed(index, count)
         index = jnp.concatenate([index, jnp.arange(features, len(scores), dtype=index.dtype)])
         return model.take(index, X), index
+
+
+def _best(model: Model, scores: Array, rows: int) -> tuple[Array, Shrinkage]:
+    """About so many rows with the best scores, and their term. Groups of one size stay whole."""
+    term, features = model.shrinkage, model.layout.shape[0]
+    groups = term.groups
+    if groups is None or groups.size is None or term.l1 is not None or groups.size > rows:
+        index = lax.top_k(scores, rows)[1]
+        return index, term._take(index, len(scores))
+    by_group = scores[:features].reshape(-1, groups.size).max(1)
+    chosen = lax.top_k(by_group, min(-(-rows // groups.size), len(by_group)))[1]
+    index = groups.size * chosen[:, None] + jnp.arange(groups.size, dtype=chosen.dtype)[None]
+    whole = Groups.consecutive(groups.strength[chosen], groups.size, index.size)
+    index = jnp.append(index, jnp.arange(features, len(scores), dtype=index.dtype))
+    whole = whole.padded() if len(scores) > features else whole
+    return index, term._take(index, len(scores)).replace(groups=whole)
 
 
 def pivots(model: Model) -> bool:
