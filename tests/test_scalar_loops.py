@@ -19,6 +19,8 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import penalties as P
 from etajax._linalg.recurrence import _by_doubling, decayed_sums
+from etajax._model.normal_form import Model
+from etajax.solvers._eta_newton.working_sets import Stage
 
 from .catalogue import minimise
 from .checks import assert_allclose
@@ -344,6 +346,23 @@ def test_working_sets_of_whole_groups(size, intercept, dtype):
     squares = cp.sum_squares(X @ x + intercept * (b - 3) - y) / 28
     assert fits.converged.all()
     assert_optimal(last, squares + float(last.lams) * weights @ norms, x, b=b)
+
+
+def test_a_working_set_has_the_penalty_of_its_own_groups():
+    # A solve would hide a fault here, since it falls back on all the features.
+    rng = np.random.default_rng(0)
+    weights, scores, x = rng.random(20), rng.random(101), rng.standard_normal(101)
+    problem = ex.Problem(L.Squared(*wide_data(6, 100), intercept=True), P.GroupL2(1.0, 5, weights))
+
+    @jax.jit
+    def picked(problem, scores, x):
+        small, index = Stage(12, dense=True).select(Model.of(problem), scores, True)
+        return small.penalty(x[index]), index
+
+    value, index = picked(problem, scores, x)
+    best = np.argsort(-scores[:100].reshape(20, 5).max(1))[:3]
+    assert index.tolist() == [*np.arange(100).reshape(20, 5)[best].ravel(), 100]
+    assert_allclose(value, weights[best] @ np.linalg.norm(x[:100].reshape(20, 5)[best], axis=1))
 
 
 @pytest.mark.parametrize("size", [1, 13])
