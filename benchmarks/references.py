@@ -27,7 +27,9 @@ def compute(task: Task, threshold: float, answers: Callable[[], Iterable[np.ndar
     if task.kind == "denoising":
         return _denoising_bound(task, SLACK * threshold)
     if task.kind in OBJECTIVES:
-        best = min(answers(), key=lambda x: np.sum(values(task, x)))
+        best = min(answers(), key=lambda x: np.sum(values(task, x)), default=None)
+        if best is None:
+            raise SystemExit("No peer gave a reference answer in time. Raise --limit.")
         return Reference(best, 0.0)
     # Weak duality makes the bound valid whoever proposed the point, so no peer is trusted.
     primal, dual, gap = np.inf, 0.0, np.inf
