@@ -3,6 +3,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Tests compile much and run little, so they trade XLA's optimisations for compile time.
 # `AS_USERS=1` leaves XLA's and JAX's settings as users have them.
@@ -35,6 +36,15 @@ def _free_compiled_programs():
     # Thousands of live executables exhaust a process's memory mappings.
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _stay_within_memory_maps():
+    # One module's sweep can do so too. Linux allows 65,530, and beyond that XLA aborts.
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="module")
