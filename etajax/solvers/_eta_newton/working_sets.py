@@ -84,9 +84,12 @@ class Stage(NamedTuple):
 
 
 def _best(model: Model, scores: Array, rows: int) -> tuple[Array, Shrinkage]:
-    """About so many rows with the best scores, and their term. Groups of one size stay whole."""
+    """About so many rows with the best scores, and their term.
+
+    On a CPU, where scatters are dear, groups of one size stay whole.
+    """
     term, features = model.shrinkage, model.layout.shape[0]
-    groups = term.groups
+    groups = term.groups if on_cpu() else None
     if groups is None or groups.size is None or term.l1 is not None or groups.size > rows:
         index = lax.top_k(scores, rows)[1]
         return index, term._take(index, len(scores))
