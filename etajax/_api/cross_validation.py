@@ -100,7 +100,7 @@ def check_tunable(problem: Problem, caller: str) -> None:
 def validated(
     problem: Problem, request: Request, grid: Any, folds: Any, score: Any, lanes: Any = None
 ) -> CrossValidation:
-    """`cross_validate`, once its arguments are read. `score` may also be an `HostScore`."""
+    """`cross_validate`, once its arguments are read. `score` may also be a `HostScore`."""
     lams, num, ratio = read_grid(*grid)
     on_host, lanes = isinstance(score, HostScore), read_lanes(lanes, num)
     result, worst, fits = _cross_validate(
