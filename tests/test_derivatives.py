@@ -236,3 +236,62 @@ def test_total_variation_of_an_image():
         return outputs(ex.solve(ex.Problem(data.denoise(y), P.TotalVariation(lam)), tol=1e-13))
 
     assert_matches_differences(fun, np.float64(0.2), 1e-5, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "slope"),
+    [
+        (P.Lp(0.3, 1.5), 0),
+        (P.Lp(0.0, 1.5), 1),
+        (P.Lp(0.3, 2, groups=2), 1 / 1.6),
+        (P.MCP(0.3), 0),
+        (P.MCP(0.0), 1),
+        (P.MCP(0.0, groups=2), 1),
+        (P.SLOPE(0.0), 1),
+    ],
+)
+def test_the_slope_of_a_prox_at_zero_and_where_squares_underflow(penalty, slope):
+    v = np.float32([0, 0, 5e-20, -5e-20, -1e-30, 1e-30])
+    with jax.enable_x64(False):
+        both = jax.jit(lambda v: (jax.jacfwd(penalty.prox)(v), jax.jacrev(penalty.prox)(v)))
+        for jacobian in both(v):
+            assert_allclose(jacobian, slope * np.eye(6), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [None, 2])
+def test_an_intercept_of_exactly_zero_follows_the_targets(groups):
+    X, y = np.array([[1.0, 2], [-1, -2], [2, -1], [-2, 1]]), np.array([1.0, -1, 3, -3])
+
+    def intercept(shift):
+        loss = L.Squared(X, y + shift, intercept=True)
+        return ex.solve(ex.Problem(loss, P.Lp(0.1, 1.5, groups=groups))).intercept
+
+    assert_allclose(jax.jit(jax.value_and_grad(intercept))(0.0), [0, 1], atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("p", "weight", "slope"), [(1.5, 0.0, 1.0), (2, 1.0, 0.8)])
+def test_a_row_that_is_fitted_exactly_does_not_pin_a_smooth_loss(p, weight, slope):
+    X, y = np.array([[1.0, 2], [-1, -2], [2, -1], [-2, 1], [0, 0]]), np.array([1.0, -1, 3, -3, 0])
+    moves, weights = np.array([1.0, 1, 1, 1, 0]), np.array([1, 1, 1, 1, weight])
+
+    def intercept(shift):
+        loss = L.Lp(X, y + shift * moves, p, intercept=True, weights=weights)
+        return ex.solve(ex.Problem(loss, P.Ridge(0.5))).intercept
+
+    assert_allclose(jax.jit(jax.value_and_grad(intercept))(0.0), [0, slope], atol=1e-6)
+
+
+@pytest.mark.parametrize("step", [1.0, np.array([0.5, 1, 1, 1])], ids=["one step", "several"])
+def test_slope_has_a_kink_at_a_tie_or_a_zero_only_if_its_weights_make_one(step):
+    jacobian = jax.jit(jax.jacfwd(lambda v, weights: P.SLOPE(1.0, weights).prox(v, step)))
+    tied = np.array([[1, 0, 0, 0], [0, 0.5, -0.5, 0], [0, -0.5, 0.5, 0], [0, 0, 0, 1]])
+    for v, weights, expected in [
+        ([9, 5, -5, 2], [3, 1, 1, 1], np.eye(4)),
+        ([9, 5, -5, 2], [3, 2, 1, 1], tied),
+        ([9, 5, 0, 0], [3, 2, 0, 0], np.eye(4)),
+        ([9, 5, 0, 0], [3, 2, 1, 0], np.diag([1, 1, 0, 0])),
+        ([9, 5, 0.5, 0], [3, 2, 1, 0], np.diag([1, 1, 0, 0])),
+    ]:
+        assert_allclose(jacobian(np.float64(v), np.float64(weights)), expected, atol=1e-12)

@@ -79,6 +79,17 @@ def norm(a: Array) -> Array:
     return sqrt(inner(a, a))
 
 
+def least(like: Array) -> Any:
+    """The least size whose square does not underflow. Below it, a quotient has no derivative."""
+    return jnp.finfo(like.dtype).tiny ** 0.5
+
+
+def odd(fun: Callable[[Array], Array], x: Array) -> Array:
+    """sign(x) · fun(|x|), entry by entry, with the right slope at 0 too."""
+    size = fun(jnp.where(x == 0, least(x), jnp.abs(x)))
+    return jnp.where(x == 0, x * (size / least(x)), jnp.sign(x) * size)
+
+
 def soft_threshold(v: Array, threshold: Any) -> Array:
     """Move each entry towards 0 by `threshold`. A zero threshold is the identity, also at 0."""
     return jnp.where((jnp.abs(v) <= threshold) & (threshold > 0), 0, v - jnp.sign(v) * threshold)

@@ -17,9 +17,10 @@ def falling_order(sizes: Array, floor: Array) -> Array:
 
 @one_kernel
 def pooled(sizes: Array, pulls: Array) -> tuple[Array, Array]:
-    """That order, and labels for the runs on which the falling fit of sizes − pulls is constant.
+    """That order, and labels for the runs that the falling fit of sizes − pulls averages over.
 
-    It pools adjacent violators. All sizes below the last pull are one run, whose fit is below 0.
+    It pools adjacent violators, but no mere ties, whose entries have derivatives of their own.
+    All sizes up to the last pull are one run, whose fit is at most 0.
     """
     order, count = _sorted(sizes, pulls[-1])
 
@@ -28,7 +29,7 @@ def pooled(sizes: Array, pulls: Array) -> tuple[Array, Array]:
 
         def rises(c: Any) -> Array:
             below = get(runs, jnp.maximum(c[0] - 1, 0))
-            return (c[0] > 0) & (c[1][0] * below[1] >= below[0] * c[1][1])
+            return (c[0] > 0) & (c[1][0] * below[1] > below[0] * c[1][1])
 
         own = jnp.stack([get(sizes, get(order, k)) - get(pulls, k), jnp.ones((), sizes.dtype)])
         top, run = while_loop(rises, lambda c: (c[0] - 1, c[1] + get(runs, c[0] - 1)), (top, own))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide
+from etajax._core.arrays import divide, least, odd
 from etajax._core.term import Can, Shape, Term
 from etajax._prox.groups import Groups
 from etajax._prox.power import power_conjugate
@@ -74,9 +74,13 @@ class Radial(Term):
         return jnp.sum(self._weights() * self.profile.phi(self._sizes(x)))
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
-        sizes = self._sizes(x := self._clip(x))
-        factors = divide(self.profile._shrink(sizes, step * self._weights()), sizes)
-        return x * self._spread(factors, x.ndim)
+        x, step = self._clip(x), step * self._weights()
+        if self.groups is None:
+            return odd(lambda sizes: self.profile._shrink(sizes, step), x)
+        # At 0 the factor is its limit.
+        sizes = self.groups.norms(x)
+        shrunk = self.profile._shrink(jnp.where(sizes == 0, least(x), sizes), step)
+        return x * self.groups.spread(divide(shrunk, sizes, shrunk / least(x)), x.ndim)
 
     def conjugate(self, u: Array) -> Array:
         strength = self._weights() * self.profile.lam

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, inner, materialise, probe
+from etajax._core.arrays import column, divide, epsilon, inner, least, materialise, probe
 from etajax._core.input import as_array, read, working_dtype
 from etajax._core.operator import Operator
 from etajax._core.pytree import cast
@@ -87,11 +87,11 @@ class Quadratic(Loss):
 
     def _indefinite(self) -> Array:
         """Whether Q has an eigenvalue further below 0 than rounding would put one."""
-        margin, tiny = epsilon(self.c) ** 0.5, jnp.finfo(self.c.dtype).tiny ** 0.5
+        margin = epsilon(self.c) ** 0.5
         like = jnp.zeros(self.Q.in_shape or self.c.shape, self.c.dtype)
         if isinstance(self.Q, Dense) or like.size <= _WRITTEN_OUT:
             Q = self.Q.matrix if isinstance(self.Q, Dense) else materialise(self._map, like)
-            jitter = jnp.eye(len(Q), dtype=Q.dtype) * (2 * margin * Q + tiny)
+            jitter = jnp.eye(len(Q), dtype=Q.dtype) * (2 * margin * Q + least(self.c))
             return jnp.isnan(cholesky(Q + Q.T + jitter)[-1, -1])
         # From a random start, CG meets negative curvature before it can converge (Royer, O'Neill
         # and Wright, 2020). It then stops with its residual still large.

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, soft_threshold
+from etajax._core.arrays import divide, epsilon, odd, soft_threshold
 from etajax._core.input import scalar_fields
 from etajax._core.kink import Kink
 from etajax._core.operator import Identity
@@ -173,7 +173,7 @@ class Lp(Residual):
         return jnp.where(z == self.y, 0, weight * (z - self.y)), weight
 
     def _prox(self, z: Array, step: Any) -> Array:
-        return self.y + jnp.sign(z - self.y) * power_prox(jnp.abs(z - self.y), step, self.p)
+        return self.y + odd(lambda sizes: power_prox(sizes, step, self.p), z - self.y)
 
     def _local_prox(self, z: Array, v: Array, step: Any) -> Array:
         if self.convex:

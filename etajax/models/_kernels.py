@@ -11,7 +11,7 @@ from jax import Array
 from etajax import losses, penalties
 from etajax._api.path import path
 from etajax._api.solve import solve
-from etajax._core.arrays import column, divide, epsilon, matmul, sqrt
+from etajax._core.arrays import column, divide, epsilon, least, matmul, sqrt
 from etajax._core.input import as_array
 from etajax._core.pytree import Node
 from etajax._engine.solution import Solution
@@ -98,7 +98,7 @@ def multiple_kernel_learning(
 def _factorised(kernels: Array) -> tuple[Array, Array]:
     """The factors, which are NaN for a matrix that is no kernel, and whether each is one."""
     eps, traces = epsilon(kernels), column(jnp.trace(kernels, axis1=1, axis2=2), 3)
-    jitter = jnp.where(traces == 0, jnp.finfo(kernels.dtype).tiny ** 0.5, _JITTER * eps * traces)
+    jitter = jnp.where(traces == 0, least(kernels), _JITTER * eps * traces)
     factors = cholesky(
         (kernels + kernels.mT) / 2 + jitter * jnp.eye(kernels.shape[1], dtype=kernels.dtype)[None]
     )

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner, ratio, soft_threshold
+from etajax._core.arrays import divide, epsilon, inner, least, ratio, soft_threshold
 from etajax._core.barrier import Axes
 from etajax._core.input import as_array
 from etajax._core.operator import Identity
@@ -55,7 +55,7 @@ class SquaredL1(Simple):
 
     def _barriers(self, like: Array) -> Barriers:
         # A strength of 0 becomes one that rounding cannot tell from it.
-        softness = 1 / jnp.maximum(self.lam, jnp.finfo(like.dtype).tiny ** 0.5)
+        softness = 1 / jnp.maximum(self.lam, least(like))
         return ((Budget(0.0, softness, Axes()), Identity()),)
 
 

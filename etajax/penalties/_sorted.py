@@ -70,7 +70,10 @@ class SLOPE(Penalty):
         pulls = longest * self._strengths(x)
         order, labels = _clusters(sizes, masses, pulls)
         levels = _levels(sizes[order], None if masses is None else masses[order], pulls, labels)
-        return jnp.sign(x) * _unsorted(jnp.where(levels > 0, levels, 0), order).reshape(x.shape)
+        shrunk = _unsorted(jnp.where(levels > 0, levels, 0), order).reshape(x.shape)
+        # Zero is no kink if no strength is left for the entries that end there.
+        free = jnp.all((levels > 0) | (pulls == 0))
+        return jnp.where(free & (x == 0), x, jnp.sign(x) * shrunk)
 
     def _level(self, a: Array) -> Array:
         return a
@@ -87,14 +90,9 @@ class SLOPE(Penalty):
 
     def _local(self, x: Array, u: Array) -> Term:
         (sizes, order), pulls = _falling(x), self._strengths(x)
-        labels = _runs(sizes[1:] != sizes[:-1])
-        first, last = (
-            _over(reduce, pulls, labels) for reduce in (ops.segment_max, ops.segment_min)
-        )
-        # Between equal strengths, a tie is no kink.
-        labels = _runs((labels[1:] != labels[:-1]) | (first == last)[1:])
-        held = (sizes == 0) & (first > 0)
-        parts = (_unsorted(a, order).reshape(x.shape) for a in (labels, pulls, held))
+        ties = _runs(sizes[1:] != sizes[:-1])
+        held = (sizes == 0) & (_over(ops.segment_max, pulls, ties) > 0)
+        parts = (_unsorted(a, order).reshape(x.shape) for a in (_kinks(ties, pulls), pulls, held))
         return Clustered(jnp.where(x < 0, -1, jnp.ones_like(x)), *parts)
 
     def dual_norm(self, u: Array) -> Array:
@@ -143,6 +141,12 @@ def _over(reduce: Any, values: Array, labels: Array) -> Array:
     return reduce(values, labels, len(values), indices_are_sorted=True)[labels]
 
 
+def _kinks(ties: Array, pulls: Array) -> Array:
+    """The labels of the ties, less those between equal strengths, which are no kinks."""
+    even = _over(ops.segment_max, pulls, ties) == _over(ops.segment_min, pulls, ties)
+    return _runs((ties[1:] != ties[:-1]) | even[1:])
+
+
 def _levels(sizes: Array, masses: Array | None, pulls: Array, labels: Array) -> Array:
     """Where each cluster comes to rest, if it holds together."""
     masses = jnp.ones_like(sizes) if masses is None else masses
@@ -151,7 +155,7 @@ def _levels(sizes: Array, masses: Array | None, pulls: Array, labels: Array) -> 
 
 
 def _split(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, Array]:
-    """The order of the prox's entries, and labels for those that are equal, wherever positive.
+    """The order of the prox's entries, and labels for those that hold together, if positive.
 
     Each round holds every cluster at one level, ranks its entries by their force on it, and splits
     off those that outweigh their pulls the most. So there are about log(clusters) rounds. With
@@ -187,7 +191,7 @@ def _split(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, Arr
     labels = ((places > last) & (last >= 0)).astype(jnp.int32)
     first = (order, sizes[order], weights[order]), labels, jnp.asarray(True)
     (order, *_), labels, _ = while_loop(lambda carry: carry[2], split, first)
-    return order, labels
+    return order, _kinks(labels, pulls)
 
 
 def _pooled_or_split(sizes: Array, masses: Array | None, pulls: Array) -> tuple[Array, Array]:
