@@ -38,30 +38,32 @@ def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
                 whole, axes = NamedSharding(mesh, PartitionSpec()), mesh.explicit_axes
                 return jax.sharding.auto_axes(call, axes=axes, out_sharding=whole)(*args)
 
-    named = functools.wraps(fun)(traced)
-    inner, outermost = recent(named), recent(named, check)
+    def on_new(*args: Any, **static: Any) -> dict[str, Any] | None:
+        if check is not None:
+            check(*args, **static)
+        return _quick_options(args[0])
 
-    @functools.cache
-    def quick(short: bool) -> Callable[..., Any]:
-        return recent(named, check, compiler_options=_quick_options(short))
+    named = functools.wraps(fun)(traced)
+    inner, outermost = recent(named), recent(named, on_new)
 
     @functools.wraps(fun)
     def call(*args: Any, **static: Any) -> Any:
         if not _is_eager():
             return as_varying_as(inner(*varying(args), **static), args)
-        small = sum(getattr(a, "size", 1) for a in jax.tree.leaves(args[0])) <= _QUICK_ENTRIES
-        return (quick(_has_short_sums(*args)) if small else outermost)(*args, **static)
+        return outermost(*args, **static)
 
     return call
 
 
-def _quick_options(short: bool) -> dict[str, Any]:
+def _quick_options(problem: Problem) -> dict[str, Any] | None:
     """Options that halve the compile time on a CPU, in the one version of jaxlib that needs them.
 
     Only an outermost `jit` takes options. They change the order of sums, and nothing else.
     """
     if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
-        return {}
+        return None
+    if sum(getattr(a, "size", 1) for a in jax.tree.leaves(problem)) > _QUICK_ENTRIES:
+        return None
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
@@ -70,11 +72,12 @@ def _quick_options(short: bool) -> dict[str, Any]:
     if not jax.config.read("jax_disable_most_optimizations"):
         # Higher levels gain next to nothing, and can unroll an image's kernels for a minute.
         options["xla_backend_optimization_level"] = 1
-    # A sum is then one kernel and not three, but adds in sequence.
-    return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if short else {})
+    if _has_short_sums(problem):  # each is then one kernel and not three, but adds in sequence
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return options
 
 
-def _has_short_sums(problem: Problem, *rest: Any) -> bool:
+def _has_short_sums(problem: Problem) -> bool:
     """Whether the dtype has digits to spare for adding up an x or a y in sequence."""
     x = None if problem.loss is None else problem.loss._variable()
     if x is None:

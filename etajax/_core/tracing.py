@@ -17,10 +17,10 @@ from etajax._core.platforms import on_cpu, written_for
 MAX_PROGRAMS = 32
 
 
-def recent(fun: Callable[..., Any], on_new: Any = None, **options: Any) -> Callable[..., Any]:
+def recent(fun: Callable[..., Any], on_new: Any = None) -> Callable[..., Any]:
     """`jax.jit`, with keyword arguments static, for the last `MAX_PROGRAMS` kinds of argument.
 
-    `on_new` sees the arguments of a kind that is not among them.
+    `on_new` sees the arguments of a kind that is not among them, and returns compiler options.
     """
     programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
     lock = threading.Lock()
@@ -31,11 +31,11 @@ def recent(fun: Callable[..., Any], on_new: Any = None, **options: Any) -> Calla
         kinds = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves])
         key = tree, kinds, tuple(static.items()), on_cpu()
         if new := (program := programs.get(key)) is None:
-            if on_new is not None:
-                on_new(*args, **static)
+            options = None if on_new is None else on_new(*args, **static)
             # JAX holds what it has traced and compiled for as long as this very function lives.
             fresh = written_for(on_cpu(), functools.partial(fun, **static))
-            program = jax.jit(functools.wraps(fun, ("__name__",), ())(fresh), **options)
+            named = functools.wraps(fun, ("__name__",), ())(fresh)
+            program = jax.jit(named, compiler_options=options)
         with lock:
             programs[key] = program
             programs.move_to_end(key)
