@@ -88,7 +88,7 @@ def when(condition: Any, update: Any, value: Any) -> Any:
         return update(value) if condition else value
     return lax.cond(
         _in_any_lane(condition),
-        lambda old: varying(select(condition, update(old), old)),
+        lambda old: varying(select(_given_any(condition), update(old), old)),
         varying,
         value,
     )
@@ -102,3 +102,14 @@ def _in_any_lane(condition: Array) -> Array:
 @_in_any_lane.def_vmap
 def _in_any_lane_batched(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
     return _in_any_lane(condition), False
+
+
+@jax.custom_batching.custom_vmap
+def _given_any(condition: Array) -> Array:
+    """The condition, given that it holds in some lane. With one lane, XLA can drop the select."""
+    return condition if jnp.ndim(condition) else jnp.asarray(True)
+
+
+@_given_any.def_vmap
+def _given_any_batched(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]

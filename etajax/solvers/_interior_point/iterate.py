@@ -11,9 +11,11 @@ from jax import Array, lax
 
 from etajax._core.arrays import divide
 from etajax._core.barrier import Duals
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import Node, static
 
 _VANISHES, _CLEAR = 0.45, 0.1  # see `Iterate.falls`; less would take small coefficients for zeros
+_LONG = 1024  # pairs, beyond which a kernel's speed counts for more than its compile time
 
 
 class Iterate(Node):
@@ -31,13 +33,7 @@ class Iterate(Node):
     @classmethod
     def of(cls, x: Array, duals: Sequence[Duals], falls: Array | None = None) -> Self:
         """From each barrier's own variables."""
-
-        def joined(arrays: Any) -> Array:
-            return jnp.concatenate(
-                [jnp.zeros(0, x.dtype), *map(jnp.ravel, jax.tree.leaves(arrays))]
-            )
-
-        s, a = joined([d.slacks for d in duals]), joined([d.rooms for d in duals])
+        s, a = _joined([d.slacks for d in duals], x), _joined([d.rooms for d in duals], x)
         own, shapes = tuple((d.u, d.free) for d in duals), [map(jnp.shape, d.slacks) for d in duals]
         falls = jnp.zeros_like(s) if falls is None else falls
         return cls(x, own, s, a, falls, tuple(map(tuple, shapes)))
@@ -97,3 +93,18 @@ class Iterate(Node):
     def crowding(self, step: "Iterate") -> Array:
         """The reciprocal of the longest step that keeps every s and a positive."""
         return jnp.max(jnp.maximum(divide(-step.s, self.s), -step.a / self.a), initial=0)
+
+
+def _joined(arrays: Any, like: Array) -> Array:
+    """All leaves, end to end.
+
+    On a CPU, a kernel that ends in a concatenation can take 50 times as long as one for each part.
+    """
+    parts = [jnp.ravel(a) for a in jax.tree.leaves(arrays)]
+    *starts, size = itertools.accumulate(map(len, parts), initial=0)
+    if size <= _LONG or not on_cpu():
+        return jnp.concatenate([jnp.zeros(0, like.dtype), *parts])
+    whole = lax.optimization_barrier(jnp.zeros(size, like.dtype))
+    for start, part in zip(starts, parts, strict=True):
+        whole = lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+    return whole

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, inner
 from etajax._core.barrier import Duals
-from etajax._core.control import while_loop
+from etajax._core.control import varying, while_loop
 from etajax._core.operator import Identity
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import select
 from etajax._model.normal_form import Model
 from etajax.solvers._interior_point.form import LOSS, Part, Scales, Summand, smooth_part
@@ -173,6 +174,8 @@ def newton_step(
 
     def improve(s: _Search) -> _Search:
         room = _room(parts, at, step := direction(s.aim))
+        if on_cpu() and not plan.fixed:
+            return lax.cond(s.solves == 0, after_affine, after_corrector, *varying((s, step, room)))
         return select(s.solves == 0, after_affine(s, step, room), after_corrector(s, step, room))
 
     # One loop solves for all directions, so that the solve compiles once.

@@ -1,13 +1,20 @@
 """A problem that is one prox."""
 
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from etajax._core.pytree import stacked
 from etajax._engine.protocol import Solver
+from etajax._engine.schedule import Round, Schedule
 from etajax._model.normal_form import Model, Point
 
 
 class Prox(Solver):
     """The default for `Squared(None, y)` with terms that have one prox: that at y, and no steps."""
 
-    _block, _patience, _identifies, _lanes = 1, 1, True, 2**31
+    _patience, _identifies, _lanes = 1, True, 2**31
     max_steps = 50_000  # for what stands in on an accelerator
 
     def lacks(self, model: Model) -> str | None:
@@ -29,3 +36,27 @@ class Prox(Solver):
 
     def report(self, model: Model, state: Point) -> Point:
         return state
+
+    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule:
+        return _Direct(self, identify)
+
+
+class _Direct(Schedule):
+    """Every round gives the same point, so nothing is carried from one to the next."""
+
+    def first(self, model: Model, start: Point) -> None:
+        return None
+
+    def advance(self, model: Model, state: None, round_: Round) -> tuple[None, Point, Array]:
+        point = self.solver.init(model.scaled(round_.strengths[0]), round_.start)
+        return None, stacked(point), jnp.where(round_.fresh, 0, jnp.minimum(round_.budgets, 1))
+
+    def identified(self, model: Model, state: None, round_: Round, at: Point, seen: Any) -> Any:
+        return True
+
+    def review(self, model: Model, state: None, round_: Round, seen: Any, finished: Array) -> None:
+        return None
+
+    def needs_repair(self, model: Model) -> bool:
+        """With no term of x itself, the loss's dual takes up whatever the piece's leaves over."""
+        return not model.bare
