@@ -19,7 +19,9 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import penalties as P
 from etajax._linalg.recurrence import _by_doubling, decayed_sums
+from etajax._linalg.rows import combination
 from etajax._model.normal_form import Model
+from etajax.solvers._eta_newton import coordinates
 from etajax.solvers._eta_newton.working_sets import Stage
 
 from .catalogue import minimise
@@ -186,6 +188,31 @@ def test_coordinate_descent_on_sparse_columns(family, name, intercept, dtype):
     z = scipy.sparse.csr_array(X.astype(float)) @ x + b * intercept
     objective = weights / weights.sum() @ twin(z, y.astype(float)) + value
     assert_optimal(ex.solve(ex.Problem(loss, penalty, constraint)), objective, x, limits, b)
+
+
+@pytest.mark.sampled(0, 2, covers=["classes"])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("name", ["lasso", "positive net"])
+@pytest.mark.parametrize("classes", [2, 4, None])
+def test_coordinate_descent_on_several_outputs(classes, name, intercept, dtype, monkeypatch):
+    """Without `classes`, three least-squares fits."""
+    traced, sweeps = [], coordinates._sweeps
+    monkeypatch.setattr(coordinates, "_sweeps", lambda *a: traced.append(1) or sweeps(*a))
+    (X, y), (penalty, constraint, terms) = sparse_data(270), SHRINKAGES[name]
+    X, weights, k = scipy.sparse.csr_array(X.astype(dtype)), np.arange(270) % 3, classes or 3
+    x, b = cp.Variable((320, k)), cp.Variable((1, k))
+    z = X.astype(float) @ x + np.full((270, 1), float(intercept)) @ b
+    if classes:
+        kind, Y = L.Multinomial, np.eye(k, dtype=dtype)[np.argsort(np.argsort(y)) * k // 270]
+        rows = cp.log_sum_exp(z, axis=1) - cp.sum(cp.multiply(Y, z), axis=1)
+    else:
+        kind, Y = L.Squared, np.c_[y, np.abs(y), y[::-1]].astype(dtype)
+        rows = cp.sum(cp.square(z - Y), axis=1) / 2
+    problem = ex.Problem(kind(X, Y, intercept=intercept, weights=weights), penalty, constraint)
+    value, limits = terms(cp.vec(x, order="C"))
+    assert_optimal(ex.solve(problem), weights / weights.sum() @ rows + value, x, limits, b)
+    assert traced
 
 
 @pytest.mark.slow
@@ -376,6 +403,40 @@ def test_decayed_sums(size):
         assert_allclose(found, np.linalg.solve(matrix.T, values))
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_decayed_sums_under_two_vmaps(shared):
+    decay, values = np.random.default_rng(0).random((2, 3, 4, 13))
+    inner = jax.vmap(decayed_sums, (None, 0))
+    found = jax.vmap(inner, (None if shared else 0, 0))(
+        decay[0, 0] if shared else decay[:, 0], values
+    )
+    for i in range(3):
+        matrix = np.eye(13) - np.diag(decay[0 if shared else i, 0, 1:], -1)
+        assert_allclose(found[i], np.linalg.solve(matrix, values[i].T).T)
+
+
+@pytest.mark.parametrize("axes", [(None, None), (0, None), (None, 0), (0, 0)])
+def test_a_combination_of_the_rows_in_use(axes):
+    rng = np.random.default_rng(0)
+    weights = rng.standard_normal((2, 200)) * (rng.random((2, 200)) < 0.3)
+    weights[:, -1], rows = 1, rng.standard_normal((2, 200, 190))
+    a, b = (x[0] if axis is None else x for x, axis in zip((weights, rows), axes, strict=True))
+    found = jax.vmap(combination, axes, axis_size=2)(a, b)
+    assert_allclose(found, np.broadcast_to(np.einsum("...i,...ij", a, b), (2, 190)), atol=1e-12)
+
+
+@pytest.mark.parametrize("outputs", [(), (2,)])
+def test_products_with_a_list_of_sparse_columns(outputs):
+    rng, X = np.random.default_rng(0), sparse_data()[0]
+    index, kept = np.r_[3, 2, 319:100:-1].astype("int32"), rng.random(221) < 0.5
+    listed = L.Squared(scipy.sparse.csr_array(X), X[:, 0]).X._listed(index, jnp.int32(150))
+    x, y = rng.standard_normal((221, *outputs)), rng.standard_normal((280, *outputs))
+    columns = X[:, index] * (np.arange(221) < 150)
+    for found, dense in ((listed, columns), (listed._only(kept), columns * kept)):
+        assert_allclose(found(x), dense @ x, atol=1e-12)
+        assert_allclose(found.adjoint(y), dense.T @ y, atol=1e-12)
+
+
 def closed_over_fits():
     """Each scalar loop, in a program whose data are constants."""
     (X, y), (S, t), line = wide_data(), sparse_data(), signal(3000)
@@ -385,6 +446,7 @@ def closed_over_fits():
         ex.Problem(L.Squared(X[:, :300], y), P.L1(0.3)),
         ex.Problem(L.Squared(X[:, :1], y), P.L1(0.3)),
         ex.Problem(L.Squared(X[:, :120], y), P.SLOPE(0.3)),
+        ex.Problem(L.Cox(S[:, 4:220], t, t < 1), P.L1(0.01)),
     ]
     for problem in problems:
         program = jax.jit(lambda p=problem: ex.solve(p).converged).lower().compile()

@@ -1,8 +1,10 @@
 """Running sums that forget."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,7 +26,21 @@ def _in_sequence(reverse: bool, decay: Array, values: Array) -> Array:
     def step(s: Array, row: Any) -> tuple[Array, Array]:
         return (row[0] * s + row[1],) * 2
 
-    return scan(step, jnp.zeros((), values.dtype), (decay, values), reverse=reverse)[1]
+    return scan(step, jnp.zeros_like(values[0]), (decay, values), reverse=reverse)[1]
+
+
+def _side_by_side(reverse: bool) -> Callable[[Array, Array], Array]:
+    """`_in_sequence`. The lanes of a `vmap` that share the decay advance together, as a vector."""
+    in_turn = one_kernel(functools.partial(_in_sequence, reverse))
+    sums = jax.custom_batching.custom_vmap(in_turn)
+
+    @sums.def_vmap
+    def rule(size: int, batched: Any, decay: Array, values: Array) -> tuple[Array, bool]:
+        if batched[0]:
+            return jax.vmap(in_turn, (0, 0 if batched[1] else None))(decay, values), True
+        return jnp.moveaxis(sums(decay, jnp.moveaxis(values, 0, -1)), -1, 0), True
+
+    return sums
 
 
 def _by_doubling(reverse: bool, decay: Array, values: Array) -> Array:
@@ -41,9 +57,6 @@ def _by_doubling(reverse: bool, decay: Array, values: Array) -> Array:
 
 
 _FORWARDS, _BACKWARDS = (
-    on_a_cpu_else(
-        one_kernel(functools.partial(_in_sequence, reverse)),
-        functools.partial(_by_doubling, reverse),
-    )
+    on_a_cpu_else(_side_by_side(reverse), functools.partial(_by_doubling, reverse))
     for reverse in (False, True)
 )

@@ -260,17 +260,20 @@ class Model(Node):
         """The model with the zero function in place of `term`."""
         return self.replace(term=Shrinkage())
 
-    def take(self, index: Array | None, X: Any = None) -> Self:
-        """The model on the rows `index` of x, or on all, with their columns dense, or else X."""
-        if index is None and isinstance(self.fit.X, Dense):
-            return self
+    def take(self, index: Array | None, X: Any = None, term: Term | None = None) -> Self:
+        """The model on the rows `index` of x, or on all.
+
+        Their columns are dense and their term is picked out, unless those are given.
+        """
         if index is None:
+            if isinstance(self.fit.X, Dense):
+                return self
             columns = self.fit.X._columns(jnp.arange(len(self.origin)), self.origin.dtype)
             return self.replace(loss=self.fit.replace(X=ByColumns(columns)))
         X = X or ByColumns(self.fit.X._columns(index, self.origin.dtype))
         return self.replace(
             loss=self.fit.replace(X=X),
-            term=self.term._take(index, len(self.origin)),
+            term=term or self.term._take(index, len(self.origin)),
             origin=self.origin[index],
             interior=None if self.interior is None else self.interior[index],
             diagonal=self.diagonal[index],

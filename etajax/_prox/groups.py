@@ -63,6 +63,14 @@ class Groups(Node):
             return Groups.consecutive(strength, self.size, len(self.labels) + 1)
         return Groups(strength, jnp.pad(self.labels, (0, 1), constant_values=len(self.strength)))
 
+    def best(self, scores: Array, rows: int) -> tuple[Array, "Groups"]:
+        """At least so many rows, in the whole groups of one size that score best; and those."""
+        assert self.size is not None
+        by_group = scores.reshape(-1, self.size).max(1)
+        chosen = lax.top_k(by_group, min(-(-rows // self.size), len(by_group)))[1]
+        index = self.size * chosen[:, None] + jnp.arange(self.size, dtype=chosen.dtype)[None]
+        return index.ravel(), Groups.consecutive(self.strength[chosen], self.size, index.size)
+
     def take(self, index: Array) -> "Groups":
         """The groups of the rows `index`, each labelled by the position of its first row."""
         if self.labels is None:

@@ -1,5 +1,6 @@
 """A working set of a sparse matrix on a CPU. Its products take the time of the columns in use."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,14 +14,25 @@ from etajax._core.scalar import each, get, one_kernel, put
 
 
 class Listed(Operator):
-    """Column j is the chunks from `starts[j]` to `stops[j]`. From `count` on, those are equal."""
+    """Some columns, whose chunks lie end to end. Column j has those from `starts[j]` to `stops[j]`.
+
+    A product is then one loop with no branch, which reads memory in order.
+    """
 
     values: Array  # chunks × width, as in `SparseLines`
-    places: Array
+    places: Array  # unsigned, as are the owners, so that XLA checks one bound and not two
+    owners: Array
     starts: Array
     stops: Array
-    count: Array
+    count: Array  # of the columns; the later ones are empty
+    used: Array  # of the chunks
     height: int = static()
+
+    @classmethod
+    def of(cls, source: Any, starts: Array, stops: Array, count: Array, height: int) -> "Listed":
+        """A copy of the source's chunks from `starts[j]` to `stops[j]`, for each j < `count`."""
+        arrays = _packed(source.values, source.places, starts, stops, count)
+        return cls(*arrays, height)  # type: ignore[call-arg, arg-type]
 
     @property
     def in_shape(self) -> tuple[int, ...]:
@@ -37,7 +49,8 @@ class Listed(Operator):
         return _correlations(self, y)
 
     def _only(self, kept: Array) -> "Listed":
-        return self.replace(stops=jnp.where(kept, self.stops, self.starts))
+        stops = jnp.where(kept, self.stops, self.starts)
+        return Listed.of(self, self.starts, stops, self.count, self.height)
 
     def total(self, j: Array, term: Any, zero: Any, wanted: Any = True, read: Any = ()) -> Any:
         """Σ term(row, value) over column j, if that is `wanted`; and `read` as it was.
@@ -48,20 +61,15 @@ class Listed(Operator):
 
         def add(places: Array, values: Array, carry: Any) -> Any:
             terms = [term(places[i], values[i]) for i in range(len(values))]
-            kept = select(places[0] < 0, jax.tree.map(jnp.zeros_like, read), carry[1])
+            kept = select(places[0] >= self.height, jax.tree.map(jnp.zeros_like, read), carry[1])
             return jax.tree.map(lambda a, *more: a + _pairwise(more), carry[0], *terms), kept
 
         return self._fold(j, add, (zero, read), wanted)
 
     def added(self, j: Array, weight: Array, z: Array) -> Array:
         """z + weight · column j."""
-
-        def add(places: Array, values: Array, z: Array) -> Array:
-            for i in range(len(values)):
-                z = put(z, places[i], get(z, places[i]) + values[i] * weight)
-            return z
-
-        return self._fold(j, add, z, jnp.any(weight != 0))
+        step = functools.partial(_with_chunk, weight)
+        return self._fold(j, step, z, jnp.any(weight != 0))
 
     def _fold(self, j: Array, step: Any, first: Any, wanted: Any) -> Any:
         # XLA stores a loop's carry at every turn, so a turn takes a whole chunk.
@@ -78,15 +86,43 @@ def _pairwise(terms: Sequence[Array]) -> Array:
     return _pairwise(terms[:half]) + _pairwise(terms[half:]) if half else terms[0]
 
 
+def _with_chunk(weight: Array, places: Array, values: Array, z: Array) -> Array:
+    for i in range(len(values)):
+        z = put(z, places[i], get(z, places[i]) + values[i] * weight)
+    return z
+
+
+@one_kernel
+def _packed(values: Array, places: Array, starts: Array, stops: Array, count: Array) -> Any:
+    def column(j: Array, carry: Any) -> Any:
+        (chunks, firsts, lasts, used), start, stop = carry, get(starts, j), get(stops, j)
+
+        def copy(k: Array, chunks: Any) -> Any:
+            new = get(values, k), get(places, k), j
+            return tuple(put(a, used + k - start, b) for a, b in zip(chunks, new, strict=True))
+
+        chunks, end = each(start, stop, copy, chunks), used + stop - start
+        return chunks, put(firsts, j, used), put(lasts, j, end), end
+
+    indices = jnp.zeros(places.shape, jnp.uint32), jnp.zeros(len(places), jnp.uint32)
+    blank = (jnp.zeros_like(values), *indices), jnp.zeros_like(starts), jnp.zeros_like(stops)
+    chunks, firsts, lasts, used = each(0, count, column, (*blank, jnp.int32(0)))
+    return *chunks, firsts, lasts, count, used
+
+
 @one_kernel
 def _combination(X: Listed, x: Array) -> Array:
-    blank = jnp.zeros((X.height, *x.shape[1:]), x.dtype)
-    return each(0, X.count, lambda j, z: X.added(j, get(x, j), z), blank)
+    def add(k: Array, z: Array) -> Array:
+        return _with_chunk(get(x, get(X.owners, k)), get(X.places, k), get(X.values, k), z)
+
+    return each(0, X.used, add, jnp.zeros((X.height, *x.shape[1:]), x.dtype))
 
 
 @one_kernel
 def _correlations(X: Listed, y: Array) -> Array:
-    def correlate(j: Array, c: Array) -> Array:
-        return put(c, j, X.total(j, lambda i, a: a * get(y, i), jnp.zeros_like(y[0]))[0])
+    def add(k: Array, c: Array) -> Array:
+        j, places, values = get(X.owners, k), get(X.places, k), get(X.values, k)
+        terms = [values[i] * get(y, places[i]) for i in range(len(values))]
+        return put(c, j, get(c, j) + _pairwise(terms))
 
-    return each(0, X.count, correlate, jnp.zeros((len(X.starts), *y.shape[1:]), y.dtype))
+    return each(0, X.used, add, jnp.zeros((len(X.starts), *y.shape[1:]), y.dtype))

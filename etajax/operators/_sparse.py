@@ -183,9 +183,8 @@ class Sparse(Operator):
 
     def _listed(self, index: Array, count: Array) -> Listed:
         """The first `count` of the columns `index`, and zeros in place of the others."""
-        old, listed = self.columns, jnp.arange(len(index), dtype=jnp.int32) < count
-        starts, stops = old.starts[index], old.starts[index + listed.astype(index.dtype)]
-        return Listed(old.values, old.places, starts, stops, count, self.shape[0])
+        starts = self.columns.starts
+        return Listed.of(self.columns, starts[index], starts[index + 1], count, self.shape[0])
 
     def _columns(self, index: Array, dtype: Any) -> Array:
         n, old = self.shape[0], self.columns

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, inner
-from etajax._core.control import when, while_loop
+from etajax._core.control import scan, when, while_loop
 from etajax._core.scalar import each, get, one_kernel, put
 from etajax.operators._design import WithIntercept
 from etajax.operators._listed import Listed
@@ -39,7 +40,7 @@ class CoordinateDescent(NamedTuple):
         w, z, settled = _descended(q)
 
         def finish(_: Any) -> tuple[Array, Any]:
-            X = loss.X._only(~q.term.held(w))
+            X = loss.X._only(~q.term.held(w).reshape(len(w), -1).all(1))
             gradient = q.gradient + X.adjoint(q.weigh(z))
             model = q.model.replace(loss=loss.replace(X=X))
             new = _NEWTON.improve(
@@ -65,19 +66,38 @@ class _Columns(NamedTuple):
 
 def _descended(q: Quadratic) -> tuple[Array, Array, Array]:
     """The point after the sweeps, the move of its prediction, and whether it has settled."""
-    X: Any = q.model.fit.X
-    bounds, zero = Bounds.of(q.term, q.w), jnp.zeros((), q.w.dtype)
+    loss, bounds = q.model.fit, Bounds.of(q.term, q.w)
     ridge = jnp.zeros_like(q.w) + (0 if q.term.ridge is None else q.term.ridge)
     columns = _Columns(q.gradient, bounds.lower, bounds.upper, ridge, divide(1, _SETTLED * q.slack))
+    if q.w.ndim == 1:
+        return _one_output(loss.X, columns, q.weights, q.w)
+
+    # The outputs take turns, and each sees the moves of those before it.
+    def turn(z: Array, output: tuple[Array, _Columns, Array, Array]) -> tuple[Array, Any]:
+        k, columns, weights, w = output
+        if loss._coupled:
+            pull = loss.X.adjoint(get(q.weigh(z), k, 1))
+            columns = columns._replace(gradient=columns.gradient + pull)
+        w, move, settled = _one_output(loss.X, columns, weights, w)
+        return lax.dynamic_update_index_in_dim(z, move, k, 1), (w, settled)
+
+    columns = jax.tree.map(lambda a: jnp.broadcast_to(a, q.w.shape).T, columns)
+    weights, turns = jnp.broadcast_to(q.weights, loss.y.shape).T, jnp.arange(q.w.shape[1])
+    z, (w, settled) = scan(turn, jnp.zeros_like(loss.y), (turns, columns, weights, q.w.T))
+    return w.T, z, settled.all()
+
+
+def _one_output(X: Any, columns: _Columns, weights: Array, w: Array) -> tuple[Array, Array, Array]:
     if not isinstance(X, WithIntercept):
-        return _sweeps(X, columns, q.weights, q.w, zero, zero)
+        zero = jnp.zeros((), w.dtype)
+        return _sweeps(X, columns, weights, w, zero, zero)
     # The intercept is kept at its best, as if the columns were centred by this model's weights.
-    mean, inverse_mass = jnp.asarray(X.mean), divide(1, q.weights.sum())
-    total = q.gradient[-1] / X.height
-    columns = columns._replace(gradient=q.gradient + total * jnp.pad(mean, (0, 1)))
-    w, z, settled = _sweeps(X.X, columns, q.weights, q.w, inverse_mass, total)
-    shift = -inverse_mass * (total + inner(q.weights, z))
-    return w.at[-1].add((inner(mean, (w - q.w)[:-1]) + shift) / X.height), z + shift, settled
+    mean, inverse_mass = jnp.asarray(X.mean), divide(1, weights.sum())
+    total = columns.gradient[-1] / X.height
+    columns = columns._replace(gradient=columns.gradient + total * jnp.pad(mean, (0, 1)))
+    new, z, settled = _sweeps(X.X, columns, weights, w, inverse_mass, total)
+    shift = -inverse_mass * (total + inner(weights, z))
+    return new.at[-1].add((inner(mean, (new - w)[:-1]) + shift) / X.height), z + shift, settled
 
 
 class _Sweep(NamedTuple):

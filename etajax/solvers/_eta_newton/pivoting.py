@@ -9,6 +9,7 @@ from etajax._core.arrays import epsilon
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.pytree import at_index
 from etajax._linalg.cholesky import BLOCK, eliminate
+from etajax._linalg.rows import combination
 from etajax._prox.shrinkage import Shrinkage
 from etajax.solvers._eta_newton.subproblem import Improved, Quadratic
 
@@ -34,7 +35,8 @@ class _Tableau(NamedTuple):
 
     def times(self, H: Array, D: Array, u: Array) -> Array:
         """Tu, for a u that is 0 outside the basis."""
-        return H @ u - 2 * D * u - (self.weights * (self.vectors @ u)) @ self.vectors
+        terms = combination(self.weights * (self.vectors @ u), self.vectors)
+        return combination(u, H) - 2 * D * u - terms
 
 
 class _Memory(NamedTuple):
@@ -208,7 +210,7 @@ def _move(
     """Take a step. Also says whether a coefficient cut it short by reaching zero, and which."""
     (signs, vectors, weights, terms), k = s.tableau, pivot.column
     at, reach = jnp.arange(len(D), dtype=k.dtype) == k, 1 + 4 * epsilon(H)
-    column = at_index(H, k) - (weights * at_index(vectors, k, 1)) @ vectors
+    column = at_index(H, k) - combination(weights * at_index(vectors, k, 1), vectors)
     vector = jnp.where(at, pivot.value + jnp.where(pivot.leaves, D, -D), column)
     vectors = lax.dynamic_update_index_in_dim(
         vectors, vector, terms, 0, allow_negative_indices=False

@@ -30,6 +30,7 @@ from etajax.solvers._eta_newton.working_sets import (
     is_narrow,
     keeps_gram,
     pivots,
+    polyhedral,
     scores,
     shares_matrix,
     steers_in_float32,
@@ -215,7 +216,7 @@ def _solve_on(stage: Stage, work: _Work) -> tuple[Point, Array, Secant | None]:
     method: Method = DampedNewton(stage.dense and x.ndim == 1)
     if stage.dense and pivots(model):
         method = Pivoting(stage.terms(model))
-    elif stage.listed and pivots(model):
+    elif stage.listed and polyhedral(model):
         method = CoordinateDescent()
     elif (
         stage.dense and index is not None and gram is None and steers_in_float32(model, stage.rows)

@@ -38,11 +38,14 @@ class Windows(Schedule):
     """A round is one of the solver's steps, after which one product with X certifies the window."""
 
     def footprint(self, model: Model, strengths: int) -> Footprint:
-        rows = max((stage.rows for stage in cascade(model, self.width) if stage.dense), default=0)
+        stages = cascade(model, self.width)
+        rows = max((stage.rows for stage in stages if stage.dense), default=0)
         # The lanes of a narrow design share its columns, and hold only their tableaus.
         own = 1.5 * rows**2 if is_narrow(model) else 3 * rows * (len(model.fit.y) + rows)
         design = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
-        cached = 1 if strengths > 1 else None
+        cached = 1 if strengths > 1 or stages[-1].listed else None
+        if stages[-1].listed:  # a list and its support each have room for all values and places
+            own += 4 * (design._stored or 0)
         if strengths == 1 and design._matrix is not None and design._matrix.size <= CACHED_ENTRIES:
             cached = _SHARING_LANES if is_narrow(model) else 1
         return Footprint(vectors(model) * self.width + own, cached)

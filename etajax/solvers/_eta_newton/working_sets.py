@@ -8,7 +8,6 @@ from jax import Array, lax
 from etajax._core.arrays import divide
 from etajax._core.platforms import on_cpu, on_one_cpu
 from etajax._model.normal_form import Model
-from etajax._prox.groups import Groups
 from etajax._prox.shrinkage import Shrinkage
 from etajax.operators._base import Columns
 
@@ -72,8 +71,7 @@ class Stage(NamedTuple):
         """
         if not self.listed:
             index, term = _best(model, scores, self.rows)
-            small = model.take(index, None if copy else Columns(model.fit.X, index))
-            return small.replace(term=term), index
+            return model.take(index, None if copy else Columns(model.fit.X, index), term), index
         features = model.layout.shape[0]
         best, index = lax.top_k(scores[:features], self.rows - len(scores) + features)
         due = jnp.sum(best >= 0, dtype=jnp.float32)
@@ -83,30 +81,30 @@ class Stage(NamedTuple):
         return model.take(index, X), index
 
 
-def _best(model: Model, scores: Array, rows: int) -> tuple[Array, Shrinkage]:
-    """About so many rows with the best scores, and their term.
+def _best(model: Model, scores: Array, rows: int) -> tuple[Array, Shrinkage | None]:
+    """About so many rows with the best scores, and their term if its groups are whole.
 
-    On a CPU, where scatters are dear, groups of one size stay whole.
+    On a CPU, where scatters are dear, groups of one size stay so.
     """
     term, features = model.shrinkage, model.layout.shape[0]
     groups = term.groups if on_cpu() else None
     if groups is None or groups.size is None or term.l1 is not None or groups.size > rows:
-        index = lax.top_k(scores, rows)[1]
-        return index, term._take(index, len(scores))
-    by_group = scores[:features].reshape(-1, groups.size).max(1)
-    chosen = lax.top_k(by_group, min(-(-rows // groups.size), len(by_group)))[1]
-    index = groups.size * chosen[:, None] + jnp.arange(groups.size, dtype=chosen.dtype)[None]
-    whole = Groups.consecutive(groups.strength[chosen], groups.size, index.size)
+        return lax.top_k(scores, rows)[1], None
+    index, whole = groups.best(scores[:features], rows)
     index = jnp.append(index, jnp.arange(features, len(scores), dtype=index.dtype))
     whole = whole.padded() if len(scores) > features else whole
-    return index, term._take(index, len(scores)).replace(groups=whole)
+    return index, term.replace(groups=None)._take(index, len(scores)).replace(groups=whole)
+
+
+def polyhedral(model: Model) -> bool:
+    """Whether the penalty is piecewise quadratic, entry by entry."""
+    term = model.shrinkage
+    return (term.l1 is not None or term.positive is not None) and term.groups is None
 
 
 def pivots(model: Model) -> bool:
-    """Whether the penalty is piecewise quadratic in one vector, so that pivoting solves it."""
-    term = model.shrinkage
-    polyhedral = term.l1 is not None or term.positive is not None
-    return polyhedral and term.groups is None and model.origin.ndim == 1
+    """Whether it is so in one vector, so that pivoting solves it."""
+    return polyhedral(model) and model.origin.ndim == 1
 
 
 def least_squares(model: Model) -> bool:
@@ -171,7 +169,7 @@ def cascade(model: Model, strengths: int) -> list[Stage]:
     lists = stored is not None and on_cpu()
     if (
         lists
-        and pivots(model)
+        and polyhedral(model)
         and n * min(largest, p) > max(_MAX_FILL_IN * stored, _WORTH_PIVOTING)
     ):
         return _lists(n, p)
