@@ -23,7 +23,7 @@ test: .venv/with-test
 	AS_USERS=1 $(PYTEST) -m "not slow" tests/test_as_users.py
 
 test-slow: .venv/with-test
-	$(PYTEST) -m "slow and not rare" $(ARGS)
+	$(PYTEST) --dist worksteal -m "slow and not rare" $(ARGS)
 	AS_USERS=1 $(PYTEST) -m slow tests/test_as_users.py
 
 # A few of the remaining cases, drawn by the commit.

@@ -23,6 +23,7 @@ pytest_plugins = ["tests.selection"]
 if not os.environ.get("AS_USERS"):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
     # BLAS threads spin while they wait, which starves parallel test workers.
@@ -31,16 +32,20 @@ if not os.environ.get("AS_USERS"):
     gc.set_threshold(200_000, 20, 100)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the cases live to the end
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
-    # Thousands of live executables exhaust a process's memory mappings.
+def _forget_traces():
+    # A module may have patched what they were traced from.
     yield
     jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)
 def _stay_within_memory_maps():
-    # One module's sweep can do so too. Linux allows 65,530, and beyond that XLA aborts.
+    # Live executables take memory maps. Linux allows 65,530, and beyond that XLA aborts.
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
