@@ -116,8 +116,10 @@ class CaseRunner:
         case, contender = self.case, CONTENDERS[name]
         hardest, tolerances = case.tests[-1], list(contender.tolerances)
         if name == "etajax forward" and (grad := self.measured.get("etajax grad")):
-            # The cost of differentiating is measured against the very solve that it contains.
-            tolerances = [grad["tests"][hardest].get("tol", tolerances[0])]
+            # No looser than the solve inside the gradient. That one is polished, and this one may
+            # need a tighter tolerance to pass.
+            inside = grad["tests"][hardest].get("tol", tolerances[0])
+            tolerances = [tol for tol in tolerances if tol <= inside]
         patience = self.patience(contender.family)
         limit = min(self.settings.limit, max(MIN_LIMIT, patience.get(hardest, np.inf)))
         reference = self.reference and str(self.reference)
