@@ -1,5 +1,6 @@
 """Losses and terms on any table, with an intercept, each beside its twin in CVXPY."""
 
+import contextlib
 import warnings
 
 import cvxpy as cp
@@ -200,15 +201,7 @@ def twin(loss, term, X, y, lam, radius):
     entries = ALL_LOSSES[loss][2](standard @ u + np.ones((len(y), 1)) @ b, y / unit)
     least = np.sum(y - y * np.log(np.maximum(y, 1e-300))) / len(y) if loss == "poisson" else 0
     problem = cp.Problem(cp.Minimize(cp.sum(entries) / len(y) + penalty - least), constraints)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
-        try:
-            best = problem.solve(cp.CLARABEL, **tolerances)
-        except cp.SolverError:  # it can get stuck at the edge of an exponential cone
-            best = problem.solve(cp.CLARABEL, max_step_fraction=0.8, **tolerances)
-    # What it has gained by breaking a constraint a little, which a large column makes worth much.
-    best += sum(np.sum(np.abs(c.dual_value) * c.residual) for c in constraints)
+    best, coefficients = optimum(problem, u)
 
     def above(solution):
         found = np.asarray(solution.x, float)
@@ -218,4 +211,23 @@ def twin(loss, term, X, y, lam, radius):
         )
         return weight * (problem.objective.value - best)
 
-    return above, weight * best, u.value * unit / spread
+    return above, weight * best, coefficients * unit / spread
+
+
+def optimum(problem, variable):
+    """Clarabel's value and that variable, from a run that meets its tolerances if any does.
+
+    Long steps can leave it stuck at the edge of a cone, or well outside a badly scaled constraint.
+    """
+    runs, tolerances = [], dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+    for step in (0.99, 0.8):
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+            value = problem.solve(
+                cp.CLARABEL, warm_start=False, max_step_fraction=step, **tolerances
+            )
+            # Breaking a constraint a little gains much if a column is large.
+            gain = sum(np.sum(np.abs(c.dual_value) * c.residual) for c in problem.constraints)
+            runs.append((value + gain, variable.value))
+            if problem.status == cp.OPTIMAL:
+                return runs[-1]
+    return runs[0]
