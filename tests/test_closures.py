@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from sklearn.linear_model import Lasso
 
 import etajax as ex
@@ -171,6 +170,9 @@ def test_an_equinox_module_as_start_and_in_args():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_flax_state_as_start_and_in_args():
+    # It reads private names of JAX, so it may not import on the newest, where `quick` tests run.
+    from flax import nnx
+
     rngs = nnx.Rngs(0)
     layers = nnx.Linear(4, 1, param_dtype=float, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
     model = nnx.Sequential(*layers)
