@@ -334,10 +334,11 @@ def root_misfit(x, c):
     return jnp.abs(x**2 - c).sum()
 
 
-def test_a_relaxed_surrogate_of_a_loss_with_kinks():
+@pytest.mark.parametrize("start", [(0.1, 0.1, 0.1), (2**0.5, 3, 0.1), (2**0.5, 3, 1)])
+def test_a_relaxed_surrogate_of_a_loss_with_kinks(start):
     c = np.array([2.0, 9.0, 0.3])
     problem = ex.Problem(losses.Smooth(root_misfit, c))
-    sol = ex.solve(problem, MM(surrogates.Relaxed(Tangent(c))), start=np.full(3, 0.1), history=True)
+    sol = ex.solve(problem, MM(surrogates.Relaxed(Tangent(c))), start=np.array(start), history=True)
     assert_descends(sol)
     assert_allclose(sol.x, np.sqrt(c), rtol=1e-8)
 

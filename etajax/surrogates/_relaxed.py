@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, inner
+from etajax._core.arrays import divide, epsilon, inner, norm
 from etajax._core.control import while_loop
 from etajax._core.pytree import select
 from etajax._core.term import Fault
@@ -25,6 +25,12 @@ class _Trial(NamedTuple):
     stiffness: Array  # for the next trial or step
     holds: Array
     trials: Array
+
+
+def next_stiffness(rho: Array, needed: Array) -> Array:
+    """The ρ to try after a trial at `rho`, whose bound would have held from `needed` on."""
+    least, most = select(needed <= rho, (rho / 2, rho), (2 * rho, 10 * rho))
+    return jnp.clip(_MARGIN * needed, least, most)
 
 
 class Relaxed(Surrogate):
@@ -66,9 +72,16 @@ class Relaxed(Surrogate):
         return self.replace(surrogate=self.surrogate._prepare(model))
 
     def _start(self, model: Model, start: Point) -> tuple[Point, Any]:
-        stiffness = model.curvature(start.x, model.gradient(start.x))
+        x, gradient = start.x, model.gradient(start.x)
+        stiffness = model.curvature(x, gradient)
+        if not self.surrogate.smooth:
+            # A secant across a kink is 1/√eps too steep, and with such a ρ every point looks
+            # stationary. The first step may be as long as x, or as it takes to use up the loss.
+            length = jnp.maximum(norm(x), divide(abs(model.value(x)), norm(gradient)))
+            gentle = divide(norm(gradient), length)
+            stiffness = jnp.clip(gentle, epsilon(x) ** 0.5 * stiffness, stiffness)
         # The floor keeps ρ within a few trials of any value that it may need later.
-        return self.surrogate._start(model, start)[0], (stiffness, epsilon(start.x) * stiffness)
+        return self.surrogate._start(model, start)[0], (stiffness, epsilon(x) * stiffness)
 
     def _build(self, model: Model, x: Array) -> Any:
         return self.surrogate._build(model, x)
@@ -86,9 +99,7 @@ class Relaxed(Surrogate):
             rho = last.stiffness
             new = self.surrogate._minimise(model, point, built, rho)
             needed = self._needed(model, built, point.x, new.x, rho)
-            holds = needed <= rho
-            least, most = select(holds, (rho / 2, rho), (2 * rho, 10 * rho))
-            return _Trial(new, jnp.clip(_MARGIN * needed, least, most), holds, last.trials + 1)
+            return _Trial(new, next_stiffness(rho, needed), needed <= rho, last.trials + 1)
 
         first = _Trial(point, stiffness, jnp.asarray(False), jnp.int32(0))
         end = while_loop(lambda t: ~t.holds & (t.trials < _MAX_DOUBLINGS), trial, first)
