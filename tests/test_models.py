@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from sklearn.datasets import load_digits, load_wine
+from sklearn.decomposition import TruncatedSVD
 
 import etajax as ex
 from etajax import constraints, losses, penalties
@@ -70,16 +72,34 @@ def test_penalties_and_constraints_in_float32():
     assert_allclose(sol.objective, stated, rtol=1e-5)
 
 
+def best_with(fixed, target, lam):
+    """The least objective over one factor, with a ridge of `lam` on both, by Clarabel."""
+    fixed = np.asarray(fixed, float)
+    free = cp.Variable((len(target), fixed.shape[1]))
+    misfit = cp.multiply(~np.isnan(target), np.nan_to_num(target) - free @ fixed.T)
+    ridge = lam / 2 * (cp.sum_squares(free) + np.sum(fixed**2))
+    return cp.Problem(cp.Minimize(cp.sum(cp.abs(misfit)) + ridge)).solve(cp.CLARABEL)
+
+
+@slow
+@pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-5), ("float32", 1e-2)])
+@pytest.mark.parametrize("name", ["wine", "digits"])
+def test_on_real_data_neither_factor_can_improve(name, dtype, rtol):
+    M = load_wine().data if name == "wine" else load_digits().data[:100]
+    sol = robust_factorisation(M.astype(dtype), 3)
+    assert sol.converged and sol.x[0].dtype == dtype
+    for target, fixed in [(M, sol.x[1]), (M.T, sol.x[0])]:
+        assert_allclose(sol.objective, best_with(fixed, target, 0.0), rtol=rtol)
+    svd = TruncatedSVD(3, algorithm="arpack", random_state=0).fit(M)
+    assert float(sol.objective) < np.abs(svd.inverse_transform(svd.transform(M)) - M).sum()
+
+
 @slow
 def test_with_noise_neither_factor_can_improve():
     M = corrupted(3, noise=0.1, shape=(24, 20))[1]
     sol = robust_factorisation(M, 3, penalty=penalties.Ridge(0.5))
     for target, fixed in [(M, sol.x[1]), (M.T, sol.x[0])]:
-        free, fixed = cp.Variable((len(target), 3)), np.asarray(fixed)
-        misfit = cp.multiply(~np.isnan(target), np.nan_to_num(target) - free @ fixed.T)
-        ridge = 0.25 * (cp.sum_squares(free) + np.sum(fixed**2))
-        best = cp.Problem(cp.Minimize(cp.sum(cp.abs(misfit)) + ridge)).solve(cp.CLARABEL)
-        assert_allclose(sol.objective, best, rtol=1e-5)
+        assert_allclose(sol.objective, best_with(fixed, target, 0.5), rtol=1e-5)
     with pytest.raises(ValueError, match="`M` holds inf"):
         robust_factorisation(np.nan_to_num(M, nan=np.inf), 3, penalty=penalties.Ridge(0.5))
 

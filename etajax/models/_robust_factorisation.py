@@ -20,6 +20,7 @@ from etajax._model.problem import Problem
 from etajax._model.stationarity import Reference
 from etajax.losses._loss import Loss
 from etajax.models._sketch import check_rank, leading, read_factors
+from etajax.surrogates._relaxed import next_stiffness
 
 # Dual steps between two gaps, and the most such blocks. The next step goes on from the same dual.
 _BLOCK, _MAX_BLOCKS = 10, 10
@@ -74,10 +75,9 @@ def robust_factorisation(
     loss = _Misfit.read(M, weights)
     problem = Problem(loss, _pair(penalty, "penalty"), _pair(constraint, "constraint"))
     start = _first_factors(loss, rank) if start is None else read_factors(start, M, rank)
-    solver = solvers.MM(surrogates.Relaxed(_Linearised()))
     return solve(
         problem,
-        solver,
+        solvers.MM(_Linearised()),
         start=start,
         tol=tol,
         max_steps=_MAX_STEPS if max_steps is None else max_steps,
@@ -106,6 +106,11 @@ class _Misfit(Loss):
     def scale(self) -> Array:
         """The loss at zero, had M no outliers."""
         return self.weights.sum() * self.typical
+
+    @property
+    def stiffest(self) -> Array:
+        """A ρ ≥ ‖W‖₂, with which the surrogate is a bound everywhere."""
+        return jnp.sqrt(self.weights.sum(0).max() * self.weights.sum(1).max())
 
     def value(self, x: tuple[Array, Array]) -> Array:
         return inner(self.weights, jnp.abs(x[0] @ x[1].T - self.M))
@@ -157,9 +162,47 @@ class _Tangent(NamedTuple):
         decrease -= stiffness / 2 * inner(v - self.x, v - self.x)
         return v, decrease, jnp.sum(weights * jnp.abs(residual) - dual * residual)
 
+    def needed(self, model: Model, v: Array) -> Array:
+        """The least ρ for which the surrogate lies above the loss at v."""
+        (dU, dV), linear = model.layout.unpack(v - self.x), self.at(model, v)
+        short = inner(_misfit(model).weights, jnp.abs(linear + dU @ dV.T) - jnp.abs(linear))
+        return divide(2 * short, inner(v - self.x, v - self.x))
+
+    def ascend(self, model: Model, ascent: Any, stiffness: Array) -> tuple[Any, Any]:
+        """Accelerated ascent on the dual, over |Y| ≤ W. It is smooth, since ρ > 0.
+
+        Takes Y, the Y before it and the momentum's age. Returns those, and what `judge` says.
+        """
+        weights = _misfit(model).weights
+        step = divide(stiffness, spectral_norm(self.U) ** 2 + spectral_norm(self.V) ** 2, 1.0)
+
+        def climb(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            dual, previous, age = carry
+            ahead = dual + age / (age + 3) * (dual - previous)
+            slope = self.at(model, self.primal(model, ahead, stiffness))
+            new = jnp.clip(ahead + step * slope, -weights, weights)
+            return new, dual, jnp.where(inner(new - ahead, new - dual) < 0, 0, age + 1)
+
+        def block(carry: Any) -> Any:
+            ascent = fori_loop(_BLOCK, climb, carry[0])
+            return ascent, self.judge(model, ascent[0], stiffness), carry[2] + 1
+
+        def rough(carry: Any) -> Array:
+            _, (_, decrease, gap), count = carry
+            return (gap > _ACCURACY * decrease) & (count < _MAX_BLOCKS)
+
+        zero = jnp.zeros_like(stiffness)
+        return while_loop(rough, block, (ascent, (self.x, zero, zero + jnp.inf), jnp.int32(0)))[:2]
+
+
+class _Memory(NamedTuple):
+    stiffness: Array
+    previous: Array  # the dual before the point's own
+    age: Array  # of the momentum, which outlasts the steps that leave x where it is
+
 
 class _Linearised(surrogates.Surrogate):
-    """‖W∘(r + J(v − x))‖₁, minimised through its dual, which a point carries as its `slope`."""
+    """‖W∘(r + J(v − x))‖₁ + (ρ/2)‖v − x‖², through its dual, which a point carries as `slope`."""
 
     smooth = False
 
@@ -167,8 +210,12 @@ class _Linearised(surrogates.Surrogate):
         simple = not model.pieces and model.term.convex and model.term.supports(Can.PROX)
         return needs((simple, "a convex `penalty` that shares one prox with the `constraint`"))
 
-    def _start(self, model: Model, start: Point) -> tuple[Point, Any]:
-        return start.replace(slope=jnp.zeros_like(_misfit(model).M)), None
+    def _start(self, model: Model, start: Point) -> tuple[Point, _Memory]:
+        loss = _misfit(model)
+        dual = jnp.zeros_like(loss.M)
+        return start.replace(slope=dual), _Memory(
+            loss.stiffest / 4, dual, jnp.zeros((), dual.dtype)
+        )
 
     def _build(self, model: Model, x: Array) -> _Tangent:
         U, V = model.layout.unpack(x)
@@ -177,43 +224,28 @@ class _Linearised(surrogates.Surrogate):
     def _value(self, model: Model, v: Array, built: _Tangent) -> Array:
         return inner(_misfit(model).weights, jnp.abs(built.at(model, v)))
 
-    def _minimise(self, model: Model, start: Point, built: _Tangent, stiffness: Any) -> Point:
-        """Accelerated ascent on the dual, over |Y| ≤ W. It is smooth, since ρ > 0."""
-        weights, noise = _misfit(model).weights, epsilon(start.x) ** 0.75 * _misfit(model).scale
-        step = divide(stiffness, spectral_norm(built.U) ** 2 + spectral_norm(built.V) ** 2, 1.0)
-
-        def ascend(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            dual, previous, age = carry
-            ahead = dual + age / (age + 3) * (dual - previous)
-            slope = built.at(model, built.primal(model, ahead, stiffness))
-            new = jnp.clip(ahead + step * slope, -weights, weights)
-            return new, dual, jnp.where(inner(new - ahead, new - dual) < 0, 0, age + 1)
-
-        def block(carry: Any) -> Any:
-            ascent = fori_loop(_BLOCK, ascend, carry[0])
-            return ascent, built.judge(model, ascent[0], stiffness), carry[2] + 1
-
-        def rough(carry: Any) -> Array:
-            _, (_, decrease, gap), count = carry
-            return (gap > _ACCURACY * jnp.maximum(decrease, noise)) & (count < _MAX_BLOCKS)
-
-        zero = jnp.zeros_like(noise)
-        first = (start.slope, start.slope, zero), (start.x, zero, zero + jnp.inf), jnp.int32(0)
-        (dual, _, _), (v, decrease, _), _ = while_loop(rough, block, first)
-        # Without a decrease x stays, and the next step goes on from this dual.
-        goes_on = (decrease > 0) & ~(
-            _misfit(model).runs_off(built.U, built.V) & (model.penalty(v) == 0)
+    def _step(self, model: Model, point: Point, memory: _Memory) -> tuple[Point, _Memory]:
+        """A serious or a null step, as in a proximal bundle method (Kiwiel, 1990)."""
+        loss, built, rho = _misfit(model), self._build(model, point.x), memory.stiffness
+        (dual, previous, age), (v, decrease, gap) = built.ascend(
+            model, (point.slope, memory.previous, memory.age), rho
         )
-        return start.replace(x=jnp.where(goes_on, v, start.x), slope=dual)
+        needed = built.needed(model, v)
+        serious = (decrease > 0) & (needed <= rho)
+        serious &= ~(loss.runs_off(built.U, built.V) & (model.penalty(v) == 0))
+        # A lower ρ makes the dual harder, so it falls only once the ascent keeps up.
+        lowest = jnp.where(gap <= _ACCURACY * decrease, epsilon(rho) * loss.stiffest, rho)
+        rho = jnp.where(decrease > 0, jnp.maximum(next_stiffness(rho, needed), lowest), rho)
+        new = point.replace(x=jnp.where(serious, v, point.x), slope=dual)
+        return new, _Memory(rho, previous, jnp.where(serious, 0, age))
 
     def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
-        # With ρ ≥ ‖W‖₂ the surrogate is a bound everywhere, and by weak duality this sum is at
-        # least the decrease at its minimiser. Unlike the ρ in use, that one cannot flatter x.
+        # By weak duality this sum is at least the decrease at the minimiser of a true bound.
+        # Unlike the ρ in use, the stiffest cannot flatter x.
         assert point.slope is not None
-        weights = _misfit(model).weights
-        stiffness = jnp.sqrt(weights.sum(0).max() * weights.sum(1).max())
-        _, decrease, gap = self._build(model, point.x).judge(model, point.slope, stiffness)
-        return ratio(jnp.maximum(decrease + gap, 0), _misfit(model).scale)
+        loss = _misfit(model)
+        _, decrease, gap = self._build(model, point.x).judge(model, point.slope, loss.stiffest)
+        return ratio(jnp.maximum(decrease + gap, 0), loss.scale)
 
 
 def _pair(terms: Any, name: str) -> Any:
