@@ -230,4 +230,5 @@ def optimum(problem, variable):
             runs.append((value + gain, variable.value))
             if problem.status == cp.OPTIMAL:
                 return runs[-1]
+    assert runs, "Clarabel failed at each step length"
     return runs[0]

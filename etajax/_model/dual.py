@@ -83,10 +83,11 @@ def rounding_error(model: Model, x: Array, z: Any, dual: Dual) -> Array:
         if loss.smooth and (loss._by_gradients or dual.refined is not True):
             # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
             # intercept's share of it is gone, since θ is balanced.
-            moved = spread(loss._hessian(z)[0] * z)
-            if not loss._by_gradients:
+            shift = loss._hessian(z)[0] * z
+            moved = spread(shift if loss._by_gradients else jnp.where(dual.refined, 0, shift))
+            if loss.intercept and not loss._by_gradients:
                 features = column(jnp.arange(len(x)) < model.layout.shape[0], x.ndim)
-                moved = jnp.where(features & jnp.logical_not(dual.refined), moved, 0)
+                moved = jnp.where(features, moved, 0)
             size += moved
     elif model.loss is not None:
         size += jnp.abs(dual.theta) + model.loss._gradient_sizes(x)
