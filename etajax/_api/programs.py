@@ -70,7 +70,7 @@ def _quick_options(problem: Problem) -> dict[str, Any] | None:
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
     }
     if not jax.config.read("jax_disable_most_optimizations"):
-        # Higher levels gain next to nothing, and can unroll an image's kernels for a minute.
+        # Higher levels gain a tenth at most, and can unroll an image's kernels for a minute.
         options["xla_backend_optimization_level"] = 1
     if _has_short_sums(problem):  # each is then one kernel and not three, but adds in sequence
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
