@@ -145,6 +145,10 @@ class Operator(Node):
         """That of AᵀA and of AAᵀ, on an x of `shape` laid out flat, if it is known."""
         return None
 
+    def _row_bands(self, weights: Array) -> list[Array] | None:
+        """The diagonals M[i, i − k] of M = A diag(weights) Aᵀ, flat, if a formula gives them."""
+        return None
+
     def _flattened(self, x: Array, zero: Array) -> Array:
         """A point near x whose image is exactly 0 at the entries `zero`, if there is a way."""
         if (edges := self._edges()) is None:
@@ -270,6 +274,9 @@ class Product(Operator):
         if not isinstance(self.inner, Block):
             return None
         return self.outer._bandwidth(self.inner._image_shape(shape))
+
+    def _row_bands(self, weights: Array) -> list[Array] | None:
+        return self.outer._row_bands(self.inner(weights)) if isinstance(self.inner, Block) else None
 
     def _flattened(self, x: Array, zero: Array) -> Array:
         if not isinstance(self.inner, Block):

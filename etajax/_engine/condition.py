@@ -10,7 +10,7 @@ from etajax._core.control import varying
 from etajax._core.term import Can, Piece
 from etajax._engine.active_set import ActiveSet, dual_prox
 from etajax._engine.steps import Face, Steps, faces
-from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
+from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, row_bands
 from etajax._model.normal_form import Model, Point
 
 _DRIFT = 0.02  # of the largest entry
@@ -127,5 +127,4 @@ def _dual_inverse(piece: Piece, x: Array, tau: Array, sigma: Array, share: Array
     if width is None or width > MAX_BANDWIDTH:
         return lambda r: r / jnp.maximum(lengths * share**2, 1)
     rest = jnp.where((share == 0) | (lengths == 0), 1, share * (1 - share))
-    bands = bands_of(lambda u: rest * u + root * K(tau * K.adjoint(root * u)), share, width)
-    return banded_solver(bands)
+    return banded_solver(row_bands(K, tau, root, rest, width))

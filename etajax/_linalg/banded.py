@@ -10,6 +10,7 @@ from jax import Array
 
 from etajax._core.arrays import LinearMap, epsilon
 from etajax._core.control import scan
+from etajax._core.operator import Operator
 from etajax._core.platforms import on_cpu
 
 # The work for a row grows with its square, and is written out entry by entry.
@@ -28,6 +29,20 @@ def bands_of(matvec: LinearMap, like: Array, bandwidth: int) -> list[Array]:
     )
     shifted = (jnp.roll(combs, -k, 0) for k in range(bandwidth + 1))
     return [functools.reduce(jnp.add, jnp.where(comb, images, 0)) for comb in shifted]
+
+
+def row_bands(
+    K: Operator, weights: Array, sides: Array, rest: Array, bandwidth: int
+) -> list[Array]:
+    """The diagonals of diag(rest) + SK diag(weights) KᵀS, for S = diag(sides)."""
+    bands = K._row_bands(weights)
+    if bands is None:
+        bands = bands_of(lambda u: K(weights * K.adjoint(u)), sides, bandwidth)
+    sides = sides.ravel()
+    first, *others = (
+        sides * band * jnp.pad(sides, (k, 0))[: len(band)] for k, band in enumerate(bands)
+    )
+    return [rest.ravel() + first, *others]
 
 
 def banded_solver(bands: list[Array]) -> LinearMap:

@@ -112,6 +112,22 @@ class Differences(Operator):
         axis, *others = self._axes
         return None if others else self.order * math.prod(shape[axis + 1 :])
 
+    def _row_bands(self, weights: Array) -> list[Array] | None:
+        (axis, *others), order = self._axes, self.order
+        rows, stride = self.shape[axis] - order, math.prod(self.shape[axis + 1 :])
+        if others or rows <= order or weights.shape != self.shape:
+            return None
+        bands = [jnp.zeros(weights.size, weights.dtype)] * (order * stride + 1)
+        for k in range(order + 1):
+            overlap = sum(
+                math.comb(order, j)
+                * math.comb(order, j + k)
+                * lax.slice_in_dim(weights, k + j, rows + j, axis=axis)
+                for j in range(order + 1 - k)
+            )
+            bands[k * stride] = _pad((-1) ** k * overlap, axis, k, order).ravel()
+        return bands
+
     def _edges(self) -> tuple[Array, Array] | None:
         # The two are equal where there is no edge.
         nodes = jnp.arange(math.prod(self.shape), dtype=jnp.int32).reshape(self.shape)

@@ -18,7 +18,7 @@ from etajax._core.arrays import LinearMap, divide, epsilon, inner, materialise, 
 from etajax._core.control import while_loop
 from etajax._core.operator import Identity, Operator, Product
 from etajax._core.pytree import Node, static
-from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of
+from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of, row_bands
 from etajax._linalg.cholesky import cholesky, cholesky_solve
 from etajax._linalg.krylov import KRYLOV_BLOCK
 from etajax._linalg.laplacian import preconditioner
@@ -281,7 +281,7 @@ def _dual_solver(plan: Plan, terms: list[Summand], shift: Array) -> Solve:
     def matvec(u: Array) -> Array:
         return eta * u + jnp.where(live, K(K.adjoint(jnp.where(live, u, 0)) / diagonal), 0)
 
-    bands = bands_of(matvec, weights, plan.bandwidth)
+    bands = row_bands(K, 1 / diagonal, live.astype(eta.dtype), eta, plan.bandwidth)
     inverse, sizes = banded_solver(bands), lax.rsqrt(bands[0]).reshape(weights.shape)
 
     def solve(rhs: Array, pulls: list[Array], rtol: Array) -> tuple[Array, list[Array]]:
