@@ -26,6 +26,7 @@ from etajax.surrogates._relaxed import next_stiffness
 _BLOCK, _MAX_BLOCKS = 10, 10
 _MAX_STEPS = 3000
 _ACCURACY = 0.5  # the subproblem's gap, as a share of the decrease that it has found
+_FIRST_STIFFNESS = 0.25  # of the ρ that bounds everywhere; a null step raises one that is too low
 _CLIP = 3.0  # the start ignores what lies beyond this many typical entries
 _FAR = 30  # times the largest entry
 _RUNS_OFF = (
@@ -212,10 +213,8 @@ class _Linearised(surrogates.Surrogate):
 
     def _start(self, model: Model, start: Point) -> tuple[Point, _Memory]:
         loss = _misfit(model)
-        dual = jnp.zeros_like(loss.M)
-        return start.replace(slope=dual), _Memory(
-            loss.stiffest / 4, dual, jnp.zeros((), dual.dtype)
-        )
+        dual, rho = jnp.zeros_like(loss.M), _FIRST_STIFFNESS * loss.stiffest
+        return start.replace(slope=dual), _Memory(rho, dual, jnp.zeros_like(rho))
 
     def _build(self, model: Model, x: Array) -> _Tangent:
         U, V = model.layout.unpack(x)
