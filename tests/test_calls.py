@@ -288,3 +288,11 @@ def test_a_nearly_perfect_fit_is_certified_in_float32(penalty):
         for x in (np.asarray(solution.x, float), reference(design, target, 1e-5))
     )
     assert 0 <= found - best <= float(solution.gap) <= 2e-4 * best
+
+
+@pytest.mark.parametrize("size", [2047, 2049, 3000, 4096])
+def test_a_long_float32_sum_counts_each_row_once(size):
+    y = np.random.default_rng(0).uniform(1, 2, size).astype(np.float32)
+    value, gradient = jax.jit(jax.value_and_grad(L.Squared(None, y, reduction="sum").value))(0 * y)
+    assert_allclose(value, np.sum(y.astype(float) ** 2) / 2, rtol=1e-6)
+    assert_allclose(gradient, -y, rtol=1e-6)

@@ -12,13 +12,13 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec
 
+from etajax._core.arrays import SHORT_SUM
 from etajax._core.control import as_varying_as, varying
 from etajax._core.tracing import recent
 from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
 
 _QUICK_ENTRIES = 2**20  # of data; beyond, the slower compiler's kernels are a quarter faster
-_SHORT_SUM = 2048  # terms, of which float32 loses no more in sequence than in a tree
 
 
 def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
@@ -84,7 +84,7 @@ def _has_short_sums(problem: Problem) -> bool:
         return False
     rows = problem.loss.y.size if isinstance(problem.loss, LinearLoss) else 0
     rows += sum(a.size for a in jax.tree.leaves(problem.constraint) if getattr(a, "ndim", 0) == 1)
-    return x.dtype in (np.float64, np.complex128) or max(x.size, rows) <= _SHORT_SUM
+    return x.dtype in (np.float64, np.complex128) or max(x.size, rows) <= SHORT_SUM
 
 
 def on_host(array: Array) -> np.ndarray:

@@ -8,11 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from etajax._core.platforms import on_one_cpu
+
 LinearMap = Callable[[Array], Array]
 
 # Beyond this many entries, the products of an inner product no longer fit a CPU's cache.
 _LARGE = 2**15
 _LONG = 2**17  # terms, beyond which a float32 sum in sequence loses digits that a gap needs
+SHORT_SUM = 2048  # terms, of which float32 loses no more in sequence than in a tree
+_BLOCK = 32  # terms, which XLA adds at each node of that tree
 PLAUSIBLE = 32  # times the range of the observed entries, beyond it
 _SMALL = 2**10  # entries, up to which separate reductions measure faster than one pass
 
@@ -27,13 +31,22 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
 
 
+def summed(a: Array) -> Array:
+    """The sum of an array. A CPU adds a long one in blocks, a third faster if none is padded."""
+    whole = jnp.size(a) // _BLOCK * _BLOCK
+    ragged = jnp.ndim(a) == 1 and SHORT_SUM <= whole < len(a)
+    if ragged and a.dtype == np.float32 and on_one_cpu():  # float64 needs no blocks
+        return jnp.sum(a[:whole]) + jnp.sum(a[whole:])
+    return jnp.sum(a)
+
+
 def inner(a: Array, b: Array) -> Array:
     """The inner product of two arrays of any shape."""
     roomy = jnp.size(a) <= _LONG or jnp.result_type(a) == np.float64
     if jnp.shape(a) == jnp.shape(b) and jnp.size(a) > _LARGE and roomy:
         # On CPU a sum first writes out all the products. This adds in sequence instead.
         return lax.dot_general(a, b, ((tuple(range(a.ndim)),) * 2, ((), ())), lax.Precision.HIGHEST)
-    return jnp.sum(a * b)
+    return summed(a * b)
 
 
 def in_one_pass(sums: tuple[Array, ...], maxima: tuple[Array, ...] = ()) -> tuple[Array, ...]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import column, divide, epsilon
+from etajax._core.arrays import column, divide, epsilon, summed
 from etajax._core.derived import has_conjugate
 from etajax._model.normal_form import Model, Point
 
@@ -64,12 +64,13 @@ def rounding_error(model: Model, x: Array, z: Any, dual: Dual) -> Array:
         loss, rows = model.fit, tuple(range(len(model.fit.X.out_shape)))
 
         def spread(a: Array) -> Array:
-            length = jnp.sqrt(jnp.sum((a * divide(1, jnp.sqrt(loss.weights))) ** 2, rows))
+            squares = (a * divide(1, jnp.sqrt(loss.weights))) ** 2
+            length = jnp.sqrt(summed(squares) if len(rows) == a.ndim else jnp.sum(squares, rows))
             return jnp.sqrt(model.diagonal) * length.reshape(
                 (1,) * len(loss.X.in_shape) + length.shape
             )
 
-        summed = spread(dual.theta)
+        bound = spread(dual.theta)
         if (
             dual.refined is True
             and loss.X._gatherable
@@ -78,8 +79,8 @@ def rounding_error(model: Model, x: Array, z: Any, dual: Dual) -> Array:
             # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes X squared.
             mass = jnp.abs(dual.theta)
             tighter = jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
-            summed = jnp.fmin(summed, tighter)
-        size += summed
+            bound = jnp.fmin(bound, tighter)
+        size += bound
         if loss.smooth and (loss._by_gradients or dual.refined is not True):
             # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
             # intercept's share of it is gone, since θ is balanced.

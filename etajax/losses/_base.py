@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, finite, inner, tamed
+from etajax._core.arrays import column, divide, epsilon, finite, inner, summed, tamed
 from etajax._core.input import as_array, as_numbers, per_row, read, working_dtype
 from etajax._core.pairs import as_pairs, complex_dtype, from_pairs, is_complex
 from etajax._core.pytree import cast, static
@@ -274,7 +274,7 @@ class LinearLoss(Loss):
         return self.weights * jnp.where((self.weights == 0) & ~jnp.isfinite(a), 0, a)
 
     def _total(self, z: Array) -> Array:
-        return jnp.sum(self._weigh(self._value(z)))
+        return summed(self._weigh(self._value(z)))
 
     def _gradient(self, z: Array) -> Array:
         return self._weigh(self._slope(z))
@@ -345,13 +345,13 @@ class LinearLoss(Loss):
             slopes = jnp.maximum(
                 self._gradient(z + reach) - theta, theta - self._gradient(z - reach)
             )
-        return jnp.sum(slopes * reach)
+        return summed(slopes * reach)
 
     def _fenchel_gap(self, z: Array, theta: Array) -> Array:
         """f(z) + f*(θ) − ⟨θ, z⟩, for θ in the conjugate's domain."""
         u = divide(theta, self.weights)
         u = u if (slopes := self._slopes()) is None else jnp.clip(u, *slopes)
-        return jnp.sum(self._weigh(self._young(z, u)))
+        return summed(self._weigh(self._young(z, u)))
 
     def _height(self, z: Array) -> Array:
         """The loss above its infimum, which is that gap at θ = 0."""

@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide
+from etajax._core.arrays import divide, summed
 from etajax._core.pairs import as_pairs, is_complex
 from etajax.losses._base import LinearLoss
 
@@ -50,7 +50,7 @@ class Squared(LinearLoss):
 
     def _fenchel_gap(self, z: Array, theta: Array) -> Array:
         # As one square, which is free of cancellation.
-        return jnp.sum(self.weights * (z - self.y - theta * divide(1, self.weights)) ** 2) / 2
+        return summed(self.weights * (z - self.y - theta * divide(1, self.weights)) ** 2) / 2
 
     def _best_constant(self) -> Array:
         return self._mean(self.y)
