@@ -129,3 +129,15 @@ def test_a_large_batch_takes_bounded_memory():
     )
     batch = jax.jit(jax.vmap(lambda X, y: ex.solve(PROBLEMS["lasso"](X, y, 0.1)).x, (None, 0)))
     assert batch.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 4e9
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("gpu_host")
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["solve", "gradient"])
+def test_products_keep_their_precision_under_a_users_vmap(transform):
+    def batch(X, y, t):
+        total = transform(lambda y: ex.solve(ex.Problem(L.Squared(X, y), P.L1(t))).x.sum())
+        return jax.vmap(total)(jnp.stack([y, -y]))
+
+    products = re.findall(r"stablehlo.dot_general.*", lowered(batch, "cuda"))
+    assert products and [line for line in products if "HIGHEST" not in line] == []

@@ -27,12 +27,16 @@ def on_one_cpu() -> bool:
 
 
 def written_for(cpu: bool, fun: Callable[..., Any]) -> Callable[..., Any]:
-    """`fun`, with that answer to `on_cpu` whenever it is traced."""
+    """`fun`, with that answer to `on_cpu` and with exact products whenever it is traced.
+
+    A rule for `vmap` traces it again, long after the call that set the precision has returned.
+    """
 
     def traced(*args: Any) -> Any:
         token = _for_cpu.set(cpu)
         try:
-            return fun(*args)
+            with jax.default_matmul_precision("highest"):
+                return fun(*args)
         finally:
             _for_cpu.reset(token)
 
