@@ -17,6 +17,8 @@ import pytest
 import scipy.linalg  # noqa: F401  # loads the BLAS that JAX's LAPACK calls use
 from threadpoolctl import threadpool_limits
 
+from etajax._core.platforms import programs_for
+
 pytest_plugins = ["tests.selection"]
 
 # A plugin may have imported JAX and NumPy by now, so the environment would come too late for these.
@@ -55,8 +57,7 @@ def _stay_within_memory_maps():
 @pytest.fixture(scope="module")
 def accelerator():
     """For a whole module, the CPU runs the programs that an accelerator would."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    with programs_for(cpu=False):
         yield
 
 

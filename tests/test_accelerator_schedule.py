@@ -18,7 +18,7 @@ from etajax._core.platforms import written_for
 from etajax._linalg.banded import banded_solver
 from etajax.solvers._eta_newton import at_once
 
-from .catalogue import CASES, optimum
+from .catalogue import CASES, minimise, optimum
 from .checks import assert_allclose, assert_array_equal
 from .test_active_sets import beside_the_knots, error, slope_of
 from .test_scalar_loops import assert_differentiable, denoising, signal, wide_data
@@ -154,6 +154,16 @@ def test_cyclic_reduction(size, width):
     bands = [jnp.asarray(np.r_[np.zeros(k), np.diag(matrix, k)][:size]) for k in range(width + 1)]
     solve = jax.jit(written_for(False, lambda bands: banded_solver(bands)(rhs)))
     assert_allclose(solve(bands), scipy.linalg.solve(matrix, rhs), rtol=1e-9)
+
+
+def test_total_variation_by_minimum_cuts():
+    rng, x, k = np.random.default_rng(0), cp.Variable(200), np.arange(200)
+    prox = jax.jit(lambda y, weights: P.TotalVariation(weights=weights).prox(y))
+    for y in (rng.normal(size=200).cumsum(), (-1.0) ** k * k / 50, rng.integers(0, 3, 200) * 1.0):
+        for lam in (0.01, 0.5, 30):
+            weights = lam * (rng.random(200) < 0.98)
+            minimise(cp.sum_squares(x - y) / 2 + weights[:-1] @ cp.abs(cp.diff(x)))
+            assert_allclose(prox(y, weights), x.value, atol=2e-5)
 
 
 @pytest.mark.slow

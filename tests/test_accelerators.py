@@ -141,3 +141,23 @@ def test_products_keep_their_precision_under_a_users_vmap(transform):
 
     products = re.findall(r"stablehlo.dot_general.*", lowered(batch, "cuda"))
     assert products and [line for line in products if "HIGHEST" not in line] == []
+
+
+def left_out(X, y, t):
+    return ex.leave_one_out(ex.Problem(L.Squared(X[:, :40], y), P.Ridge(t)), [1.0]).mean
+
+
+@pytest.mark.parametrize("host", ["cpu", "gpu"])
+@pytest.mark.parametrize(
+    ("fun", "of_cpus"),
+    [
+        (lambda X, y, t: P.TotalVariation(t).prox(X[0]), "602x2xf32"),  # Johnson's knots
+        (lambda X, y, t: C.Simplex(t).project(X[0]), "stablehlo.while"),
+        (left_out, "48x68xf32"),  # the tableau of an elimination by blocks
+    ],
+    ids=["total variation", "simplex", "leave-one-out"],
+)
+def test_a_method_outside_a_solve_follows_the_platform(fun, of_cpus, host, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: host)
+    assert of_cpus in lowered(fun, "cpu")
+    assert of_cpus not in lowered(fun, "cuda")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.platforms import on_cpu, written_for
+from etajax._core.platforms import chosen_platform, written_for
 from etajax._core.pytree import flatten
 
 #: The bytes that the lanes of one chunk may take. A stage within a solve has as many again.
@@ -21,7 +21,7 @@ def lanes_within_budget(entries: float, like: Array) -> int:
 
 def chunked_vmap(fun: Any, lanes: int = 1) -> Any:
     """`fun`, of which `vmap`s run `lanes` at a time in all. It must close over no array."""
-    fun = jax.jit(written_for(on_cpu(), fun))
+    fun = jax.jit(written_for(chosen_platform(), fun))
     wrapped = jax.custom_batching.custom_vmap(fun)
 
     @wrapped.def_vmap

@@ -1,7 +1,8 @@
 """Writing one program for CPUs and another for accelerators, and choosing when it is compiled."""
 
+import contextlib
 import contextvars
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,13 +13,18 @@ from jax.interpreters import batching, mlir
 
 from etajax._core.pytree import flatten
 
-_for_cpu = contextvars.ContextVar("for_cpu", default=True)
+#: Whether the program being traced is a CPU's. Outside `by_platform`, that is still open.
+_for_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("for_cpu", default=None)
+chosen_platform = _for_cpu.get
 
 
 def on_cpu() -> bool:
-    """Whether the code being traced is the CPU's. An accelerator makes the host wait at every
-    test of a loop and every conditional, and so wants few, large steps."""
-    return _for_cpu.get()
+    """Whether the code being traced is the CPU's; or, while that is open, the default device is.
+
+    An accelerator makes the host wait at every test of a loop and every conditional, and so wants
+    few, large steps.
+    """
+    return jax.default_backend() == "cpu" if (cpu := chosen_platform()) is None else cpu
 
 
 def on_one_cpu() -> bool:
@@ -26,19 +32,25 @@ def on_one_cpu() -> bool:
     return on_cpu() and (jax.default_backend() != "cpu" or jax.device_count() == 1)
 
 
-def written_for(cpu: bool, fun: Callable[..., Any]) -> Callable[..., Any]:
-    """`fun`, with that answer to `on_cpu` and with exact products whenever it is traced.
+@contextlib.contextmanager
+def programs_for(cpu: bool | None) -> Iterator[None]:
+    """Trace the programs of a CPU, or of an accelerator, wherever they are to run."""
+    token = _for_cpu.set(cpu)
+    try:
+        yield
+    finally:
+        _for_cpu.reset(token)
 
-    A rule for `vmap` traces it again, long after the call that set the precision has returned.
+
+def written_for(cpu: bool | None, fun: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun`, for that platform and with exact products whenever it is traced.
+
+    A rule for `vmap` traces it again, long after the call that set both has returned.
     """
 
     def traced(*args: Any) -> Any:
-        token = _for_cpu.set(cpu)
-        try:
-            with jax.default_matmul_precision("highest"):
-                return fun(*args)
-        finally:
-            _for_cpu.reset(token)
+        with programs_for(cpu), jax.default_matmul_precision("highest"):
+            return fun(*args)
 
     return traced
 
@@ -48,6 +60,8 @@ def by_platform(fun: Callable[..., Any], *args: Any) -> Any:
 
     `fun` must close over no traced array, and is not differentiated.
     """
+    if chosen_platform() is not None:
+        return fun(*args)
     cpu, other = jax.jit(written_for(True, fun)), written_for(False, fun)
     # With no accelerator at hand, only an export needs the other program. It is traced then.
     if jax.default_backend() == "cpu" and not jax.sharding.get_abstract_mesh().axis_names:

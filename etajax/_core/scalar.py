@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from etajax._core.chunks import chunked_vmap
 from etajax._core.control import varying
-from etajax._core.platforms import by_platform, on_cpu
+from etajax._core.platforms import chosen_platform, on_cpu, written_for
 from etajax._core.pytree import at_index as get
 from etajax._core.tracing import recent
 
@@ -35,7 +35,7 @@ def each(start: Any, stop: Any, step: Callable[[Array, Any], Any], first: Any) -
 
 
 def one_kernel(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """A loop that touches over 1 KB a step, which jaxlib 0.10 splits unless it is asked not to.
+    """A loop that touches over 1 KB a step, which jaxlib before 0.12 splits unless asked not to.
 
     Under `vmap` the lanes run one after another, or their reads would be gathers.
 
@@ -59,14 +59,17 @@ def one_kernel(fun: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: chunked_vmap(chosen)(*args)
 
 
-def on_a_cpu_else(scalar: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
-    """One function with two methods, which may run outside a solve. It has no derivative."""
+def on_a_cpu_else(cpu: Callable[..., Any], other: Callable[..., Any]) -> Callable[..., Any]:
+    """One function with two methods, which may run outside a solve. The compiler keeps one."""
 
     def either(*args: Any) -> Any:
-        return (scalar if on_cpu() else batched)(*args)
+        return varying((cpu if on_cpu() else other)(*args))
 
     @recent
     def chosen(*args: Any) -> Any:
-        return by_platform(either, *args) if on_cpu() else batched(*args)
+        if chosen_platform() is not None:
+            return either(*args)
+        methods = {"cpu": written_for(True, either), "default": written_for(False, either)}
+        return lax.platform_dependent(*args, **methods)
 
-    return lambda *args: chosen(*lax.stop_gradient(args))
+    return chosen

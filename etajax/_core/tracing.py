@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from etajax._core.platforms import on_cpu, written_for
+from etajax._core.platforms import chosen_platform, written_for
 
 #: The programs that are kept for each function. One takes some 10 MB and 150 memory maps, of which
 #: Linux allows a process 65,530.
@@ -29,11 +29,11 @@ def recent(fun: Callable[..., Any], on_new: Any = None) -> Callable[..., Any]:
     def call(*args: Any, **static: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         kinds = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves])
-        key = tree, kinds, tuple(static.items()), on_cpu()
+        key = tree, kinds, tuple(static.items()), chosen_platform()
         if new := (program := programs.get(key)) is None:
             options = None if on_new is None else on_new(*args, **static)
             # JAX holds what it has traced and compiled for as long as this very function lives.
-            fresh = written_for(on_cpu(), functools.partial(fun, **static))
+            fresh = written_for(chosen_platform(), functools.partial(fun, **static))
             named = functools.wraps(fun, ("__name__",), ())(fresh)
             program = jax.jit(named, compiler_options=options)
         with lock:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.control import fori_loop
-from etajax._core.platforms import on_cpu
+from etajax._core.scalar import on_a_cpu_else
 
 BLOCK = 24  # the largest multiple of 8 that wakes no thread
 # Beyond this size, LAPACK saves more than its threads cost.
@@ -38,10 +38,16 @@ def eliminate(block: Array, rows: Array) -> tuple[Array, Array]:
 
 def factorise(matrix: Array, beside: Array) -> tuple[Array, Array]:
     """The triangular R with RᵀR = matrix, and R⁻ᵀ · beside. NaN if there is no such R."""
+    return (_whole if len(matrix) > _LARGEST else _by_platform)(matrix, beside)
+
+
+def _whole(matrix: Array, beside: Array) -> tuple[Array, Array]:
+    lower = cholesky(matrix)
+    return lower.T, lax.linalg.triangular_solve(lower, beside, left_side=True, lower=True)
+
+
+def _in_blocks(matrix: Array, beside: Array) -> tuple[Array, Array]:
     size = len(matrix)
-    if size > _LARGEST or not on_cpu():
-        lower = cholesky(matrix)
-        return lower.T, lax.linalg.triangular_solve(lower, beside, left_side=True, lower=True)
     padded = -(-size // BLOCK) * BLOCK
     matrix = jnp.pad(matrix, (0, padded - size)) + jnp.diag(
         (jnp.arange(padded) >= size).astype(matrix.dtype)
@@ -58,3 +64,6 @@ def factorise(matrix: Array, beside: Array) -> tuple[Array, Array]:
 
     factor = fori_loop(padded // BLOCK, extend, jnp.zeros_like(matrix))[:size]
     return factor[:, :size], factor[:, padded:]
+
+
+_by_platform = on_a_cpu_else(_in_blocks, _whole)

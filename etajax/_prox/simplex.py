@@ -7,19 +7,21 @@ from jax import Array, lax
 
 from etajax._core.arrays import soft_threshold
 from etajax._core.control import while_loop
-from etajax._core.platforms import on_cpu
+from etajax._core.scalar import on_a_cpu_else
 
 
 def simplex_support(v: Array, total: Any, slope: Any = 0.0) -> Array:
-    """The entries above the threshold τ at which Σ(v − τ)₊ = total + slope·τ. Never none.
+    """The entries above the threshold τ at which Σ(v − τ)₊ = total + slope·τ. Never none."""
+    return _support(*lax.stop_gradient((v, total, slope)))
 
-    An accelerator sorts. On a CPU, Michelot's iteration is faster: the threshold only rises, and
-    entries only drop out.
-    """
-    v, total, slope = lax.stop_gradient((v, total, slope))
-    if not on_cpu():
-        ordered, counts = jnp.sort(v.ravel())[::-1], jnp.arange(1, v.size + 1, dtype=v.dtype)
-        return (v > jnp.max((jnp.cumsum(ordered) - total) / (counts + slope))) | (v == v.max())
+
+def _by_sorting(v: Array, total: Any, slope: Any) -> Array:
+    ordered, counts = jnp.sort(v.ravel())[::-1], jnp.arange(1, v.size + 1, dtype=v.dtype)
+    return (v > jnp.max((jnp.cumsum(ordered) - total) / (counts + slope))) | (v == v.max())
+
+
+def _by_dropping(v: Array, total: Any, slope: Any) -> Array:
+    """Michelot's (1986) iteration: the threshold only rises, and entries only drop out."""
 
     def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         above = carry[0]
@@ -29,6 +31,9 @@ def simplex_support(v: Array, total: Any, slope: Any = 0.0) -> Array:
 
     everything = jnp.ones(v.shape, bool)
     return while_loop(lambda c: c[0].sum() < c[1], drop, (everything, everything.sum() + 1))[0]
+
+
+_support = on_a_cpu_else(_by_dropping, _by_sorting)
 
 
 def simplex_threshold(v: Array, above: Array, total: Any, slope: Any = 0.0) -> Array:

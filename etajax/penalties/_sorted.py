@@ -68,7 +68,7 @@ class SLOPE(Penalty):
             longest = lax.stop_gradient(jnp.max(step))
             masses = divide(longest, jnp.broadcast_to(step, x.shape), 1.0).ravel()
         pulls = longest * self._strengths(x)
-        order, labels = _clusters(sizes, masses, pulls)
+        order, labels = _clusters(*lax.stop_gradient((sizes, masses, pulls)))
         levels = _levels(sizes[order], None if masses is None else masses[order], pulls, labels)
         shrunk = _unsorted(jnp.where(levels > 0, levels, 0), order).reshape(x.shape)
         # Zero is no kink if no strength is left for the entries that end there.
@@ -115,7 +115,7 @@ class SLOPE(Penalty):
 def _falling(x: Array, floor: Any = 0.0) -> tuple[Array, Array]:
     """The magnitudes from the largest down to `floor`, then the others; and their places."""
     sizes = jnp.abs(x).ravel()
-    order = _order(sizes, jnp.asarray(floor, x.dtype))
+    order = _order(*lax.stop_gradient((sizes, jnp.asarray(floor, x.dtype))))
     return sizes[order], order
 
 
