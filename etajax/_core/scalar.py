@@ -50,7 +50,7 @@ def one_kernel(fun: Callable[..., Any]) -> Callable[..., Any]:
     def chosen(*args: Any) -> Any:
         alone = jax.default_backend() == "cpu" and jax.device_count() == 1
         sized = all(jnp.size(a) for a in jax.tree.leaves(args))
-        if not (alone and sized and jaxlib.__version__.startswith("0.10.")):
+        if not (alone and sized and jaxlib.__version__.startswith(("0.10.", "0.11."))):
             return fun(*args)
         results = jax.jit(reading_all)(*lax.optimization_barrier(args))
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
