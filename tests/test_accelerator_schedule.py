@@ -129,7 +129,7 @@ def test_folds_on_raw_columns():
 
 @pytest.mark.slow
 def test_a_batch_in_chunks_keeps_its_bad_lane_apart(monkeypatch):
-    monkeypatch.setattr(chunks, "MEMORY_BUDGET", 400_000)
+    monkeypatch.setattr(chunks, "device_memory", lambda: 3_200_000)
     (X, y), lams = design(5, 31, 350), np.array([0.5, 0.3, -1.0, 0.2, 0.1, 0.05, 0.03])
     batch = jax.vmap(lambda lam: ex.solve(lasso(X, y, lam)))(lams)
     assert_array_equal(batch.status, np.where(lams < 0, ex.Status.INVALID, 0))

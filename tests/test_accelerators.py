@@ -1,6 +1,8 @@
 """What can be shown about GPUs and TPUs without one."""
 
+import math
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -161,3 +163,20 @@ def test_a_method_outside_a_solve_follows_the_platform(fun, of_cpus, host, monke
     monkeypatch.setattr(jax, "default_backend", lambda: host)
     assert of_cpus in lowered(fun, "cpu")
     assert of_cpus not in lowered(fun, "cuda")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("gpu_host")
+def test_chunks_follow_the_memory_of_the_device(monkeypatch):
+    def side_by_side(limit):
+        """The most Newton matrices that are factorised at once."""
+        card = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": limit})
+        monkeypatch.setattr(jax, "local_devices", lambda: [card])
+        jax.clear_caches()
+        folds = jax.jit(lambda X, y: ex.cross_validate(ex.Problem(L.Squared(X, y), P.L1())).mean)
+        shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(2000, 20000), (2000,)])
+        text = jax.export.export(folds, platforms=["cuda"])(*shapes).mlir_module()
+        stacks = set(re.findall(r"tensor<((?:\d+x)+)2000x2000xf32>", text))
+        return max(math.prod(map(int, stack.split("x")[:-1])) for stack in stacks)
+
+    assert side_by_side(6e9) <= 6 and 24 <= side_by_side(60e9) <= 48

@@ -10,13 +10,21 @@ from jax import Array, lax
 from etajax._core.platforms import chosen_platform, written_for
 from etajax._core.pytree import flatten
 
-#: The bytes that the lanes of one chunk may take. A stage within a solve has as many again.
-MEMORY_BUDGET = 2**30
+# The lanes of a chunk take an eighth, and a stage within a solve as much again. The rest is for the
+# data, the results and the caller's own program.
+_SHARE_OF_MEMORY = 8
+_HOST_MEMORY = 8 * 2**30  # stands for that of a device which reports none, as a CPU
+
+
+def device_memory() -> int:
+    """The bytes that JAX may take of the default device."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _HOST_MEMORY)
 
 
 def lanes_within_budget(entries: float, like: Array) -> int:
     """How many lanes fit the budget, if each holds this many numbers like those of `like`."""
-    return max(int(MEMORY_BUDGET // (entries * like.dtype.itemsize)), 1)
+    budget = device_memory() // _SHARE_OF_MEMORY
+    return max(int(budget // (entries * like.dtype.itemsize)), 1)
 
 
 def chunked_vmap(fun: Any, lanes: int = 1) -> Any:
