@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-sample test-all lint notebooks docs pictures bench gpu-check
+.PHONY: demo test test-slow test-sample test-all lint notebooks docs pictures bench gpu gpu-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -67,11 +67,14 @@ pictures: .venv/with-sklearn+plot
 bench: .venv/peers
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# JAX's CUDA plugin takes over 4 GB, so it has an environment of its own. No device is needed.
+# JAX's CUDA plugin takes over 4 GB, so it has an environment of its own.
 .venv-cuda/ready:
 	$(PYTHON) -m venv .venv-cuda
-	.venv-cuda/bin/python -m pip install --quiet "jax[cuda13]==0.10.1"
+	.venv-cuda/bin/python -m pip install --quiet --editable ".[sklearn]" scikit-image "jax[cuda13]"
 	touch $@
 
+gpu: .venv-cuda/ready
+	.venv-cuda/bin/python -m benchmarks.device $(ARGS)
+
 gpu-check: .venv-cuda/ready
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_check $(ARGS)
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.device --compile-only $(ARGS)

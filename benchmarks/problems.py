@@ -155,12 +155,12 @@ def claims(name: str, folder: Path | None, *, kind: str) -> Task:
     return Task(kind, X, np.c_[y, weights], lams, intercept=True, source=source)
 
 
-def programs(name: str, folder: Path | None) -> Task:
-    """1000 feasible, strictly convex quadratic programs."""
+def programs(name: str, folder: Path | None, *, batch: int = 1000) -> Task:
+    """Feasible, strictly convex quadratic programs."""
     (p, m), rng = map(int, name.split("x")), np.random.default_rng(0)
-    root, G = rng.standard_normal((1000, p, p)), rng.standard_normal((1000, m, p))
+    root, G = rng.standard_normal((batch, p, p)), rng.standard_normal((batch, m, p))
     Q = root @ root.swapaxes(1, 2) / p + 0.1 * np.eye(p)
-    y = np.hstack([rng.standard_normal((1000, p)), p**0.5 * rng.uniform(0.1, 1, (1000, m))])
+    y = np.hstack([rng.standard_normal((batch, p)), p**0.5 * rng.uniform(0.1, 1, (batch, m))])
     X, y = (a.astype(np.float32).astype(float) for a in (np.hstack([Q, G]), y))
     return Task("quadratic", X, y, np.ones(1), dtype="float32", source="generated")
 

@@ -14,8 +14,9 @@ TAU, RHO = 5.0, 25.0
 
 
 def plain_loop(task: Task) -> Run:
-    """Chambolle and Pock's method in JAX, with the loss's prox by FFT."""
-    jax = start_jax(task)
+    """Chambolle and Pock's method in JAX, with the loss's prox by FFT, for a task in float32."""
+    import jax
+
     jnp, shape, lam = jax.numpy, task.y.shape, task.lam
 
     def gradient(x: Any) -> Any:

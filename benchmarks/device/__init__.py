@@ -1,0 +1,1 @@
+"""Prove etajax on a GPU: `python -m benchmarks.device`. It needs only a stock JAX image."""

@@ -1,0 +1,90 @@
+"""Gradients through batches of solves."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import nnls
+
+import etajax as ex
+from benchmarks import judges, objectives, problems, references
+from benchmarks.device.fits import targets
+from benchmarks.device.workload import Shapes, Workload, rounded
+from benchmarks.task import Task
+
+
+class Programs(Workload):
+    """An answer holds the solutions, and the gradients in c of the sums of their entries."""
+
+    title = "Gradients of {lanes:,} QPs, {p} unknowns and {n} inequalities"
+
+    @cached_property
+    def task(self) -> Task:
+        return problems.programs(f"{self.p}x{self.n}", None, batch=self.lanes)
+
+    def shapes(self) -> Shapes:
+        each = (self.p, self.p), (self.p,), (self.n, self.p), (self.n,)
+        return tuple((self.lanes, *shape) for shape in each)
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return objectives.programs(self.task)
+
+    def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
+        def total(Q: Any, c: Any, G: Any, h: Any) -> Any:
+            problem = ex.Problem(ex.losses.Quadratic(Q, c), None, ex.constraints.Inequality(G, h))
+            solution = ex.solve(problem, tol=tol)
+            return solution.x.sum(), solution
+
+        slopes, solutions = jax.vmap(jax.grad(total, 1, has_aux=True))(*arrays)
+        return jnp.stack([solutions.x, slopes]), solutions.converged
+
+    def error(self, answer: Any, second: Callable[[], Any]) -> float:
+        best = np.stack([_on_the_active_set(*a) for a in zip(*self.arrays(), strict=True)], 1)
+        return judges.errors(self.task, answer, best)[judges.NEAR_OPTIMAL]
+
+
+def _on_the_active_set(Q: np.ndarray, c: np.ndarray, G: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """From the KKT system. Lawson and Hanson's (1974) least-distance program finds its rows."""
+    rows = np.linalg.solve(np.linalg.cholesky(Q), G.T)
+    slack = h + G @ np.linalg.solve(Q, c)
+    active = nnls(-np.vstack([rows, slack]), np.eye(len(c) + 1)[-1])[0] > 0
+    system = np.block([[Q, G[active].T], [G[active], np.zeros((active.sum(),) * 2)]])
+    sides = np.r_[-c, h[active]], np.r_[-np.ones_like(c), 0 * h[active]]
+    return np.linalg.solve(system, np.transpose(sides)).T[:, : len(c)]
+
+
+class LassoSlopes(Workload):
+    """Each lane fits the even rows, and answers with the slope in λ of its error on the others."""
+
+    title = "Gradients of {lanes:,} Lassos on one X, {n:,} × {p:,}"
+    threshold = 1e-2  # relative, as for the gradients of programs
+
+    def shapes(self) -> Shapes:
+        return (2 * self.n, self.p), (self.lanes, 2 * self.n), (self.lanes,)
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        # Well above the best strength, where the slope is 0 and has no relative error.
+        X, Y = targets(2 * self.n, self.p, self.lanes)
+        return X, Y, rounded(np.abs(Y[:, ::2] @ X[::2]).max(1) / self.n / 3)
+
+    def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
+        X, Y, lams = arrays
+
+        def held_out(lam: Any, y: Any) -> Any:
+            problem = ex.Problem(ex.losses.Squared(X[::2], y[::2]), ex.penalties.L1(lam))
+            solution = ex.solve(problem, tol=tol)
+            return jnp.mean((X[1::2] @ solution.x - y[1::2]) ** 2), solution.converged
+
+        return jax.vmap(jax.grad(held_out, has_aux=True))(lams, Y)
+
+    def error(self, answer: Any, second: Callable[[], Any]) -> float:
+        X, Y, lams = self.arrays()
+        errors = []
+        for y, lam, slope in zip(Y, lams, answer, strict=True):
+            task = Task("gradient", X, y, lam[None])
+            exact = references.compute(task, self.threshold, tuple).value
+            errors.append(judges.errors(task, slope, exact)[judges.GRADIENT])
+        return float(np.max(errors))
