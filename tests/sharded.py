@@ -1,4 +1,4 @@
-"""The programs that `test_devices` runs: `python -m tests.sharded CHECK`."""
+"""The programs that `api/test_sharding.py` runs: `python -m tests.sharded CHECK`."""
 
 import fcntl
 import math
@@ -14,8 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from sklearn.linear_model import Lasso
 
 import etajax as ex
-
-from .checks import assert_allclose
+from tests.checks import assert_allclose
 
 rng = np.random.default_rng(0)
 N, P = 64, 4096

@@ -16,8 +16,7 @@ from sklearn import linear_model
 
 import etajax as ex
 import etajax.sklearn
-
-from .checks import assert_allclose
+from tests.checks import assert_allclose
 
 pytestmark = pytest.mark.quick
 rng = np.random.default_rng(0)

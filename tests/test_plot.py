@@ -10,8 +10,7 @@ import pytest
 import etajax as ex
 from etajax import plot
 from etajax._engine.solution import History
-
-from .checks import assert_allclose, assert_array_equal
+from tests.checks import assert_allclose, assert_array_equal
 
 LAMS = np.array([0.1, 1.0, 0.01])
 COEFFICIENTS = np.array([[1.0, 0, -2, 0.1], [0, 0, -1, 0], [2, 0, -3, 0.2]])

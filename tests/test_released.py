@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 
 import etajax as ex
-
-from .checks import assert_allclose
-from .released.write import X, exported, signature, y
+from tests.checks import assert_allclose
+from tests.released.write import X, exported, signature, y
 
 FOLDER = Path(__file__).parent / "released"
 RELEASES = ["9a3d758", "cb99556"]

@@ -1,7 +1,7 @@
 """Loops of scalar reads and writes, which XLA compiles into one native function on a CPU.
 
 Such a loop must hold no scatter, sort, FFT or LAPACK call. Where XLA cannot order a read before a
-write to the same array, it copies that array at every step: `tests/test_scalar_loops.py` looks.
+write to the same array, it copies that array at every step: `tests/core/test_scalar.py` looks.
 """
 
 from collections.abc import Callable
