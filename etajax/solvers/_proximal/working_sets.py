@@ -32,7 +32,8 @@ def capacities(model: Model) -> list[int]:
         return []  # collinear columns may then need the solver that `FISTA` hands over to
     room = min(_MAX_COLUMNS, model.fit.X._stored or n * p) // n
     count = _MAX_STAGES if n * p > _CACHED else 1  # each compiles anew
-    sizes = (max(3 * n, _SMALLEST) * _STAGE_RATIO**i for i in range(-_MAX_STAGES, _MAX_STAGES))
+    usual, powers = max(3 * n, _SMALLEST), range(-_MAX_STAGES, _MAX_STAGES)
+    sizes = (int(usual * _STAGE_RATIO**i) for i in powers)
     return [size for size in sizes if _SMALLEST <= size <= room // 2][:count]
 
 
