@@ -37,15 +37,18 @@ def varying_like(shapes: Any) -> Any:
 
 
 def as_varying_as(tree: Any, model: Any) -> Any:
-    """Undo `varying` along the axes on which no array of `model` varies."""
+    """Undo `varying` along the axes on which no array of `model` varies.
+
+    A number is the first device's, and a boolean says whether it holds on any.
+    """
     axes = set(jax.sharding.get_abstract_mesh().manual_axes)
     if not axes or not _varies_along(tree):
         return tree
     same = tuple(sorted(axes - _varies_along(model)))
 
     def agree(a: Any) -> Any:
-        first = sum(map(lax.axis_index, same)) == 0
-        return lax.psum(jnp.where(first, a, jnp.zeros_like(a)), same).astype(a.dtype)
+        counts = (sum(map(lax.axis_index, same)) == 0) | (a.dtype == bool)
+        return lax.psum(jnp.where(counts, a, jnp.zeros_like(a)), same).astype(a.dtype)
 
     return jax.tree.map(agree, tree) if same else tree
 

@@ -23,6 +23,7 @@ from jax.flatten_util import ravel_pytree
 
 from etajax._core.arrays import LinearMap, epsilon, inner
 from etajax._core.chunks import in_any_sharing_lane
+from etajax._core.control import as_varying_as
 from etajax._core.pytree import each_row, flatten
 from etajax._core.term import Can, Piece
 from etajax._engine.active_set import ActiveSet
@@ -134,7 +135,7 @@ def _finite_unless(sound: Callable[[Array], Any], tree: Any) -> Any:
     def cleaned(a: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(a), jnp.inexact):
             return a
-        return jnp.where(sound(a) | jnp.isfinite(a), a, 0)
+        return jnp.where(as_varying_as(sound(a), a) | jnp.isfinite(a), a, 0)
 
     return jax.tree.map(cleaned, tree)
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -102,5 +103,7 @@ def _mismatch(model: Model, z: Array, dual: Dual) -> Array:
 
 
 def _prox_residual(term: Term, x: Array, gradient: Array, step: Array, exact: bool) -> Array:
+    if not (exact or term.supports(Can.ETA)):
+        return gradient + jax.grad(term.value)(x)  # which at a kink is one subgradient of many
     v = x - step * gradient
     return (x - (term.prox(v, step) if exact else tangent_prox(term, x, v, step))) / step

@@ -4,7 +4,7 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, infinite_where, inner, norm
 from etajax._core.derived import conjugate
@@ -78,7 +78,11 @@ class Constraint(Term):
         return norm(x - self.project(x))
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
-        return -conjugate(self, u)
+        if self.supports(Can.CONJUGATE):
+            return -conjugate(self, u)
+        # x is the projection of every point on its normal u, and only moves along u count.
+        reach = lax.stop_gradient(divide(jnp.where(x.any(), norm(x), 1), norm(u)))
+        return -inner(u, self.project(x + reach * u))
 
 
 class _Shifted(Constraint):

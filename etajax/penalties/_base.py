@@ -56,6 +56,11 @@ class Penalty(Term):
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
 
+    def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
+        if hasattr(self, "equivalent") and not self.supports(Can.PROX):
+            return self.equivalent()._pieces(shape)
+        return super()._pieces(shape)
+
     def _scaled(self, t: Array) -> Self:
         if not hasattr(self, "lam"):
             raise TypeError(f"The penalty {type(self).__name__} needs a field `lam`, its strength.")
