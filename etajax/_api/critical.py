@@ -32,7 +32,7 @@ def lambda_max(problem: Problem, *, start: Any = None) -> Array:
     """
     problem, request, _ = read_request(problem, start=start)
     value = critical_strength(problem, request)
-    if not isinstance(value, jax.core.Tracer) and jnp.isnan(value):
+    if not isinstance(value, jax.core.Tracer) and jnp.isnan(jax.block_until_ready(value)):
         raise ValueError(cause(problem, request, None))
     return value
 

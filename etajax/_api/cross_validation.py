@@ -12,7 +12,7 @@ from etajax._api.critical import critical_strength
 from etajax._api.failures import cause, checked, faults_of, refuse
 from etajax._api.folds import rare_class, read_folds
 from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
-from etajax._api.programs import compiled
+from etajax._api.programs import compiled, on_host
 from etajax._api.request import Request, read_request
 from etajax._api.scores import HostScore, read_score, scored
 from etajax._api.selection import (
@@ -102,22 +102,22 @@ def validated(
 ) -> CrossValidation:
     """`cross_validate`, once its arguments are read. `score` may also be a `HostScore`."""
     lams, num, ratio = read_grid(*grid)
-    on_host, lanes = isinstance(score, HostScore), read_lanes(lanes, num)
+    by_host, lanes = isinstance(score, HostScore), read_lanes(lanes, num)
     result, worst, fits = _cross_validate(
         problem,
         request,
         lams,
         ratio,
         *folds,
-        None if on_host else score,
+        None if by_host else score,
         num=num,
         lanes=lanes,
-        keep=on_host,
+        keep=by_host,
     )
     if isinstance(result.status, jax.core.Tracer):
         return result
     _raise_for_folds(*lax.stop_gradient((result, problem, request, folds[0], folds[1])))
-    if on_host:
+    if by_host:
         losses = score.losses(*jax.device_get(fits)).astype(result.losses.dtype)
         result = jax.jit(summarise)(result.path, losses, result.status, worst, request.options.tol)
     unscored = np.isnan(lax.stop_gradient(result.losses)).all(1)
@@ -231,8 +231,8 @@ def _raise_for_folds(
     result: CrossValidation, problem: Problem, request: Request, train: Array, test: Array
 ) -> None:
     """Name the first invalid fold, unless the fault lies with the whole problem."""
-    invalid = (np.asarray(result.status) == Status.INVALID).any(1)
-    if not invalid.any() or (np.asarray(result.path.status) == Status.INVALID).any():
+    invalid = (on_host(result.status) == Status.INVALID).any(1)
+    if not invalid.any() or (on_host(result.path.status) == Status.INVALID).any():
         return
     k = int(invalid.argmax())
     training, held_out = (_on_rows(problem.loss, counts[k]) for counts in (train, test))

@@ -89,6 +89,7 @@ def _has_short_sums(problem: Problem) -> bool:
 
 def on_host(array: Array) -> np.ndarray:
     """The values of an array or, across several processes, of the part that this one holds."""
+    array = jax.block_until_ready(array)  # which Ctrl-C interrupts, as it does no conversion
     return np.asarray(array if array.is_fully_addressable else array.addressable_data(0))
 
 

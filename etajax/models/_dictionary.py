@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from etajax import constraints, losses, penalties
+from etajax._api.programs import on_host
 from etajax._api.solve import solve
 from etajax._core.arrays import divide
 from etajax._core.control import fori_loop, while_loop
@@ -73,7 +74,7 @@ def dictionary_learning(
     solution = _learn(
         *lax.stop_gradient((Y, lam, start, tol)), key, max_steps, atoms=atoms, size=size
     )
-    if not isinstance(solution.status, jax.core.Tracer) and solution.status:
+    if not isinstance(solution.status, jax.core.Tracer) and on_host(solution.status):
         if solution.status == Status.INVALID.value:
             raise ValueError("`Y` or `start` holds NaN or inf, or `lam` is negative or not finite.")
         warnings.warn(
