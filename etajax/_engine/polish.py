@@ -54,7 +54,10 @@ def polish(
         _, found, active = polish(solve, model, strengths, Task(options, task.start, task.valid))
         # That point is the more accurate, and whatever the user computes from x depends on it.
         better = _converged(found) & _converged(outcome)
-        points = each_row(select, better, active.point, points)
+        theirs = active.point, found.objective, found.gap, found.error
+        own = points, outcome.objective, outcome.gap, outcome.error
+        points, objective, gap, error = each_row(select, better, theirs, own)
+        outcome = outcome._replace(objective=objective, gap=gap, error=error)
         return points, outcome, active.replace(sure=active.sure & _converged(found))
 
     points, outcome = solve(task._replace(identify=True))

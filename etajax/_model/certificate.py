@@ -62,7 +62,8 @@ def certify(
         if model.linear and model.fit._approximate:
             gap += model.fit._uncertainty(x, model.diagonal, model.size)
         if point.lower is not None:
-            gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0))
+            rounding = _SUMMING * epsilon(x) * jnp.abs(objective)
+            gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0) + rounding)
         error, progress = ratio(gap, scale), ratio(jnp.minimum(gap, rough), scale)
         if effort.settles is not None:
             error = jnp.where(effort.settles & ~(error <= tol), jnp.fmin(error, residuals), error)

@@ -106,7 +106,8 @@ def _after_central(
     gap, height = step.new.complementarity(), s.height if fixed else height_of(model, x, scales)
     finite = jnp.isfinite(gap + height) & s.going
     # Well past the tolerance, rounding errors may raise the gap or the objective. That is the end.
-    past = (s.gap < tol * s.height / 10) & (s.gap > 0) & (s.steps > 0)
+    past = s.gap < jnp.minimum(tol, epsilon(x) ** 0.5) * s.height / 10
+    past &= (s.gap > 0) & (s.steps > 0)
     higher = past & (height - s.height > tol * height / 4)
     undone = past & (gap > 2 * s.gap) | higher & ~identify
 
