@@ -13,7 +13,7 @@ from etajax._engine.solution import ConvergenceWarning, History, Solution, Statu
 from etajax._model.leafwise import Leafwise
 from etajax._model.problem import Problem
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
