@@ -2,13 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-sample test-all lint notebooks docs pictures bench gpu gpu-check
+.PHONY: demo test test-slow lint notebooks docs pictures bench gpu gpu-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 # One stamp for each set of extras.
-.venv/with-%: pyproject.toml | $(BIN)/python
+.venv/with-%: pyproject.toml etajax/__init__.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(subst +,$(comma),$*)]"
 	touch $@
 comma := ,
@@ -16,28 +16,15 @@ comma := ,
 demo: .venv/with-sklearn+plot
 	$(BIN)/python examples/diabetes.py
 
-PYTEST = $(BIN)/python -m pytest -n auto
+PYTEST = $(BIN)/python -m pytest -n auto --dist worksteal
 
 test: .venv/with-test
-	$(PYTEST) --dist loadfile -m "not (slow or rare)" $(ARGS)
-	AS_USERS=1 $(PYTEST) -m "not slow" tests/test_as_users.py
+	$(PYTEST) -m fast $(ARGS)
+	AS_USERS=1 $(PYTEST) -m fast tests/test_as_users.py
 
 test-slow: .venv/with-test
-	$(PYTEST) --dist worksteal -m "slow and not rare" $(ARGS)
-	AS_USERS=1 $(PYTEST) -m slow tests/test_as_users.py
-
-# A few of the remaining cases, drawn by the commit.
-SAMPLE ?= 24
-test-sample: .venv/with-test
-	$(PYTEST) -m rare --sample $(SAMPLE):$$(git rev-parse HEAD) $(ARGS)
-
-# Every case, in parts. It goes on from where it stopped, until the code or the tests change.
-PARTS ?= 1 2 3 4 5 6 7 8
-test-all: .venv/with-test
-	@failed=0; for part in $(PARTS); do \
-		$(PYTEST) --part $$part/8 --resume $(ARGS); \
-		case $$? in 0 | 5) ;; 1) failed=1 ;; *) exit 2 ;; esac; \
-	done; exit $$failed
+	$(PYTEST) -m "not fast" $(ARGS)
+	AS_USERS=1 $(PYTEST) -m "not fast" tests/test_as_users.py
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

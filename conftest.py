@@ -1,4 +1,4 @@
-"""Settings for the tests and the doctests. `tests/selection.py` says which of them run."""
+"""Settings for the tests and the doctests."""
 
 import gc
 import os
@@ -19,8 +19,6 @@ from threadpoolctl import threadpool_limits
 
 from etajax._core.platforms import programs_for
 
-pytest_plugins = ["tests.selection"]
-
 # A plugin may have imported JAX and NumPy by now, so the environment would come too late for these.
 if not os.environ.get("AS_USERS"):
     jax.config.update("jax_enable_x64", True)
@@ -32,6 +30,10 @@ if not os.environ.get("AS_USERS"):
     threadpool_limits(1, "blas")
     # Tracing makes millions of objects that live long, so frequent collections gain nothing.
     gc.set_threshold(200_000, 20, 100)
+
+
+# That file is run apart, with the settings that users have.
+collect_ignore_glob = [] if os.environ.get("AS_USERS") else ["tests/test_as_users.py"]
 
 
 def pytest_collection_finish():

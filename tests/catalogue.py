@@ -268,19 +268,54 @@ CASES = {
 class Optimum(NamedTuple):
     value: float
     x: np.ndarray
+    intercept: np.ndarray
+
+
+class Least(float):
+    """The least value of one of CVXPY's expressions."""
+
+    def at(self, solution):
+        """That expression at a solution's x and, if it has a second variable, its intercept."""
+        variables = sorted(self.expression.variables(), key=lambda v: -v.size)
+        optimal = [v.value for v in variables]
+        for v, value in zip(variables, (solution.x, solution.intercept), strict=False):
+            v.value = np.asarray(value, float).reshape(v.shape)
+        found = self.expression.value
+        for v, value in zip(variables, optimal, strict=True):
+            v.value = value
+        return found
 
 
 def minimise(objective, constraints=()):
     """CVXPY's optimal value, as accurately as it can be had."""
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    return problem.value
+    least = Least(problem.value)
+    least.expression = objective
+    return least
+
+
+@functools.cache
+def twin(name):
+    """CVXPY's variables x and b, its objective and its constraints."""
+    case = CASES[name]
+    x, b = cp.Variable(case.shape), cp.Variable((1, *case.shape[1:]))
+    stated = case.oracle(x, b)
+    return x, b, *(stated if isinstance(stated, tuple) else (stated, []))
 
 
 @functools.cache
 def optimum(name):
-    case = CASES[name]
-    x, b = cp.Variable(case.shape), cp.Variable((1, *case.shape[1:]))
-    stated = case.oracle(x, b)
-    value = minimise(*stated) if isinstance(stated, tuple) else minimise(stated)
-    return Optimum(value, x.value)
+    x, b, objective, constraints = twin(name)
+    value = minimise(objective, constraints)
+    return Optimum(value, x.value, np.zeros(b.shape[1:]) if b.value is None else b.value[0])
+
+
+def assert_solves(solution, name, tol):
+    """By CVXPY's reading of x: it is feasible and optimal, and has that objective and that gap."""
+    best, (x, b, objective, constraints) = optimum(name).value, twin(name)
+    x.value, b.value = np.asarray(solution.x), np.broadcast_to(solution.intercept, b.shape)
+    assert max((np.max(c.violation()) for c in constraints), default=0) <= 100 * tol
+    assert abs(objective.value - best) <= 10 * tol * abs(best)
+    assert abs(objective.value - solution.objective) <= 1e-9 * abs(best)
+    assert objective.value - best <= solution.gap + 1e-9 * abs(best)

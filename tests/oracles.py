@@ -47,3 +47,42 @@ def slope_of(problem, solver=None, **options):
 
 def error(found, expected):
     return np.linalg.norm(np.asarray(found) - expected) / np.linalg.norm(expected)
+
+
+def mix(a):
+    return jnp.sum(a * np.cos(np.arange(a.size)).reshape(a.shape))
+
+
+def assert_matches_differences(fun, point, step=1e-4, tol=1e-6):
+    """Reverse mode, along a random direction in each leaf of `point`.
+
+    `fun` gives an array and the solution behind it, which must have converged wherever it is used.
+    """
+
+    def twice(point):
+        value, solution = fun(point)
+        return value, (value, solution.error)
+
+    both = jax.jit(jax.jacrev(twice, has_aux=True))
+
+    def at(leaves):
+        jacobians, (value, error) = both(tree.unflatten(leaves))
+        assert np.all(error <= 1e-11), error
+        return value, jax.tree.leaves(jacobians)
+
+    rng, (leaves, tree) = np.random.default_rng(0), jax.tree.flatten(point)
+    for i, (leaf, jacobian) in enumerate(zip(leaves, at(leaves)[1], strict=True)):
+        direction = leaf * rng.uniform(0.5, 1, np.shape(leaf))
+        ends = [at([*leaves[:i], leaf + h * direction, *leaves[i + 1 :]])[0] for h in (step, -step)]
+        expected = (ends[0] - ends[1]) / (2 * step)
+        assert_allclose(np.tensordot(jacobian, direction, np.ndim(leaf)), expected, tol, tol)
+
+
+def outputs(solution):
+    return jnp.array([mix(solution.x), mix(solution.intercept), solution.objective.sum()]), solution
+
+
+def is_certified(solution, best):
+    """Whether it has converged, and its gap bounds the excess of its x over CVXPY's `best`."""
+    slack = 1e-7 + 10 * float(np.finfo(solution.gap.dtype).eps) * abs(best)
+    return solution.converged and -slack < best.at(solution) - best < float(solution.gap) + slack

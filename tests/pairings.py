@@ -38,6 +38,16 @@ LOSSES = {
         lambda t: np.round(3 * (t - t.min()) / t.std()),
         lambda z, y: cp.exp(z) - cp.multiply(y, z),
     ),
+    "square root": (
+        L.SquareRoot,
+        lambda t: t,
+        lambda z, y: cp.norm(cp.vec(z - y, "C")) * len(y) ** 0.5,
+    ),
+    "multinomial": (
+        L.Multinomial,
+        lambda t: np.eye(t.shape[1])[np.argmax((t - t.mean(0)) / t.std(0), 1)],
+        lambda z, y: cp.log_sum_exp(z, 1) - cp.sum(cp.multiply(y, z), 1),
+    ),
 }
 
 
@@ -103,23 +113,6 @@ TERMS = {
         lambda lam, r, p: (P.L1(lam), C.Composed(C.NonNegative(), ops.Differences(p))),
         lambda x, lam, r: (lam * cp.norm1(x), [cp.diff(x) >= 0]),
     ),
-}
-
-
-# The rest of the convex catalogue, which the primal-dual method's own tests leave out.
-MORE_LOSSES = {
-    "square root": (
-        L.SquareRoot,
-        lambda t: t,
-        lambda z, y: cp.norm(cp.vec(z - y, "C")) * len(y) ** 0.5,
-    ),
-    "multinomial": (
-        L.Multinomial,
-        lambda t: np.eye(t.shape[1])[np.argmax((t - t.mean(0)) / t.std(0), 1)],
-        lambda z, y: cp.log_sum_exp(z, 1) - cp.sum(cp.multiply(y, z), 1),
-    ),
-}
-MORE_TERMS = {
     "elastic net": (
         lambda lam, r, p: (P.L1(lam) + P.Ridge(lam / r), None),
         lambda x, lam, r: (lam * cp.norm1(x) + lam / r / 2 * cp.sum_squares(x), []),
@@ -160,7 +153,7 @@ MATRIX_TERMS = {
         lambda x, lam, r: (0, [cp.normNuc(x) <= r]),
     ),
 }
-ALL_LOSSES, ALL_TERMS = LOSSES | MORE_LOSSES, TERMS | MORE_TERMS | MATRIX_TERMS
+TERMS |= MATRIX_TERMS
 # These scale with their targets.
 SCALABLE = ("squared", "absolute", "quantile", "square root")
 
@@ -168,7 +161,7 @@ SCALABLE = ("squared", "absolute", "quantile", "square root")
 def state(loss, term, X, y, lam, radius):
     """The problem for etajax."""
     return ex.Problem(
-        ALL_LOSSES[loss][0](X, y, intercept=True), *ALL_TERMS[term][0](lam, radius, X.shape[1])
+        LOSSES[loss][0](X, y, intercept=True), *TERMS[term][0](lam, radius, X.shape[1])
     )
 
 
@@ -197,8 +190,8 @@ def twin(loss, term, X, y, lam, radius):
     standard, spread = (X - X.mean(0)) / spread, spread.reshape(-1, *[1] * (y.ndim - 1))
     u, b = cp.Variable((X.shape[1], *y.shape[1:])), cp.Variable((1, *y.shape[1:]))
     x = cp.multiply(unit / spread / typical, u)
-    penalty, constraints = ALL_TERMS[term][1](x, lam * typical / weight, radius / typical)
-    entries = ALL_LOSSES[loss][2](standard @ u + np.ones((len(y), 1)) @ b, y / unit)
+    penalty, constraints = TERMS[term][1](x, lam * typical / weight, radius / typical)
+    entries = LOSSES[loss][2](standard @ u + np.ones((len(y), 1)) @ b, y / unit)
     least = np.sum(y - y * np.log(np.maximum(y, 1e-300))) / len(y) if loss == "poisson" else 0
     problem = cp.Problem(cp.Minimize(cp.sum(entries) / len(y) + penalty - least), constraints)
     best, coefficients = optimum(problem, u)

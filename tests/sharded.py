@@ -170,4 +170,5 @@ if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 1 if sys.argv[1] == "worker" else 4)
-    globals()[sys.argv[1]]()
+    for check in sys.argv[1].split():
+        globals()[check]()

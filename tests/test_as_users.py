@@ -18,7 +18,6 @@ import etajax as ex
 import etajax.sklearn
 from tests.checks import assert_allclose
 
-pytestmark = pytest.mark.quick
 rng = np.random.default_rng(0)
 X = rng.standard_normal((40, 300))
 Y = rng.standard_normal((5, 6)) @ X[:, :6].T + 0.3 * rng.standard_normal((5, 40))
@@ -38,12 +37,14 @@ def expected(y, lams):
     return linear_model.lasso_path(X, y, alphas=lams, tol=1e-14, max_iter=10**6)[1].T
 
 
+@pytest.mark.fast
 def test_a_path_in_float64():
     with jax.enable_x64(True):
         fits = ex.path(lasso(Y[0]), num=30)
     assert_allclose(fits.x, expected(Y[0], np.asarray(fits.lams)), atol=1e-7)
 
 
+@pytest.mark.fast
 def test_a_gradient():
     x = expected(Y[0], [0.1])[0]
     on = X[:, x != 0]
@@ -53,6 +54,7 @@ def test_a_gradient():
     assert_allclose(found, slope, rtol=1e-3)
 
 
+@pytest.mark.fast
 def test_a_batch_in_float64():
     with jax.enable_x64(True):
         fits = jax.jit(jax.vmap(lambda y: ex.solve(lasso(y, 0.1))))(Y)
@@ -60,7 +62,6 @@ def test_a_batch_in_float64():
     assert_allclose(fits.x, [expected(y, [0.1])[0] for y in Y], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_threads_solve_side_by_side():
     def fit(y):
         with jax.enable_x64(False):
@@ -71,13 +72,13 @@ def test_threads_solve_side_by_side():
     assert_allclose(found, [expected(y, [0.1])[0] for y in Y], atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.fast
 def test_a_sparse_design():
     fit = ex.solve(lasso(Y[0], 0.1, scipy.sparse.csr_array(X)), tol=1e-5)
     assert_allclose(fit.x, expected(Y[0], [0.1])[0], atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.fast
 def test_a_layer_of_quadratic_programs():
     G, h, w = X[:8, :4], np.ones(8), np.arange(1.0, 5)
 
@@ -100,7 +101,6 @@ def test_a_layer_of_quadratic_programs():
         assert_allclose(slope, np.linalg.pinv(active) @ active @ w - w, atol=2e-3)
 
 
-@pytest.mark.slow
 def test_an_estimator():
     peer = linear_model.LassoCV(alphas=[0.3, 0.1, 0.03], cv=3, tol=1e-12, max_iter=10**6)
     ours = etajax.sklearn.LassoCV(alphas=peer.alphas, cv=3).fit(X, Y[0])
@@ -108,14 +108,12 @@ def test_an_estimator():
     assert_allclose(ours.coef_, peer.coef_, atol=5e-3)
 
 
-@pytest.mark.slow
 def test_a_loss_and_an_optimiser_of_ones_own():
     loss = ex.losses.Smooth(lambda x: jnp.sum(jnp.cosh(x - Y[0, :3] / 4)))
     fit = ex.solve(ex.Problem(loss), ex.solvers.Optax(optax.sgd(0.3)), start=np.zeros(3))
     assert_allclose(fit.x, Y[0, :3] / 4, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_colour_image():
     """With a sum over the channels in its loop, jaxlib 0.10.1 crashed from about this size on."""
     y = np.zeros((128, 128, 3)) + np.array([1.0, 2.0, 2.0]) * (np.arange(128) < 64)[:, None]

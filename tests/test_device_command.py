@@ -16,8 +16,6 @@ from benchmarks.device.parts import ROWS, Row
 from benchmarks.device.turns import run_part
 from benchmarks.device.workload import TOL, Workload
 
-pytestmark = pytest.mark.slow
-
 
 def test_a_rehearsal_reports_every_figure(tmp_path):
     command = [sys.executable, "-m", "benchmarks.device", "--rehearse", "--out", tmp_path]

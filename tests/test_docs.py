@@ -17,6 +17,8 @@ from etajax._api.request import read_request
 from etajax._model.normal_form import Model
 from etajax.solvers._choice import SOLVERS, choose
 
+pytestmark = pytest.mark.fast
+
 ROOT = Path(__file__).parent.parent
 NAMES = vars(losses) | vars(penalties) | vars(constraints)
 NAMES |= {"X": np.ones((8, 6)), "y": np.ones(8), "Y": np.ones((8, 2)), "image": np.ones((64, 64))}
@@ -44,8 +46,6 @@ def test_the_table_of_solvers_is_true():
     assert [(terms, *solvers_of(terms)) for terms, _, _ in ROWS] == ROWS
 
 
-@pytest.mark.quick
-@pytest.mark.slow
 def test_the_readme_example():
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     names = {}
@@ -71,7 +71,6 @@ def test_the_list_of_names_is_complete():
 RECIPES = re.findall(r"^\| [^|]* \| `(.*\))` \|", (ROOT / "docs/recipes.md").read_text(), re.M)
 
 
-@pytest.mark.slow
 def test_every_recipe_is_a_valid_problem_that_a_solver_takes():
     rng = np.random.default_rng(0)
     names = NAMES | vars(operators) | {"np": np, "constraints": constraints}

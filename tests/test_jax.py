@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.fast
+
 PROGRAM = """
 import jax, numpy as np
 rng = np.random.default_rng(0)
@@ -15,7 +17,6 @@ np.testing.assert_allclose(batched(V), ((V @ A.T) ** 2).sum(1), rtol=1e-3, atol=
 """
 
 
-@pytest.mark.quick
 def test_batched_products_are_right():
     """jaxlib 0.10.2 gets this wrong on CPU. It runs with XLA's defaults, as users have them."""
     tuned = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS")

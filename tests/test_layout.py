@@ -5,6 +5,10 @@ import graphlib
 import re
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.fast
+
 ROOT = Path(__file__).parent.parent
 # From the top down. A module may import from its own row, and from those below it.
 LAYERS = [
@@ -64,3 +68,16 @@ def test_the_manual_names_every_folder():
     named = set(re.findall(r"`(\w+)/`", (ROOT / "docs/architecture.md").read_text()))
     folders = {path.parent.name for path in FILES.values()} - {"etajax"}
     assert folders <= named
+
+
+def test_the_tests_mirror_the_package():
+    def folders(top):
+        return {path.parent.name.lstrip("_") for path in (ROOT / top).glob("*/*.py")}
+
+    assert folders("tests") - {"released"} == folders("etajax")
+
+
+def test_no_test_file_imports_another():
+    files = list((ROOT / "tests").rglob("*.py"))
+    assert len(files) > 50
+    assert [f for f in files if re.search(r"^(from|import) .*\btest_", f.read_text(), re.M)] == []

@@ -12,6 +12,8 @@ from etajax import plot
 from etajax._engine.solution import History
 from tests.checks import assert_allclose, assert_array_equal
 
+pytestmark = pytest.mark.fast
+
 LAMS = np.array([0.1, 1.0, 0.01])
 COEFFICIENTS = np.array([[1.0, 0, -2, 0.1], [0, 0, -1, 0], [2, 0, -3, 0.2]])
 

@@ -15,7 +15,7 @@ from tests.checks import assert_allclose
 from tests.released.write import X, exported, signature, y
 
 FOLDER = Path(__file__).parent / "released"
-RELEASES = ["9a3d758", "cb99556"]
+RELEASES = ["9a3d758", "cb99556", "af21b2f"]
 ANSWER = [2.25, -0.25, 0, 0]
 
 
@@ -25,7 +25,6 @@ def old(request):
         yield pickle.loads((FOLDER / f"{request.param}.pkl").read_bytes())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
 def test_it_opens_before_etajax_is_imported(release):
     stored = str(FOLDER / f"{release}.pkl")
@@ -33,10 +32,13 @@ def test_it_opens_before_etajax_is_imported(release):
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "STALLED"
 
 
-def test_every_name_and_argument_remains(old):
-    now = dict(exported())
-    for name, (item, before) in old["exported"].items():
+@pytest.mark.fast
+def test_every_name_and_argument_of_the_last_release_remains():
+    now, last = dict(exported()), pickle.loads((FOLDER / f"{RELEASES[-1]}.pkl").read_bytes())
+    for name, (item, before) in last["exported"].items():
         assert item is now[name]
+        if item is ex.Status:
+            continue  # its signature is that of Python's enums, and changes with Python
         after = signature(item)
         in_order = [p[0] for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert [p[0] for p in after if p[1] == "POSITIONAL_OR_KEYWORD"][: len(in_order)] == in_order
@@ -45,7 +47,6 @@ def test_every_name_and_argument_remains(old):
         assert needed[0] <= needed[1], name
 
 
-@pytest.mark.slow
 def test_problems_and_solvers_still_solve(old):
     for solver in old["solvers"]:
         assert_allclose(ex.solve(old["lasso"], solver).x, ANSWER, atol=1e-2)
@@ -53,7 +54,6 @@ def test_problems_and_solvers_still_solve(old):
     assert repr(old["leafwise"].penalty) == "(Ridge(lam=1))"
 
 
-@pytest.mark.slow
 def test_a_cox_problem_and_an_interior_point_solution_still_serve():
     with jax.enable_x64(False):
         old = pickle.loads((FOLDER / "cb99556.pkl").read_bytes())
@@ -64,12 +64,14 @@ def test_a_cox_problem_and_an_interior_point_solution_still_serve():
         assert_allclose(ex.solve(old["lasso"], solver, start=start).x, ANSWER, atol=1e-3)
 
 
+@pytest.mark.fast
 def test_terms_keep_their_values(old):
     assert_allclose([term.value(y) for term in old["penalties"]], 24)
     for term, nearest in zip(old["constraints"], np.eye(4)[[0, 0, 0, 0]], strict=True):
         assert_allclose(term.project([5.0, 0, 0, 0]), nearest, atol=1e-6)
 
 
+@pytest.mark.fast
 def test_results_are_whole(old):
     solution = old["solution"]
     assert_allclose(solution.x, ANSWER, atol=1e-2)
@@ -94,8 +96,14 @@ def test_new_pickles_name_public_paths_only(old):
     assert len(ours) > 100 and [name for name in ours if "._" in name] == []
 
 
+@pytest.mark.parametrize("old", RELEASES[:2], indirect=True)
 def test_a_stored_solution_has_multipliers_only_if_its_duals_are_in_todays_basis(old):
     with pytest.raises(ValueError, match="earlier release"):
         ex.multipliers(old["lasso"], pickle.loads(pickle.dumps(old["solution"])))
     fresh = jax.tree.map(lambda a: a, old["solution"])
     assert ex.multipliers(old["lasso"], pickle.loads(pickle.dumps(fresh))) == ()
+
+
+@pytest.mark.parametrize("old", RELEASES[2:], indirect=True)
+def test_a_stored_program_has_its_multipliers(old):
+    assert_allclose(ex.multipliers(*old["program"])[0], [5, 0, 0, 0], atol=1e-3)

@@ -47,6 +47,7 @@ def one_kernel(fun: Callable[..., Any]) -> Callable[..., Any]:
     def reading_all(*args: Any) -> Any:
         return fun(*args), [jnp.ravel(a)[:1] for a in jax.tree.leaves(args)]
 
+    @jax.named_scope("scalar_loop")
     def chosen(*args: Any) -> Any:
         alone = jax.default_backend() == "cpu" and jax.device_count() == 1
         sized = all(jnp.size(a) for a in jax.tree.leaves(args))

@@ -60,7 +60,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.quick
+@pytest.mark.fast
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_fault_in_concrete_data_is_reported_before_anything_compiles(name, compiles):
     call, message = FAULTS[name]
@@ -69,7 +69,6 @@ def test_a_fault_in_concrete_data_is_reported_before_anything_compiles(name, com
     assert not compiles
 
 
-@pytest.mark.slow
 def test_only_recent_programs_are_kept(monkeypatch):
     monkeypatch.setattr(tracing, "MAX_PROGRAMS", 2)
     live = []
@@ -89,7 +88,6 @@ WATCHED = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", WATCHED)
 def test_neither_jit_nor_watching_changes_a_result(name):
     build, solver = WATCHED[name]
@@ -103,7 +101,6 @@ def test_neither_jit_nor_watching_changes_a_result(name):
     assert np.isfinite(watched.history.objective).sum() == int(plain.steps) + 1
 
 
-@pytest.mark.slow
 def test_watching_changes_no_path():
     design, noise = gaussian(400, 20)
     problem = ex.Problem(L.Squared(design, design[:, :3].sum(1) + 1e-4 * noise), P.L1())
@@ -114,7 +111,6 @@ def test_watching_changes_no_path():
     assert_array_equal(np.isfinite(watched.history.gap).sum(1), plain.steps + 1)
 
 
-@pytest.mark.slow
 def test_the_lanes_of_a_path_share_one_bar(monkeypatch):
     bars, original = [], tqdm.auto.tqdm
 
@@ -147,7 +143,6 @@ class Counting(S.Solver):
         return self.inner.report(model, state[0]).replace(info={"count": state[1]})
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [S.EtaNewton(), S.EtaInteriorPoint()], ids=repr)
 def test_the_default_solvers_are_a_state_and_a_step(solver):
     solution = ex.solve(ex.Problem(L.Squared(X, y), P.L1(0.1)), Counting(solver), tol=1e-11)
@@ -155,7 +150,7 @@ def test_the_default_solvers_are_a_state_and_a_step(solver):
     assert_allclose(solution.x, reference(X, y, 0.1), atol=1e-6)
 
 
-@pytest.mark.quick
+@pytest.mark.fast
 def test_a_gradient_traces_the_solver_once():
     traced = []
 
@@ -183,11 +178,12 @@ def test_the_default_solver_is_the_one_that_solve_picks(compiles):
     assert repr(pickle.loads(pickle.dumps(found))) == repr(found) and not compiles
 
 
+@pytest.mark.fast
 def test_the_version():
     assert ex.__version__ == metadata.version("etajax")
 
 
-@pytest.mark.quick
+@pytest.mark.fast
 @pytest.mark.parametrize("kind", [S.FISTA, L.Squared, ex.Solution, ex.Status, ex.operators.Dense])
 def test_a_public_class_has_a_source(kind):
     assert inspect.getsource(kind).startswith(f"class {kind.__name__}(")
@@ -197,7 +193,6 @@ def test_a_public_class_has_a_source(kind):
         assert pickle.loads(stored) is kind
 
 
-@pytest.mark.slow
 def test_a_thread_may_outlive_the_script():
     script = """import threading, etajax as ex
 def fit():
@@ -207,8 +202,7 @@ threading.Thread(target=fit).start()"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[3.]\n"
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 def test_the_settings_of_an_optimiser_may_be_traced(compiles):
     problem = ex.Problem(L.Smooth(lambda x: jnp.sum((x - 1) ** 2)))
 
@@ -221,15 +215,13 @@ def test_the_settings_of_an_optimiser_may_be_traced(compiles):
         jax.vmap(lambda rate: after_five_steps(rate, optax.lbfgs))(rates)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("bound", [2, np.int64(2)], ids=repr)
 def test_an_integer_in_args_may_be_a_slice_bound(bound):
     loss = L.Smooth(lambda x, k: jnp.sum((x[:k] - 1) ** 2) + jnp.sum(x[k:] ** 2), bound)
     assert_allclose(ex.solve(ex.Problem(loss), start=np.zeros(3)).x, [1, 1, 0], atol=1e-7)
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 def test_new_data_in_a_jitted_closure_compiles_nothing(compiles):
     def fit(target, shift):
         distance = jax.jit(lambda x: jnp.sum((x - target - shift) ** 2))
@@ -243,7 +235,6 @@ def test_new_data_in_a_jitted_closure_compiles_nothing(compiles):
     assert not compiles
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_linen_submodule_must_be_called_before_the_loss_calls_it():
     class Code(nn.Module):
@@ -264,7 +255,6 @@ def test_a_linen_submodule_must_be_called_before_the_loss_calls_it():
     assert_allclose(code, np.linalg.lstsq(np.asarray(kernel).T, y[:8])[0], atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [P.L1(0.02), P.GroupL2(0.02, 1)], ids=repr)
 def test_a_working_set_copes_with_a_dense_start_and_with_copies_of_columns(penalty):
     design = np.tile(X, 8)
@@ -275,7 +265,6 @@ def test_a_working_set_copes_with_a_dense_start_and_with_copies_of_columns(penal
         assert_allclose(design @ solution.x + solution.intercept, peer.predict(X), atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [P.L1, lambda lam: P.GroupL2(lam, 1)], ids=["l1", "groups"])
 def test_a_nearly_perfect_fit_is_certified_in_float32(penalty):
     design, noise = gaussian(200, 20)

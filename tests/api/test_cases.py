@@ -40,13 +40,12 @@ class TestStopping:
         assert_solution(solution, np.zeros(3))
         assert solution.intercept == 0.1
 
-    @pytest.mark.quick
+    @pytest.mark.fast
     @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
     def test_scale(self, scale):
         solution = ex.solve(T(P.L1(0.75 * scale), Z * scale))
         assert_solution(solution, np.multiply(ANSWER, scale), 0)
 
-    @pytest.mark.slow
     def test_one_step_is_not_enough(self):
         X, y = gaussian(50, 100)
         with pytest.warns(ex.ConvergenceWarning, match="error is .* tolerance 1.00e-08"):
@@ -57,20 +56,18 @@ class TestStopping:
         primal = r @ r / 100 + 0.01 * np.abs(solution.x).sum()
         assert solution.gap == pytest.approx(primal - (y @ y - (y - theta) @ (y - theta)) / 100)
 
-    @pytest.mark.slow
     def test_noiseless_data_with_a_tiny_strength(self):
         X = gaussian(50, 100)[0]
         y = X[:, :5] @ [3, -2, 1.5, 1, -1]
         solution = ex.solve(ex.Problem(L.Squared(X, y), P.L1(1e-6 * np.abs(X.T @ y).max() / 50)))
         assert_array_equal(np.flatnonzero(np.abs(solution.x) > 1e-4), range(5))
 
-    @pytest.mark.slow
     @may_not_converge
     @pytest.mark.parametrize("solver", [None, S.FISTA(), S.IRLS(), S.ADMM()], ids=str)
     def test_zero_tolerance(self, solver):
         assert_allclose(ex.solve(T(), solver, tol=0).x, ANSWER, atol=1e-9)
 
-    @pytest.mark.quick
+    @pytest.mark.fast
     def test_one_bad_lane_leaves_the_others_alone(self):
         zs = np.stack([Z, Z * [np.nan, 1, 1, 1], -Z])
         solutions = jax.vmap(lambda z: ex.solve(T(z=z)))(zs)
@@ -78,7 +75,6 @@ class TestStopping:
         assert solutions.steps[1] == 0 and np.isnan(solutions.x[1]).all()
         assert_allclose(solutions.x[::2], [ANSWER, -np.array(ANSWER)], atol=1e-12)
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("lanes", [1, 2, 6])
     def test_paths_in_any_order(self, lanes):
         lams = np.array([0.25, 5.0, 0.75, 0.75, 0.0, 3.0])
@@ -88,7 +84,6 @@ class TestStopping:
     def test_path_of_one_strength(self):
         assert_solution(ex.path(T(P.L1()), [0.75]), [ANSWER])
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("lanes", [1, 2])
     def test_a_bad_strength_spoils_only_its_row(self, lanes):
         fits = jax.jit(lambda lams: ex.path(T(P.L1()), lams, lanes=lanes))(
@@ -97,7 +92,6 @@ class TestStopping:
         assert_array_equal(fits.status, [3, 0, 3])
         assert_allclose(fits.x[1], ANSWER)
 
-    @pytest.mark.slow
     def test_irls_leaves_zero(self):
         assert_solution(ex.solve(T(), S.IRLS(), start=np.zeros(4)), ANSWER, 1e-6)
 
@@ -109,13 +103,11 @@ class TestWeightsAndDegenerateData:
         assert_solution(solution, [0, -0.25, 0, 0])
         assert solution.objective == pytest.approx(4.5 + 0.75**2 / 2 + 0.125 + 0.75 * 0.25)
 
-    @pytest.mark.slow
     def test_zero_strength(self):
         assert_solution(ex.solve(T(P.L1(0.0))), Z)
         X, y = gaussian(20, 6)
         assert_solution(ex.solve(ex.Problem(L.Squared(X, y), P.L1(0.0))), np.linalg.lstsq(X, y)[0])
 
-    @pytest.mark.slow
     def test_empty_columns(self):
         @jax.jit
         @jax.jacfwd
@@ -155,7 +147,6 @@ class TestWeightsAndDegenerateData:
         assert solution.intercept == pytest.approx(expected.intercept_)
         assert ex.lambda_max(ex.Problem(loss, P.L1())) == pytest.approx(largest)
 
-    @pytest.mark.slow
     def test_logistic(self):
         X = gaussian(10, 3)[0]
 
@@ -171,7 +162,6 @@ class TestWeightsAndDegenerateData:
             with pytest.raises(ValueError, match="labels"):
                 fit(labels, 0.1)
 
-    @pytest.mark.slow
     def test_equal_columns(self):
         def total(lam):
             x = ex.solve(ex.Problem(L.Squared(np.ones((4, 2)), np.full(4, 3.0)), P.L1(lam))).x
@@ -180,7 +170,6 @@ class TestWeightsAndDegenerateData:
         (value, x), slope = jax.value_and_grad(total, has_aux=True)(1.0)
         assert (x >= 0).all() and value == pytest.approx(2) and slope == pytest.approx(-1)
 
-    @pytest.mark.slow
     def test_float32_with_large_means(self):
         X, y = gaussian(10_000, 5)
         X, y = (X + 1000).astype(np.float32), y.astype(np.float32)
@@ -190,7 +179,6 @@ class TestWeightsAndDegenerateData:
         assert_allclose(solution.x, expected.coef_, atol=1e-4)
         assert solution.intercept == pytest.approx(expected.intercept_, 1e-4)
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("dtype", [np.float64, np.float32])
     def test_columns_of_any_scale(self, dtype):
         X, y = gaussian(50, 100)
@@ -201,7 +189,6 @@ class TestWeightsAndDegenerateData:
         value = np.mean((X @ best - y) ** 2) / 2 + 5 * np.abs(best).sum()
         assert solution.converged and float(solution.objective) <= value * (1 + 1e-4)
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("shape", [(1, 3), (5, 1), (20, 20_000)])
     def test_extreme_shapes(self, shape):
         X, y = gaussian(*shape)
@@ -212,7 +199,6 @@ class TestWeightsAndDegenerateData:
 
 
 class TestTerms:
-    @pytest.mark.slow
     def test_groups(self):
         def x(lam):
             return ex.solve(T(P.GroupL2(lam, PAIRS), [3, 4, 0, 0])).x
@@ -221,7 +207,6 @@ class TestTerms:
         assert_allclose(value, [2.4, 3.2, 0, 0])
         assert_allclose(slope, [-0.6, -0.8, 0, 0])
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("order", [[0, 1, 2, 3], [2, 0, 3, 1]])
     def test_sparse_groups(self, order):
         labels, weights, z, answer = np.array(
@@ -229,12 +214,10 @@ class TestTerms:
         )[:, order]
         assert_solution(ex.solve(T(P.GroupL2(1.0, labels) + P.L1(1.0, weights), z)), answer)
 
-    @pytest.mark.slow
     def test_non_negative_groups(self):
         problem = T(P.GroupL2(1.0, PAIRS), [3, -4, 0, 0], C.NonNegative())
         assert_solution(ex.solve(problem), [2, 0, 0, 0])
 
-    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("penalty", "answer"),
         [
@@ -253,7 +236,6 @@ class TestTerms:
         assert_array_equal(C.L1Ball(1).project([3, 1]), [1, 0])
         assert_allclose(P.L1(1).prox([3 + 4j]), [2.4 + 3.2j])
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("dtype", [float, np.uint8])
     def test_total_variation(self, dtype):
         loss = L.Squared(None, np.array([0, 0, 1, 1], dtype), reduction="sum")
@@ -264,7 +246,6 @@ class TestTerms:
         ):
             assert_allclose(ex.solve(ex.Problem(loss, P.TotalVariation(lam))).x, answer, atol=1e-6)
 
-    @pytest.mark.slow
     def test_nuclear_prox_at_repeated_values(self):
         x = np.diag([3, 3, 0.5])
         assert_allclose(P.Nuclear(1).prox(x), np.diag([2, 2, 0]), atol=1e-12)
@@ -272,14 +253,12 @@ class TestTerms:
         assert_allclose(in_x, np.diag([1, 1, 0]), atol=1e-12)
         assert in_lam == pytest.approx(-2)
 
-    @pytest.mark.slow
     def test_norm_of_a_matrix_that_annihilates_constants(self):
         X = np.array([[1.0, -1], [-1, 1]])
         assert 2 <= ops.Dense(X).norm() <= 2.2
         x = ex.solve(ex.Problem(L.Squared(X, [1, -1]), P.L1(0.1)), S.FISTA()).x
         assert x[0] - x[1] == pytest.approx(0.9)
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("ball", [C.L1Ball(1), C.NuclearBall(1)], ids=str)
     def test_frank_wolfe_at_zero(self, ball):
         solution = ex.solve(
@@ -290,7 +269,6 @@ class TestTerms:
 
 
 class TestJax:
-    @pytest.mark.slow
     def test_strengths_of_any_type(self):
         for lam in (0.75, np.float64(0.75), np.float32(0.75), np.array(0.75), jnp.array(0.75)):
             assert_solution(ex.solve(T(P.L1(lam))), ANSWER)
@@ -309,7 +287,6 @@ class TestJax:
             solution = again(solution)
         assert not compiles and len(jax.live_arrays()) <= arrays
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("name", ["lam", "y", "X", "weights", "start"])
     def test_vmap_over_each_argument(self, name):
         rng, (X, y) = np.random.default_rng(0), gaussian(12, 6)
@@ -328,7 +305,7 @@ class TestJax:
 
 
 class TestPublished:
-    @pytest.mark.quick
+    @pytest.mark.fast
     def test_diabetes(self):
         """Efron, Hastie, Johnstone and Tibshirani (2004)."""
         X, y = load_diabetes(return_X_y=True)
@@ -340,7 +317,6 @@ class TestPublished:
             list(np.diff(active.astype(int), axis=0).astype(bool).sum(0)) == [1] * 6 + [3] + [1] * 3
         )
 
-    @pytest.mark.slow
     @pytest.mark.parametrize("solver", [None, S.IRLS()], ids=str)
     def test_stack_loss(self, solver):
         """Brownlee's (1965) data, by least absolute deviations."""

@@ -16,8 +16,6 @@ from etajax import losses, penalties
 from etajax._api.folds import read_folds
 from tests.checks import assert_allclose, assert_array_equal
 
-pytestmark = pytest.mark.slow
-
 N, P, K = 42, 6, 3
 rng = np.random.default_rng(0)
 X = rng.normal(size=(N, P)) + 1
@@ -46,6 +44,7 @@ def held_out(splits, lams=LAMS, y=y, weights=ONES):
     return np.array([[loss(lam, *split) for lam in lams] for split in splits])
 
 
+@pytest.mark.fast
 def test_losses_choices_and_refits():
     result, expected = ex.cross_validate(lasso(), LAMS, folds=SPLITS), held_out(SPLITS)
     mean, error = expected.mean(0), expected.std(0, ddof=1) / K**0.5

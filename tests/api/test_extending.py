@@ -16,36 +16,29 @@ from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
 from tests import catalogue as data
-from tests.catalogue import X, counts, y
+from tests.catalogue import X, counts, minimise, y
 from tests.checks import assert_allclose
-
-pytestmark = pytest.mark.slow
+from tests.covering import in_turn
+from tests.oracles import is_certified
 
 LASSO = Lasso(0.1, tol=1e-14).fit(X, y)
-
-
-def least(objective, *constraints):
-    return cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
 
 
 def squares(**options):
     return L.Pointwise(lambda z, y: (z - y) ** 2 / 2, X, y, intercept=True, **options)
 
 
-@pytest.mark.sampled(0, 7)
-@pytest.mark.parametrize(
-    "solver",
-    [None, S.IRLS(), S.EtaInteriorPoint(), S.FISTA(), S.ADMM(), S.ChambollePock()],
-    ids=repr,
+@in_turn(
+    conjugate=[None, lambda u, y: u * y + u**2 / 2],
+    solver=[None, S.IRLS(), S.EtaInteriorPoint(), S.FISTA(), S.ADMM(), S.ChambollePock()],
 )
-@pytest.mark.parametrize("conjugate", [None, lambda u, y: u * y + u**2 / 2], ids=["plain", "gap"])
 def test_a_pointwise_loss_reaches_the_solvers(solver, conjugate):
     solution = ex.solve(ex.Problem(squares(conjugate=conjugate), P.L1(0.1)), solver)
     assert solution.converged and np.isfinite(solution.gap) == bool(conjugate)
     assert_allclose(solution.x, LASSO.coef_, atol=2e-4)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(float, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float32, float])
 def test_the_gap_of_a_pointwise_loss_is_a_bound(dtype):
     def conjugate(u, y):
         return xlogy(u + y, u + y) - u - y
@@ -53,15 +46,12 @@ def test_the_gap_of_a_pointwise_loss_is_a_bound(dtype):
     data_ = X.astype(dtype), counts.astype(dtype)
     loss = L.Pointwise(lambda z, y: jnp.exp(z) - y * z, *data_, conjugate=conjugate, intercept=True)
     x, b = cp.Variable(data.p), cp.Variable()
-    best = least(
+    best = minimise(
         cp.sum(cp.exp(X @ x + b) - cp.multiply(counts, X @ x + b)) / 30 + 0.1 * cp.norm1(x)
     )
     for tol in (0.3, None):
         solution = ex.solve(ex.Problem(loss, P.L1(0.1)), tol=tol)
-        assert (
-            solution.converged
-            and -1e-6 < float(solution.objective) - best < float(solution.gap) + 1e-7
-        )
+        assert is_certified(solution, best)
 
 
 def test_a_wrong_pointwise_loss_is_named():
@@ -115,17 +105,16 @@ class Softmax(L.PredictionLoss):
         return np.log(len(self.y))
 
 
-@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("solver", [None, S.IRLS(), S.EtaInteriorPoint(), S.FISTA()], ids=repr)
 def test_a_loss_of_the_whole_prediction(solver):
     x, b, weights = cp.Variable(data.p), cp.Variable(), np.r_[0, np.ones(data.p - 1)]
     z = X @ x + b
-    best = least(cp.log_sum_exp(z) + data.squared(x, b) - cp.sum(z) / 30 + 0.1 * cp.norm1(x[1:]))
+    best = minimise(cp.log_sum_exp(z) + data.squared(x, b) - cp.sum(z) / 30 + 0.1 * cp.norm1(x[1:]))
     for tol in (0.1, 1e-7):
         solution = ex.solve(
             ex.Problem(Softmax(X, y, intercept=True), P.L1(0.1, weights)), solver, tol=tol
         )
-        assert solution.converged and -1e-7 < solution.objective - best < solution.gap + 1e-7
+        assert is_certified(solution, best)
 
 
 class Chebyshev(L.ResidualNorm):
@@ -136,20 +125,19 @@ class Chebyshev(L.ResidualNorm):
         return [(jnp.sum(self.weights > 0) < 2, "Chebyshev needs two rows.")]
 
 
-@pytest.mark.sampled(0, 3)
-@pytest.mark.parametrize("solver", [None, S.ADMM(), S.ChambollePock()], ids=repr)
+@pytest.mark.parametrize("solver", [None, S.ChambollePock()], ids=repr)
 def test_a_norm_of_the_residual(solver):
     x, b, seen = cp.Variable(data.p), cp.Variable(), np.arange(len(y)) % 4 > 0
 
     def oracle(lam):
-        return least(cp.norm_inf((X @ x + b - y)[seen]) + lam * cp.norm1(x))
+        return minimise(cp.norm_inf((X @ x + b - y)[seen]) + lam * cp.norm1(x))
 
     def solve(lam):
         loss = Chebyshev(X, np.where(seen, y, np.nan), weights=1.0 * seen, intercept=True)
         return ex.solve(ex.Problem(loss, P.L1(lam)), solver, tol=1e-6)
 
     solution = solve(0.05)
-    assert solution.converged and -1e-7 < solution.objective - oracle(0.05) < solution.gap + 1e-7
+    assert is_certified(solution, oracle(0.05))
     assert_allclose(jax.grad(lambda lam: solve(lam).objective)(0.05), np.abs(x.value).sum(), 1e-4)
 
 
@@ -165,7 +153,6 @@ class Arctan(P.Concave):
         return self.lam * jnp.arctan(m)
 
 
-@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("solver", [None, S.IRLS(), S.FISTA(), S.ProximalGradient()], ids=repr)
 def test_a_concave_penalty(solver):
     target = np.array([3.0, -0.2, -1.5])
@@ -181,9 +168,9 @@ def test_a_subquadratic_norm_has_a_gap_and_a_lambda_max():
         return jnp.sqrt((m**2).reshape(-1, 2).sum(1))
 
     x, problem = cp.Variable(data.p), ex.Problem(data.ls, P.Subquadratic(0.3, pairs, norm=True))
-    best = least(data.squared(x) + 0.3 * sum(cp.norm(x[j : j + 2]) for j in range(0, data.p, 2)))
+    best = minimise(data.squared(x) + 0.3 * sum(cp.norm(x[j : j + 2]) for j in range(0, data.p, 2)))
     solution = ex.solve(problem, tol=1e-6)
-    assert solution.converged and -1e-7 < solution.objective - best < solution.gap + 1e-7
+    assert is_certified(solution, best)
     assert_allclose(ex.lambda_max(problem), pairs(X.T @ y / 30).max() / 0.3)
 
 
@@ -206,7 +193,8 @@ class Ellipse(P.Penalty):
 def test_an_eta_that_is_a_matrix():
     root, x = np.eye(data.p) + 0.3 * np.tri(data.p), cp.Variable(data.p)
     solution = ex.solve(ex.Problem(data.ls, Ellipse(0.2, root.T @ root)), S.IRLS())
-    assert_allclose(solution.objective, least(data.squared(x) + 0.2 * cp.norm(root @ x)), rtol=1e-6)
+    best = minimise(data.squared(x) + 0.2 * cp.norm(root @ x))
+    assert_allclose(best.at(solution), best, rtol=1e-6)
 
 
 class Cube(C.Constraint):
@@ -234,10 +222,9 @@ class Reversed(ex.operators.Operator):
         return (self.matrix.T @ y)[::-1]
 
 
-@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("solver", [None, S.FISTA(), S.FrankWolfe(), S.ADMM()], ids=repr)
 def test_a_constraint_and_an_operator(solver):
     problem = ex.Problem(L.Squared(Reversed(X[:, ::-1]), y), None, Cube(0.5))
     solution = ex.solve(problem, solver or S.EtaInteriorPoint(), tol=1e-4 if solver else None)
-    best = scipy.optimize.lsq_linear(X, y, (-0.5, 0.5), tol=1e-14).cost / 30
-    assert solution.converged and -1e-9 < solution.objective - best <= solution.gap + 1e-9
+    x = cp.Variable(data.p)
+    assert is_certified(solution, minimise(data.squared(x), [cp.abs(x) <= 0.5]))

@@ -182,20 +182,18 @@ ERRORS = [
 ]
 
 
-@pytest.mark.sampled(25, 99)
+@pytest.mark.fast
 @pytest.mark.parametrize(("call", "message"), ERRORS, ids=[message for _, message in ERRORS])
 def test_errors_name_the_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
 
 
-@pytest.mark.slow
 def test_without_x64_the_warning_says_how_to_turn_it_on():
     with jax.enable_x64(False), pytest.warns(ex.ConvergenceWarning, match="jax_enable_x64"):
         assert solve(tol=1e-12).status == ex.Status.STALLED
 
 
-@pytest.mark.slow
 def test_things_print_briefly():
     problem = ex.Problem(
         L.Squared(X, y, intercept=True), P.L1(0.1) + P.GroupL2(0.5, list("aabbcc"))
@@ -206,7 +204,6 @@ def test_things_print_briefly():
     assert lines[0].startswith("Solution: CONVERGED") and len(lines) <= 6
 
 
-@pytest.mark.slow
 def test_progress_shows_under_jit_and_leaves_no_trace_when_off(capsys):
     problem = ex.Problem(L.Squared(X, y), P.L1())
 
@@ -220,8 +217,7 @@ def test_progress_shows_under_jit_and_leaves_no_trace_when_off(capsys):
     assert "callback" not in str(path(False).trace(problem).jaxpr)
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 def test_importing_touches_nothing():
     program = (
         "import sys, jax, etajax\n"

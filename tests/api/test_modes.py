@@ -11,19 +11,17 @@ from tests.checks import assert_allclose
 from tests.problems import ANSWER, T, Z
 
 
-@pytest.mark.sampled(0, 8)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["weighted lasso", "isotropic tv", "portfolio"])
 def test_debug_nans_lets_a_healthy_solve_and_its_gradient_pass(name):
     def total(t):
         solution = ex.solve(CASES[name].build(t))
         return solution.x.sum() + solution.objective, solution.objective
 
-    with jax.debug_nans(name != "completion"):  # whose data holds NaN
+    with jax.debug_nans(True):
         slope, objective = jax.grad(total, has_aux=True)(1.0)
     assert np.isfinite(slope) and objective == pytest.approx(optimum(name).value)
 
 
-@pytest.mark.slow
 def test_under_debug_nans_a_history_ends_in_its_last_value():
     with jax.debug_nans(True):
         solution = ex.solve(T(), history=True, max_steps=9)
@@ -36,13 +34,11 @@ def batch(zs):
     return jax.vmap(lambda z: ex.solve(T(z=z)).x)(zs)
 
 
-@pytest.mark.slow
 def test_an_empty_batch():
     assert batch(jnp.zeros((0, 4))).shape == (0, 4)
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 def test_export_with_a_symbolic_batch():
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4"), float)
     exported = jax.export.export(jax.jit(batch))(shape)

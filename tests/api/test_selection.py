@@ -14,6 +14,7 @@ from etajax import losses as L
 from etajax import penalties as P
 from etajax import sklearn as es
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.oracles import assert_differentiable
 
 rng = np.random.default_rng(0)
@@ -31,7 +32,6 @@ def refits(n, fit):
     return np.array([fit(np.arange(n) != i, i) for i in range(n)])
 
 
-@pytest.mark.sampled(1, 1)
 @pytest.mark.parametrize("design", [X, WIDE], ids=["tall", "wide"])
 def test_leave_one_out_is_exact_for_a_ridge(design):
     n, lams = len(design), np.array([5.0, 0.1])
@@ -48,9 +48,7 @@ def test_leave_one_out_is_exact_for_a_ridge(design):
     assert_allclose(result.mean, np.average(expected, 0, WEIGHTS[:n]), 1e-6)
 
 
-@pytest.mark.sampled(0, 2)
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("share", [1.0, 0.6])
+@in_turn(share=[1.0, 0.6], form=[np.asarray, scipy.sparse.csr_array])
 def test_leave_one_out_is_exact_while_signs_stay(share, form):
     penalty = P.L1() if share == 1 else P.ElasticNet(1.0, share)
     result = ex.leave_one_out(ex.Problem(L.Squared(form(X), y, intercept=True), penalty), [20.0])
@@ -77,7 +75,6 @@ APPROXIMATED = {
 }
 
 
-@pytest.mark.sampled(0, 2)
 @pytest.mark.parametrize("name", APPROXIMATED)
 def test_leave_one_out_is_near_the_refits(name):
     problem = ex.Problem(*APPROXIMATED[name]())
@@ -87,7 +84,6 @@ def test_leave_one_out_is_near_the_refits(name):
     assert abs(result.mean - expected) < 0.2 * optimism
 
 
-@pytest.mark.slow
 def test_leave_one_out_tunes_weights_and_distrusts_interpolation():
     def mean(weights, lams=(0.3,)):
         problem = ex.Problem(L.Squared(WIDE, SIGNAL, intercept=True), P.L1(1.0, weights))
@@ -102,7 +98,6 @@ def test_leave_one_out_tunes_weights_and_distrusts_interpolation():
         ex.leave_one_out(problem, [2e-4, 1e-4])
 
 
-@pytest.mark.sampled(0, 2)
 @pytest.mark.parametrize(
     ("score", "oracle"),
     [
@@ -125,7 +120,6 @@ def test_a_score_is_that_of_scikit_learn(score, oracle):
         assert_allclose(result.losses[k, i], oracle(BENIGN[test], z, weights[test]), 1e-6)
 
 
-@pytest.mark.slow
 def test_an_end_of_the_grid_is_warned_of():
     problem = ex.Problem(L.Squared(X, y, intercept=True), P.L1())
     with pytest.warns(UserWarning, match="end of the grid: the smallest.*Lower `ratio`"):

@@ -6,25 +6,16 @@ import sys
 
 import pytest
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.parametrize(
-    "check",
+    "checks",
     [
-        "rows",
-        "columns",
-        "paths",
-        "batch",
-        "lanes",
-        "shard_map",
-        "shard_map_gradient",
-        "shard_map_closure",
-        "explicit_mesh",
+        "rows columns paths batch lanes",
+        "shard_map shard_map_gradient shard_map_closure explicit_mesh",
     ],
 )
-def test_four_devices(check):
-    subprocess.run([sys.executable, "-m", "tests.sharded", check], check=True, timeout=200)
+def test_four_devices(checks):
+    subprocess.run([sys.executable, "-m", "tests.sharded", checks], check=True, timeout=600)
 
 
 def test_two_processes():

@@ -10,6 +10,8 @@ from etajax import operators as ops
 from tests import catalogue as data
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 rng = np.random.default_rng(0)
 V = rng.standard_normal((6, 3)) * 1.5
 weights = rng.uniform(0.5, 2, 6)

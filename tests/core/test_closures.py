@@ -14,6 +14,7 @@ from etajax import penalties as P
 from etajax import solvers as S
 from etajax import surrogates as G
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 
 Y, ZERO = np.array([3.0, -4.0]), np.zeros(2)
 near = L.Squared(None, Y, reduction="sum")
@@ -86,16 +87,14 @@ NESTINGS = {
 }
 
 
-@pytest.mark.sampled(0, 15)
-@pytest.mark.parametrize("nesting", NESTINGS)
-@pytest.mark.parametrize("name", CASES)
+@in_turn(name=CASES, nesting=NESTINGS)
 def test_a_closure_is_right_under_any_nesting(name, nesting):
     (build, answer), ts = CASES[name], jnp.array([1.5, 2.0])
     found = NESTINGS[nesting](lambda t: ex.solve(*build(t), start=ZERO, tol=1e-10).x[0])(ts)
     assert_allclose(found, NESTINGS[nesting](answer)(ts), atol=1e-5)
 
 
-@pytest.mark.quick
+@pytest.mark.fast
 def test_the_gradient_of_a_closure_under_jit():
     def f(t):
         return ex.solve(*CASES["smooth"][0](t), start=ZERO).x[0]
@@ -110,8 +109,7 @@ def to_target(x):
     return jnp.sum(jax.nn.softplus(x - target) + jax.nn.softplus(target - x))
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 def test_a_rebound_global_counts_and_a_new_lambda_compiles_nothing(monkeypatch, compiles):
     problem = ex.Problem(L.Smooth(to_target))
     assert_allclose(ex.solve(problem, start=ZERO).x, 1)
@@ -124,7 +122,6 @@ def test_a_rebound_global_counts_and_a_new_lambda_compiles_nothing(monkeypatch, 
     assert_allclose(ex.solve(problem, start=ZERO).x, Y)
 
 
-@pytest.mark.slow
 def test_functions_that_differ_only_in_a_custom_derivative_are_told_apart():
     def solve(centre):
         square = jax.custom_jvp(lambda x: x @ x / 2)
@@ -140,7 +137,6 @@ y = X @ [2, 0, -1, 0] + 1 + 0.1 * rng.standard_normal(30)
 LASSO = Lasso(0.2, tol=1e-14).fit(X, y)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_an_equinox_module_as_start_and_in_args():
     layer = eqx.nn.Linear(4, 1, key=jax.random.key(0))
@@ -166,7 +162,6 @@ def test_an_equinox_module_as_start_and_in_args():
     assert_allclose(slopes(model).layers[0].weight[0], X[0])
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_flax_state_as_start_and_in_args():
     # It reads private names of JAX, so it may not import on the newest, where `quick` tests run.

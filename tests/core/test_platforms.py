@@ -45,8 +45,7 @@ def lowered(fun, platform):
     return exported(X, y, np.float32(0.1)).mlir_module()
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 @pytest.mark.parametrize("host", ["cpu", "gpu"])
 def test_the_schedule_follows_the_platform_and_not_the_host(host, monkeypatch):
     """Only the accelerator's schedule factorises a batch with a matrix for every strength."""
@@ -58,6 +57,11 @@ def test_the_schedule_follows_the_platform_and_not_the_host(host, monkeypatch):
 
     assert "37x20x20xf32" in lowered(path, "cuda")
     assert "37x20x20xf32" not in lowered(path, "cpu")
+
+
+@pytest.fixture
+def gpu_host(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
 def check(fun):
@@ -77,7 +81,6 @@ def check(fun):
     assert not re.findall(r"tensor<[0-9x]+xf64>", lowered(fun, "cuda"))
 
 
-@pytest.mark.sampled(0, 18)
 @pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize(
     "solver",
@@ -92,7 +95,6 @@ def test_every_solver_lowers(solver):
         check(lambda *args: ex.solve(build(*args), solver).x)
 
 
-@pytest.mark.sampled(0, 4)
 @pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_gradients_of_default_solves_lower(name):
@@ -103,14 +105,12 @@ def test_gradients_of_default_solves_lower(name):
     check(jax.grad(total, (0, 2)))
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("gpu_host")
-@pytest.mark.parametrize("lanes", [1, pytest.param(16, marks=pytest.mark.rare)])
+@pytest.mark.parametrize("lanes", [1, (16)])
 def test_paths_and_their_gradients_lower(lanes):
     check(jax.grad(lambda *args: ex.path(PROBLEMS["lasso"](*args), lanes=lanes).x.sum(), (0, 2)))
 
 
-@pytest.mark.slow
 def test_lanes_share_the_data():
     """100 lanes on 102 × 12600. A copy of X for each would take 1 GB."""
     shapes = jax.ShapeDtypeStruct((102, 12600), float), jax.ShapeDtypeStruct((102,), float)
@@ -118,7 +118,6 @@ def test_lanes_share_the_data():
     assert path.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 0.6e9
 
 
-@pytest.mark.slow
 def test_a_large_batch_takes_bounded_memory():
     shapes = (
         jax.ShapeDtypeStruct((500, 5000), "float32"),
@@ -128,7 +127,7 @@ def test_a_large_batch_takes_bounded_memory():
     assert batch.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 4e9
 
 
-@pytest.mark.slow
+@pytest.mark.fast
 @pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["solve", "gradient"])
 def test_products_keep_their_precision_under_a_users_vmap(transform):
@@ -144,23 +143,23 @@ def left_out(X, y, t):
     return ex.leave_one_out(ex.Problem(L.Squared(X[:, :40], y), P.Ridge(t)), [1.0]).mean
 
 
+@pytest.mark.fast
 @pytest.mark.parametrize("host", ["cpu", "gpu"])
 @pytest.mark.parametrize(
     ("fun", "of_cpus"),
     [
         (lambda X, y, t: P.TotalVariation(t).prox(X[0]), "602x2xf32"),  # Johnson's knots
-        (lambda X, y, t: C.Simplex(t).project(X[0]), "stablehlo.while"),
+        (lambda X, y, t: C.Simplex(t).project(X[0]), r"stablehlo.while.*300xi1"),  # a mask
         (left_out, "48x68xf32"),  # the tableau of an elimination by blocks
     ],
     ids=["total variation", "simplex", "leave-one-out"],
 )
 def test_a_method_outside_a_solve_follows_the_platform(fun, of_cpus, host, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: host)
-    assert of_cpus in lowered(fun, "cpu")
-    assert of_cpus not in lowered(fun, "cuda")
+    assert re.search(of_cpus, lowered(fun, "cpu"))
+    assert not re.search(of_cpus, lowered(fun, "cuda"))
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("gpu_host")
 def test_chunks_follow_the_memory_of_the_device(monkeypatch):
     def side_by_side(limit):

@@ -18,6 +18,8 @@ from tests.catalogue import minimise
 from tests.checks import assert_allclose
 from tests.problems import denoising, signal, sparse_data, wide_data
 
+pytestmark = pytest.mark.fast
+
 
 def closed_over_fits():
     """Each scalar loop, in a program whose data are constants."""
@@ -34,22 +36,19 @@ def closed_over_fits():
         program = jax.jit(lambda p=problem: ex.solve(p).converged).lower().compile()
         assert program()
         # An innermost loop touches one entry or one row, so a copy would be most of its time.
-        for block in program.as_text().split("\n\n"):
-            inner = (
-                " while(" not in block and " call(" not in block and " conditional(" not in block
-            )
-            if inner and "reading_all)/while/body/while/body" in block:
-                assert not re.search(r"\[\d{3,}[\d,]*\]\S* copy\(", block), block
+        blocks = program.as_text().split("\n\n")
+        inner = [b for b in blocks if not re.search(r" (while|call|conditional)\(", b)]
+        bodies = [b for b in inner if re.search(r"scalar_loop[^\"]*/while/body", b)]
+        assert bodies, problem
+        for body in bodies:
+            assert not re.search(r"\[\d{3,}[\d,]*\]\S* copy\(", body), body
 
 
-@pytest.mark.slow
-@pytest.mark.quick
 def test_constant_data_neither_aborts_a_scalar_loop_nor_is_copied_in_it():
     code = "from tests.core.test_scalar import closed_over_fits; closed_over_fits()"
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": ""})
 
 
-@pytest.mark.slow
 def test_a_scalar_loop_under_each_transformation():
     y, x = signal(60, 2).T, cp.Variable(60)
     minimise(cp.sum_squares(x - y[0]) / 2 + 0.7 * cp.tv(x))

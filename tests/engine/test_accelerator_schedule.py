@@ -13,7 +13,7 @@ from etajax import penalties as P
 from etajax import solvers as S
 from etajax._core import chunks
 from etajax.solvers._eta_newton import at_once
-from tests.catalogue import CASES, minimise, optimum
+from tests.catalogue import CASES, assert_solves, minimise
 from tests.checks import assert_allclose, assert_array_equal
 from tests.oracles import assert_differentiable, error, slope_of
 from tests.problems import beside_the_knots, denoising, signal, wide_data
@@ -37,10 +37,8 @@ def objective(X, y, lam, x):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float32, float])
-def test_the_steps_of_a_path_do_not_grow_with_the_support(dtype):
-    sizes = []
+def test_the_steps_of_a_path_do_not_grow_with_the_support():
+    sizes, dtype = [], np.float32
     for support in (8, 100):
         X, y = design(support)
         fits = ex.path(lasso(X.astype(dtype), y.astype(dtype)), num=8)
@@ -54,15 +52,15 @@ def test_the_steps_of_a_path_do_not_grow_with_the_support(dtype):
     assert sizes[1] >= 10 * sizes[0]
 
 
-@pytest.mark.sampled(0, 9)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", ["positive sparse groups", "multinomial", "quantile", "trend", "completion", "l1 ball"]
+)
 def test_default_solves(name):
     solution = ex.solve(CASES[name].build(1.0))
     assert solution.converged
-    assert_allclose(solution.objective, optimum(name).value, rtol=1e-6, atol=1e-7)
+    assert_solves(solution, name, 1e-7)
 
 
-@pytest.mark.sampled(0, 7)
 @pytest.mark.parametrize(
     "solver",
     [
@@ -82,28 +80,26 @@ def test_other_solvers(solver):
     assert_allclose(ex.solve(lasso(X, y, 0.1), solver).x, expected, atol=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [S.LBFGS(), S.NonlinearCG(), S.FrankWolfe()], ids=repr)
 def test_line_searches_that_pause(solver):
     X, y = design(3, 30, 6)
     counts, x, b = np.round(np.exp(y / 2)), cp.Variable(6), cp.Variable()
     loss = cp.sum(cp.exp(X @ x + b) - cp.multiply(counts, X @ x + b)) / 30
     if isinstance(solver, S.FrankWolfe):
-        terms, twin = (None, ex.constraints.L1Ball(1.0)), (cp.Minimize(loss), [cp.norm1(x) <= 1])
+        terms, twin = (None, ex.constraints.L1Ball(1.0)), (loss, [cp.norm1(x) <= 1])
     else:
-        terms, twin = (P.Ridge(0.1),), (cp.Minimize(loss + 0.05 * cp.sum_squares(x)),)
+        terms, twin = (P.Ridge(0.1),), (loss + 0.05 * cp.sum_squares(x),)
     solution = ex.solve(ex.Problem(L.Poisson(X, counts, intercept=True), *terms), solver)
     assert solution.converged
-    assert_allclose(solution.objective, cp.Problem(*twin).solve(cp.CLARABEL), rtol=1e-6)
+    best = minimise(*twin)
+    assert_allclose(best.at(solution), best, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_projection_that_sorts():
     problem = ex.Problem(L.Squared(None, [0.9, 0.5, -1.0, 0.5]), None, ex.constraints.Simplex())
     assert_allclose(ex.solve(problem, S.FISTA()).x, [0.6, 0.2, 0, 0.2], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_the_gradient_of_a_path():
     (X, y), lams = design(5, 40, 400), np.array([0.5, 0.1, 0.02])
     slopes = jax.jit(jax.grad(lambda lams: ex.path(lasso(X, y), lams).x.sum()))(lams)
@@ -113,7 +109,6 @@ def test_the_gradient_of_a_path():
         assert_allclose(slope, -np.linalg.solve(active.T @ active / 40, np.sign(x[x != 0])).sum())
 
 
-@pytest.mark.slow
 def test_folds_on_raw_columns():
     X, y = design(5, 60, 90)
     X, splitter = X * np.geomspace(1e-2, 1e2, 90) + 3, KFold(3)
@@ -122,7 +117,6 @@ def test_folds_on_raw_columns():
     assert_allclose(2 * cv.losses.T, peer.mse_path_, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_batch_in_chunks_keeps_its_bad_lane_apart(monkeypatch):
     monkeypatch.setattr(chunks, "device_memory", lambda: 3_200_000)
     (X, y), lams = design(5, 31, 350), np.array([0.5, 0.3, -1.0, 0.2, 0.1, 0.05, 0.03])
@@ -132,7 +126,6 @@ def test_a_batch_in_chunks_keeps_its_bad_lane_apart(monkeypatch):
         assert_allclose(x, Lasso(lam, fit_intercept=False, tol=1e-13).fit(X, y).coef_, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_what_outgrows_the_working_sets_is_solved_all_the_same(monkeypatch):
     monkeypatch.setattr(at_once, "_capacities", lambda model: [4])
     monkeypatch.setattr(at_once, "_BLOCK", 1)
@@ -141,6 +134,7 @@ def test_what_outgrows_the_working_sets_is_solved_all_the_same(monkeypatch):
     assert_allclose(ex.path(lasso(X, y), lams).x, expected, atol=1e-6)
 
 
+@pytest.mark.fast
 def test_total_variation_by_minimum_cuts():
     rng, x, k = np.random.default_rng(0), cp.Variable(200), np.arange(200)
     prox = jax.jit(lambda y, weights: P.TotalVariation(weights=weights).prox(y))
@@ -151,7 +145,6 @@ def test_total_variation_by_minimum_cuts():
             assert_allclose(prox(y, weights), x.value, atol=2e-5)
 
 
-@pytest.mark.slow
 def test_the_derivative_of_a_lasso_beside_its_knots():
     problem, cases = beside_the_knots(3e-5, least=0.3)
     slope = slope_of(problem)
@@ -159,7 +152,6 @@ def test_the_derivative_of_a_lasso_beside_its_knots():
         assert error(slope(np.float32(lam))[0], expected) < 0.005
 
 
-@pytest.mark.sampled(0, 2)
 @pytest.mark.parametrize("kind", ["line", "root", "slope", "cox"])
 def test_what_stands_in_for_a_scalar_loop_has_the_right_derivative(kind):
     X, y = wide_data(30, 60)

@@ -20,9 +20,9 @@ from tests.problems import beside_the_knots
     ("solver", "tol"),
     [
         (None, None),
-        pytest.param(None, 0.05, marks=pytest.mark.slow),
-        pytest.param(S.FISTA(), 1e-3, marks=pytest.mark.slow),
-        pytest.param(S.EtaInteriorPoint(), 1e-3, marks=pytest.mark.slow),
+        (None, 0.05),
+        (S.FISTA(), 1e-3),
+        (S.EtaInteriorPoint(), 1e-3),
     ],
     ids=repr,
 )
@@ -33,7 +33,6 @@ def test_a_lasso_beside_its_knots(solver, tol):
         assert error(slope(np.float32(lam))[0], expected) < 0.005
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "options"),
     [(S.EtaInteriorPoint(), {"max_steps": 7}), (S.FISTA(), {"max_steps": 300, "history": True})],
@@ -49,7 +48,6 @@ def test_a_converged_solve_that_cannot_tell_its_active_set_gives_nan(solver, opt
     assert not np.any(np.array(errors) > 0.005)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_total_variation_with_a_faint_jump_and_a_near_one(order):
     """The solution and its dual come first, and the signal follows from them."""
@@ -87,7 +85,6 @@ def differences(x, objective, lam, constraints=()):
     return np.diff(ends, axis=0) / (1e-3 * lam)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_equal_rows_on_the_kink_of_a_loss():
     images, labels = load_digits(return_X_y=True)
@@ -103,7 +100,6 @@ def test_equal_rows_on_the_kink_of_a_loss():
         assert np.linalg.norm(np.asarray(slope(lam)[0]) - sides, axis=1).min() * lam < 0.02
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
     ("groups", "bound", "dtype"),

@@ -14,59 +14,12 @@ from etajax import penalties as P
 from etajax import solvers as S
 from tests import catalogue as data
 from tests.checks import assert_allclose
+from tests.covering import in_turn
+from tests.oracles import assert_matches_differences, outputs
 from tests.problems import T, gaussian
 
 
-def mix(a):
-    return jnp.sum(a * np.cos(np.arange(a.size)).reshape(a.shape))
-
-
-def assert_matches_differences(fun, point, step=1e-4, tol=1e-6):
-    """Reverse mode, along a random direction in each leaf of `point`.
-
-    `fun` gives an array and the solution behind it, which must have converged wherever it is used.
-    """
-
-    def twice(point):
-        value, solution = fun(point)
-        return value, (value, solution.error)
-
-    both = jax.jit(jax.jacrev(twice, has_aux=True))
-
-    def at(leaves):
-        jacobians, (value, error) = both(tree.unflatten(leaves))
-        assert np.all(error <= 1e-11), error
-        return value, jax.tree.leaves(jacobians)
-
-    rng, (leaves, tree) = np.random.default_rng(0), jax.tree.flatten(point)
-    for i, (leaf, jacobian) in enumerate(zip(leaves, at(leaves)[1], strict=True)):
-        direction = leaf * rng.uniform(0.5, 1, np.shape(leaf))
-        ends = [at([*leaves[:i], leaf + h * direction, *leaves[i + 1 :]])[0] for h in (step, -step)]
-        expected = (ends[0] - ends[1]) / (2 * step)
-        assert_allclose(np.tensordot(jacobian, direction, np.ndim(leaf)), expected, tol, tol)
-
-
-def outputs(solution):
-    return jnp.array([mix(solution.x), mix(solution.intercept), solution.objective.sum()]), solution
-
-
-@pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
-@pytest.mark.sampled(0, 13)
-@pytest.mark.parametrize("name", data.CASES)
-def test_every_term_has_a_derivative(name):
-    def fun(t):
-        # With no kink in play, x is only as accurate as the root of the gap.
-        tol = 1e-20 if name in ("open box", "affine", "box") else 1e-14
-        result, solution = outputs(ex.solve(data.CASES[name].build(t), tol=tol))
-        # There x is not unique, or jumps.
-        return result[2:] if name in ("tv-l1", "quantile") else result, solution
-
-    assert_matches_differences(fun, np.float64(1.0), 1e-3, 2e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("intercept", [False, True])
-@pytest.mark.parametrize("kind", ["lasso", "elastic net", "groups", "logistic"])
+@in_turn(kind=["lasso", "elastic net", "groups", "logistic"], intercept=[True, False])
 def test_derivatives_in_every_array(kind, intercept):
     def fun(a):
         options = {"weights": a["rows"], "intercept": intercept}
@@ -91,15 +44,13 @@ def test_derivatives_in_every_array(kind, intercept):
     assert_matches_differences(fun, point, 1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [S.FISTA(), S.IRLS(), S.ChambollePock()], ids=str)
 def test_the_rule_serves_any_solver(solver):
     slope = jax.jacfwd(lambda lam: ex.solve(T(P.L1(lam)), solver).x)(0.75)
     assert_allclose(slope, [-1, 1, 0, 0], atol=1e-7)
 
 
-@pytest.mark.sampled(1, 99)
-@pytest.mark.quick
+@pytest.mark.fast
 @pytest.mark.parametrize(
     ("outer", "inner"), list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
 )
@@ -117,7 +68,6 @@ def test_first_and_second_derivatives_in_every_order(outer, inner):
 
 
 @pytest.mark.parametrize("name", ["logistic groups", "completion"])
-@pytest.mark.slow
 def test_hessians(name):
     def slope(t):
         return jax.jacfwd(
@@ -127,7 +77,6 @@ def test_hessians(name):
     assert_matches_differences(slope, np.float64(1.0), 1e-4, 1e-5)
 
 
-@pytest.mark.slow
 def test_on_the_support_whatever_its_size():
     @jax.jit
     def both(X, y, lam):
@@ -147,7 +96,6 @@ def test_on_the_support_whatever_its_size():
     assert sizes[0] < 64 < sizes[1]
 
 
-@pytest.mark.slow
 def test_matrix_free_route():
     y = np.random.default_rng(0).standard_normal(2000)
     X = ops.Linear(lambda x: 2 * x[::-1], 2000)
@@ -157,7 +105,6 @@ def test_matrix_free_route():
     assert_allclose(slope(1.0), np.where(np.abs(y) > 0.5, -np.sign(y) / 4, 0)[::-1], atol=1e-10)
 
 
-@pytest.mark.slow
 def test_nearly_equal_and_equal_columns():
     @jax.jit
     def jacobian(X, y):
@@ -173,14 +120,12 @@ def test_nearly_equal_and_equal_columns():
     assert jacobian(np.c_[u, u], 2 * u).sum() == pytest.approx(-1)
 
 
-@pytest.mark.slow
 def test_the_objective_needs_no_linear_solve():
     gradient = jax.jit(jax.grad(lambda lam: ex.solve(T(P.L1(lam)), S.FISTA()).objective))
     assert gradient(0.75) == pytest.approx(2.5)
     assert "lapack" not in gradient.lower(0.75).as_text()
 
 
-@pytest.mark.slow
 def test_through_a_path_and_its_grid():
     def fun(y):
         problem = ex.Problem(L.Squared(data.X, y, intercept=True), P.L1())
@@ -198,14 +143,12 @@ def test_through_a_path_and_its_grid():
     ],
     ids=["mcp", "cauchy", "schatten"],
 )
-@pytest.mark.slow
 def test_problems_that_are_not_convex(problem):
     assert_matches_differences(
         lambda t: outputs(ex.solve(problem(t), tol=1e-11)), np.float64(1.0), 1e-3, 2e-5
     )
 
 
-@pytest.mark.slow
 def test_arguments_of_a_users_loss():
     def x(centre):
         loss = L.Smooth(lambda x, c: jnp.sum(jnp.cosh(x["a"] - c)), centre)
@@ -214,7 +157,6 @@ def test_arguments_of_a_users_loss():
     assert_allclose(jax.jacrev(x)(jnp.array([2.0, 0.1, -1.0])), np.diag([1, 0, 1]), atol=1e-7)
 
 
-@pytest.mark.slow
 def test_total_variation_of_an_image():
     """Large enough for the matrix-free route, with a dual that is not unique."""
     y = np.random.default_rng(0).normal(0, 0.2, (20, 20)) + np.tri(20)
@@ -225,7 +167,6 @@ def test_total_variation_of_an_image():
     assert_matches_differences(fun, np.float64(0.2), 1e-5, 1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, 2])
 def test_an_intercept_of_exactly_zero_follows_the_targets(groups):
     X, y = np.array([[1.0, 2], [-1, -2], [2, -1], [-2, 1]]), np.array([1.0, -1, 3, -3])
@@ -237,7 +178,6 @@ def test_an_intercept_of_exactly_zero_follows_the_targets(groups):
     assert_allclose(jax.jit(jax.value_and_grad(intercept))(0.0), [0, 1], atol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("p", "weight", "slope"), [(1.5, 0.0, 1.0), (2, 1.0, 0.8)])
 def test_a_row_that_is_fitted_exactly_does_not_pin_a_smooth_loss(p, weight, slope):
     X, y = np.array([[1.0, 2], [-1, -2], [2, -1], [-2, 1], [0, 0]]), np.array([1.0, -1, 3, -3, 0])

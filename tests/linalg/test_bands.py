@@ -8,6 +8,8 @@ from etajax import operators as ops
 from etajax._linalg.banded import row_bands
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 
 def differences(shape, axis, order):
     """The operator, and its matrix by NumPy."""

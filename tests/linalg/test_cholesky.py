@@ -7,6 +7,8 @@ import pytest
 from etajax._linalg.cholesky import factorise
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize("size", [1, 24, 61, 400])
 def test_the_factor_of_an_ill_conditioned_matrix(size):

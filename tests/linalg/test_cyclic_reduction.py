@@ -10,6 +10,8 @@ from etajax._core.platforms import written_for
 from etajax._linalg.banded import banded_solver
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize(("size", "width"), [(1, 1), (37, 1), (20, 3)])
 def test_cyclic_reduction(size, width):

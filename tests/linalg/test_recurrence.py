@@ -9,6 +9,8 @@ from etajax._linalg.recurrence import _by_doubling, decayed_sums
 from etajax._linalg.rows import combination
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize("size", [1, 13])
 def test_decayed_sums(size):

@@ -9,6 +9,8 @@ from etajax._linalg.symmetric import solve_dense
 from tests.checks import assert_allclose
 from tests.problems import gaussian
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize("solve", [solve_dense, solve_matrix_free])
 def test_a_system_that_cannot_be_solved_gives_nan(solve):

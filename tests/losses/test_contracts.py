@@ -9,6 +9,8 @@ import scipy.special
 
 from etajax import losses as L
 
+pytestmark = pytest.mark.fast
+
 rng = np.random.default_rng(0)
 V = rng.standard_normal((6, 3)) * 1.5
 

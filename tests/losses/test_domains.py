@@ -24,7 +24,6 @@ def photons(z, y):
     return z - xlogy(y, z)
 
 
-@pytest.mark.sampled(1, 1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_units_of_a_gamma_loss_move_the_intercept_alone(dtype):
     y = np.random.default_rng(1).gamma(2, 0.5, 200) * np.exp(X[:, :2] @ [0.5, -0.3])
@@ -47,7 +46,6 @@ def test_a_count_of_zero_puts_the_solution_on_the_edge_of_the_domain():
 SOLVERS = [None, S.EtaInteriorPoint(), S.FISTA(), S.ProximalGradient(), S.ADMM(), S.VuCondat()]
 
 
-@pytest.mark.sampled(0, 3)
 @pytest.mark.parametrize("solver", [*SOLVERS, S.ChambollePock()], ids=repr)
 def test_photon_counts(solver):
     peer = scipy.optimize.minimize(
@@ -63,7 +61,6 @@ def test_photon_counts(solver):
         assert_allclose(ex.solve(problem, solver, start=np.full(4, start)).x, peer.x, atol=1e-4)
 
 
-@pytest.mark.sampled(1, 2)
 @pytest.mark.parametrize("solver", [*SOLVERS, S.FrankWolfe()], ids=repr)
 def test_entropy_on_the_simplex(solver):
     loss = L.Smooth(lambda x: COSTS @ x + 0.1 * xlogy(x, x).sum(), convex=True)
@@ -71,7 +68,6 @@ def test_entropy_on_the_simplex(solver):
     assert_allclose(solution.x, jax.nn.softmax(-COSTS / 0.1), atol=1e-4)
 
 
-@pytest.mark.sampled(0, 2)
 @pytest.mark.parametrize("solver", [None, S.Newton(), S.NonlinearCG(), S.FISTA()], ids=repr)
 def test_a_log_barrier_from_near_its_wall(solver):
     loss = L.Smooth(lambda x: COSTS @ x - jnp.log(x).sum())
@@ -81,7 +77,6 @@ def test_a_log_barrier_from_near_its_wall(solver):
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
 def test_a_loss_in_half_precision_ends_at_that_precision(half):
     def fun(z, D, y):

@@ -13,6 +13,7 @@ import etajax as ex
 from etajax import losses as L
 from etajax import penalties as P
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.oracles import assert_differentiable, assert_optimal
 
 rng = np.random.default_rng(0)
@@ -50,9 +51,7 @@ def half_deviance(name, z):
     return family.deviance(y, mean, WEIGHTS) / 2 / WEIGHTS.sum()
 
 
-@pytest.mark.sampled(1, 3, covers=["name"])
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("name", FAMILIES)
+@in_turn(name=FAMILIES, x64=[True, False])
 def test_a_family_is_that_of_statsmodels(name, x64):
     _, _, y, family = FAMILIES[name]
     unit = y.mean() if "gamma" in name else 1
@@ -72,9 +71,9 @@ def test_a_family_is_that_of_statsmodels(name, x64):
         assert_allclose(solution.objective, value, tol)
 
 
-@pytest.mark.sampled(0, 2)
-@pytest.mark.parametrize("design", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("name", ["tweedie", "gamma", "counts", "proportions"])
+@in_turn(
+    name=["tweedie", "gamma", "counts", "proportions"], design=[np.asarray, scipy.sparse.csr_array]
+)
 def test_a_path_with_penalty_factors_meets_the_optimality_conditions(name, design):
     factors, (_, _, y, family) = np.array([0, 1, 2, np.inf, 1, 0.5]), FAMILIES[name]
     fits = ex.path(ex.Problem(loss_of(name, design(X)), P.ElasticNet(1.0, 0.7, factors)), num=6)
@@ -92,7 +91,6 @@ def test_a_path_with_penalty_factors_meets_the_optimality_conditions(name, desig
         assert abs(slopes.sum()) <= 1e-6 * np.abs(slopes).sum()
 
 
-@pytest.mark.slow
 def test_several_outputs_and_no_intercept():
     y, x = np.c_[AMOUNTS, 1e4 * AMOUNTS[::-1]][:60], cp.Variable((6, 2))
     r = X[:60] @ x - np.log(y)
@@ -100,7 +98,6 @@ def test_several_outputs_and_no_intercept():
     assert_optimal(ex.solve(ex.Problem(L.Gamma(X[:60], y), P.GroupL2(0.05))), objective, x)
 
 
-@pytest.mark.slow
 def test_derivatives_in_the_dispersion_and_the_counts():
     def fit(a):
         loss = L.NegativeBinomial(X, 1.0 * COUNTS + a[1] * (1.0 * WEIGHTS), a[0], intercept=True)

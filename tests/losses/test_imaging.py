@@ -15,6 +15,7 @@ from etajax import penalties as P
 from etajax._core.arrays import inner
 from tests.catalogue import minimise
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.images import KERNEL, blurred, deblurred, differences
 from tests.oracles import assert_differentiable
 
@@ -30,9 +31,7 @@ COUNTS = {
 }
 
 
-@pytest.mark.sampled(1, 1, covers=["name"])
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("name", COUNTS)
+@in_turn(name=COUNTS, x64=[True, False])
 def test_photon_counts(name, x64):
     (rays, y, background, constraint), x = COUNTS[name], cp.Variable(36)
     z = (x if rays is None else rays @ x) + (background or 0)
@@ -50,7 +49,6 @@ def test_photon_counts(name, x64):
     assert_allclose(z.value[y.ravel() > 0], optimum[y.ravel() > 0], 10 * tol**0.5)
 
 
-@pytest.mark.slow
 def test_the_derivatives_of_a_fit_to_photon_counts():
     def fit(a):
         loss = L.KullbackLeibler(
@@ -62,7 +60,6 @@ def test_the_derivatives_of_a_fit_to_photon_counts():
     assert_differentiable(fit, np.array([0.3, 0.5, 1.0, 0.1]), np.array([1.0, -2.0, 0.5, 1]), 1e-4)
 
 
-@pytest.mark.slow
 def test_weights_for_the_bands_of_a_pytree():
     bands = [rng.standard_normal((2, 2)), (rng.standard_normal(3), rng.standard_normal((3, 1)))]
 
@@ -80,7 +77,6 @@ def test_weights_for_the_bands_of_a_pytree():
         ex.solve(ex.Problem(L.Smooth(distance), P.L1(0.3, [1.0, 2.0, 3.0])), start=bands)
 
 
-@pytest.mark.sampled(0, 2)
 @pytest.mark.parametrize("box", [None, (0, 0.7)])
 def test_a_large_image_stops_by_its_residuals_within_the_tolerance(box):
     y = blurred(132)
@@ -93,7 +89,6 @@ def test_a_large_image_stops_by_its_residuals_within_the_tolerance(box):
     assert box is None or 0 <= solution.x.min() <= solution.x.max() <= 0.7
 
 
-@pytest.mark.slow
 def test_the_prox_of_a_masked_fourier_transform():
     mask, x = rng.random((6, 6)) < 0.5, cp.Variable(36, complex=True)
     y, F = (
@@ -109,7 +104,6 @@ def test_the_prox_of_a_masked_fourier_transform():
     assert_allclose(ex.solve(problem, ex.solvers.ChambollePock()).objective, best)
 
 
-@pytest.mark.slow
 def test_robust_pca_recovers_a_matrix_of_low_rank():
     low = 100 * rng.standard_normal((400, 2)) @ rng.standard_normal((2, 60))
     y = (low + (rng.random(low.shape) < 0.03) * 30).astype("f4")

@@ -16,6 +16,7 @@ from etajax import losses as L
 from etajax import operators
 from etajax import penalties as P
 from tests.checks import assert_allclose, assert_array_equal
+from tests.covering import in_turn
 
 rng = np.random.default_rng(0)
 X = rng.standard_normal((60, 4))
@@ -32,9 +33,7 @@ PEERS = {
 }
 
 
-@pytest.mark.sampled(1, 2, covers=["name"])
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("name", PEERS)
+@in_turn(name=PEERS, kind=[np.asarray, scipy.sparse.csr_array])
 def test_a_row_of_weight_zero_may_hold_anything(name, kind):
     loss, target, peer = PEERS[name]
     peer.fit(X[SEEN], target[SEEN])
@@ -53,7 +52,6 @@ def test_the_derivative_in_a_weight_of_zero_sees_its_row():
     assert_allclose(jax.jit(jax.grad(value))(1.0 * SEEN), (X.sum(1) - y) ** 2 / 2)
 
 
-@pytest.mark.slow
 def test_lanes_with_data_of_their_own_are_cleaned_by_their_own_weights():
     seen = np.array([SEEN, SEEN[::-1]])
 
@@ -65,7 +63,6 @@ def test_lanes_with_data_of_their_own_are_cleaned_by_their_own_weights():
     assert_allclose(found, [Lasso(0.05, tol=1e-12).fit(X[s], y[s]).coef_ for s in seen], atol=2e-3)
 
 
-@pytest.mark.slow
 def test_a_sparse_column_may_have_a_mean_that_dwarfs_its_spread():
     design = np.c_[48.85 + X[:, 0] / 20, 2017 + X[:, 1], X[:, 2] > 1, np.full(60, 0.1)].astype("f4")
     loss = L.Squared(
@@ -90,7 +87,6 @@ def test_cox_ignores_the_mean_of_a_column(kind):
     assert_allclose(jax.jit(L.Cox.value)(loss, np.ones(4)), expected, 2e-6)
 
 
-@pytest.mark.slow
 def test_cox_scores_a_fold_by_what_it_adds_to_the_training_rows():
     labels, lams = np.arange(60) // 2, [10.0, 20.0]  # at which x is 0
     problem = ex.Problem(L.Cox(X, TIME, EVENT, ties="breslow", offset=y / 3), P.L1())
@@ -124,9 +120,7 @@ def test_masked_scores_do_not_hide_the_others(penalty, constraint, expected):
     assert_allclose(ex.solve(ex.Problem(loss, penalty, constraint)).x, expected, 1e-5)
 
 
-@pytest.mark.sampled(0, 2)
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("solver", [None, ex.solvers.FISTA()], ids=repr)
+@in_turn(solver=[None, ex.solvers.FISTA()], dtype=["float32", "float64"])
 def test_nor_do_they_where_the_solve_is_more_than_a_prox(solver, dtype):
     solve, limits = jax.jit(ex.solve), C.Simplex() if solver else C.Simplex() & C.Box(0, 0.6)
     for mask in (-1e4, -1e9):
@@ -156,7 +150,6 @@ class Projector(operators.Operator):
         return self.back @ y
 
 
-@pytest.mark.slow
 def test_an_adjoint_that_is_none_is_refused():
     def solve(back):
         return ex.solve(ex.Problem(L.Squared(Projector(jnp.asarray(X), back), y), P.L1(0.05)))

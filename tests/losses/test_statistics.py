@@ -18,11 +18,11 @@ from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
 from tests import catalogue as data
-from tests.catalogue import X, n, p, rows, y
+from tests.catalogue import X, minimise, n, p, rows, y
 from tests.checks import assert_allclose
+from tests.covering import in_turn
+from tests.oracles import is_certified
 from tests.pairings import LOSSES
-
-pytestmark = pytest.mark.slow
 
 rng = np.random.default_rng(3)
 OFFSET = rng.standard_normal(n)
@@ -30,42 +30,30 @@ RAW = np.where(rng.random((n, p)) < 0.7, X + 2, 0) * np.geomspace(1e-2, 1e2, p)
 TIME, EVENT = np.ceil(3 * rng.exponential(np.exp(-y / 2))), rng.random(n) < 0.75
 
 
-def least(objective, *constraints):
-    settings = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
-    return cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL, **settings)
-
-
-def is_certified(solution, best):
-    slack = 1e-7 + 10 * float(np.finfo(solution.gap.dtype).eps) * abs(best)
-    excess, gap = float(solution.objective) - best, float(solution.gap)
-    return solution.converged and -slack < excess < gap + slack
-
-
 def slope_of(fun, t, h=1e-3):
     return (fun(t + h) - fun(t - h)) / (2 * h)
 
 
-@pytest.mark.sampled(0, 9)
-@pytest.mark.parametrize("solver", [None, S.ChambollePock()], ids=repr)
-@pytest.mark.parametrize("name", LOSSES)
+@in_turn(
+    name=["squared", "absolute", "quantile", "hinge", "logistic", "poisson"],
+    solver=[None, S.ChambollePock()],
+)
 def test_an_offset(name, solver):
     (kind, target, entries), x, b = LOSSES[name], cp.Variable(p), cp.Variable()
     loss = kind(X, target(y), intercept=True, offset=OFFSET)
-    best = least(cp.sum(entries(X @ x + b + OFFSET, target(y))) / n + 0.05 * cp.norm1(x))
+    best = minimise(cp.sum(entries(X @ x + b + OFFSET, target(y))) / n + 0.05 * cp.norm1(x))
     assert is_certified(ex.solve(ex.Problem(loss, P.L1(0.05)), solver, tol=1e-6), best)
     assert_allclose(loss.value(x.value, b.value) + 0.05 * np.abs(x.value).sum(), best, rtol=1e-6)
 
 
 def test_an_offset_for_each_class():
     x, b, offset = cp.Variable((p, 3)), cp.Variable((1, 3)), data.Y / 3
-    best = least(data.multinomial(x, b + offset) + 0.05 * cp.sum(cp.abs(x)))
+    best = minimise(data.multinomial(x, b + offset) + 0.05 * cp.sum(cp.abs(x)))
     loss = L.Multinomial(X, data.classes, intercept=True, offset=offset)
     assert is_certified(ex.solve(ex.Problem(loss, P.L1(0.05))), best)
 
 
-@pytest.mark.sampled(0, 6)
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("bound", ["none", "box", "ball"])
+@in_turn(bound=["none", "box", "ball"], form=[np.asarray, scipy.sparse.csr_array])
 def test_the_penalty_is_standardised_and_the_constraint_is_not(form, bound):
     design, x, b = np.c_[RAW, np.full(n, 0.3)], cp.Variable(p + 1), cp.Variable()
     spread = np.sqrt(np.diag(np.cov(design.T, aweights=rows, ddof=0))) + np.eye(p + 1)[-1]
@@ -74,7 +62,7 @@ def test_the_penalty_is_standardised_and_the_constraint_is_not(form, bound):
         "box": (C.Box(-1.0, np.inf), [x >= -1]),
         "ball": (C.L1Ball(5.0), [cp.norm1(x) <= 5]),
     }[bound]
-    best = least(data.squared(x, b, design, w=rows) + 0.1 * spread @ cp.abs(x), *limits)
+    best = minimise(data.squared(x, b, design, w=rows) + 0.1 * spread @ cp.abs(x), limits)
     loss = L.Squared(form(design), y, weights=rows, intercept=True, standardize=True)
     solution = ex.solve(ex.Problem(loss, P.L1(0.1), constraint))
     assert is_certified(solution, best)
@@ -134,12 +122,10 @@ def test_cox_tells_apart_times_that_float32_cannot():
     assert_allclose(value, partial_likelihood(cp.Constant(y), "efron").value, rtol=1e-5)
 
 
-@pytest.mark.sampled(0, 4)
-@pytest.mark.parametrize("dtype", [np.float32, float])
-@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@in_turn(ties=["efron", "breslow"], dtype=[np.float32, float])
 def test_cox_is_certified_with_an_unpenalised_column(ties, dtype):
     x, weights = cp.Variable(p), np.r_[0, np.ones(p - 1)]
-    best = least(partial_likelihood(X @ x, ties) + 0.05 * cp.norm1(x[1:]))
+    best = minimise(partial_likelihood(X @ x, ties) + 0.05 * cp.norm1(x[1:]))
     problem = ex.Problem(L.Cox(X.astype(dtype), TIME, EVENT, ties=ties), P.L1(0.05, weights))
     assert all(is_certified(jax.jit(ex.solve)(problem, tol=t), best) for t in (0.2, 1e-4))
 
@@ -170,17 +156,16 @@ def test_paths_and_derivatives(name):
     top = float(ex.lambda_max(build(1.0)))
     fits = ex.path(build(1.0), top * np.array([1.001, 0.99, 0.1]))
     assert not fits.x[0].any() and fits.x[1].any()
-    assert is_certified(jax.tree.map(lambda a: a[2], fits), least(twin(x, top / 10)))
+    assert is_certified(jax.tree.map(lambda a: a[2], fits), minimise(twin(x, top / 10)))
 
     def oracle(lam):
-        least(twin(x, lam))
+        minimise(twin(x, lam))
         return x.value
 
     slopes = jax.jacfwd(lambda lam: ex.solve(build(lam)).x)(top / 10)
     assert_allclose(slopes, slope_of(oracle, top / 10, top / 2000), rtol=0.03, atol=0.03)
 
 
-@pytest.mark.sampled(0, 3)
 @pytest.mark.parametrize(
     ("dtype", "solver"), [(np.float32, None), (float, None), (float, S.ADMM())]
 )
@@ -191,7 +176,7 @@ def test_the_square_root_lasso_may_fit_perfectly(dtype, solver):
         L.SquareRoot(data.wide.astype(dtype), y.astype(dtype), intercept=True),
     )
     for lam in (0.25, 0.01):
-        best = least(cp.norm(data.wide @ x + b - y) / n**0.5 + lam * cp.norm1(x))
+        best = minimise(cp.norm(data.wide @ x + b - y) / n**0.5 + lam * cp.norm1(x))
         assert is_certified(ex.solve(ex.Problem(loss, P.L1(lam)), solver), best)
 
 
@@ -202,10 +187,10 @@ def test_admm_does_not_run_away_from_a_perfect_fit_in_float32():
         Z = draws.standard_normal((30, 50))
         raw = (Z * 10 ** draws.uniform(-1.5, 1.5, 50)).astype("f4")
         target = (Z[:, :4] @ draws.standard_normal(4) + draws.standard_normal(30)).astype("f4")
-        best = least(cp.norm1(raw @ x + b - target) / 30 + 0.05 * cp.norm1(x))
+        best = minimise(cp.norm1(raw @ x + b - target) / 30 + 0.05 * cp.norm1(x))
         problem = ex.Problem(L.Absolute(raw, target, intercept=True), P.L1(np.float32(0.05)))
         solution = solve(problem, S.ADMM())
-        excess, gap = float(solution.objective) - best, float(solution.gap)
+        excess, gap = best.at(solution) - best, float(solution.gap)
         # Rounding may keep the gap from the tolerance, but not the objective.
         assert excess < min(gap, 2e-4 * best)
         certified += bool(is_certified(solution, best))

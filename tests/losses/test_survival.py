@@ -16,6 +16,7 @@ from etajax import penalties as P
 from etajax import sklearn as es
 from etajax._api.scores import concordance
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.oracles import assert_differentiable
 
 TABLE, RECORDS = load_veterans_lung_cancer()
@@ -34,10 +35,7 @@ def risk_sets(strata=None, start=None):
     return at_risk & (True if start is None else start < TIME[:, None])
 
 
-@pytest.mark.sampled(1, 2)
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize("options", OPTIONS, ids=",".join)
+@in_turn(options=OPTIONS, ties=["efron", "breslow"], x64=[True, False])
 def test_a_fit_is_that_of_statsmodels(options, ties, x64):
     entry = START + 0.5 if "start" in options else None  # its rows are at risk from their entry
     model = sm.PHReg(TIME, X - X.mean(0), EVENT, entry, options.get("strata"), ties=ties)
@@ -49,7 +47,6 @@ def test_a_fit_is_that_of_statsmodels(options, ties, x64):
     assert_allclose(solution.objective, value, tol)
 
 
-@pytest.mark.sampled(1, 3)
 @pytest.mark.parametrize("options", [{}, *OPTIONS], ids=",".join)
 def test_the_baseline_hazard_and_the_concordance_follow_their_definitions(options):
     x, offset = np.array([1e-3, -0.03, 0.01]), np.round(START / 5)
@@ -67,7 +64,6 @@ def test_the_baseline_hazard_and_the_concordance_follow_their_definitions(option
     assert_allclose(jax.jit(concordance)(loss, z, 1.0 * WEIGHTS), expected)
 
 
-@pytest.mark.slow
 def test_traced_strata_and_starts_have_derivatives():
     labels = np.unique(STRATA, return_inverse=True)[1]
 
@@ -102,7 +98,6 @@ def test_bad_spans_are_refused_before_anything_compiles(options, message, compil
     assert not compiles
 
 
-@pytest.mark.slow
 def test_the_estimators_are_those_of_scikit_survival():
     ours = es.CoxRegression(0.0, ties="breslow").fit(X, RECORDS)
     theirs = CoxPHSurvivalAnalysis(tol=1e-14).fit(centred := X - X.mean(0), RECORDS)

@@ -19,6 +19,7 @@ from etajax import operators as O
 from etajax import penalties as P
 from tests.catalogue import minimise
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.images import differences
 
 
@@ -98,9 +99,7 @@ CASES = {
 }
 
 
-@pytest.mark.sampled(2, 6, covers=["name"])
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("name", CASES)
+@in_turn(name=CASES, x64=[True, False])
 def test_a_solution_is_that_of_cvxpy(name, x64):
     X, y, penalty, constraint, oracle, matrix, options = CASES[name]
     with jax.enable_x64(x64):
@@ -122,7 +121,6 @@ def test_a_solution_is_that_of_cvxpy(name, x64):
     assert_allclose(solution.objective, objective.value, tol)
 
 
-@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("name", ["lasso", "outputs", "nuclear", "isotropic", "anisotropic", "raw"])
 def test_a_gradient_follows_the_convention_of_jax(name):
     X, y, penalty, _, _, _, options = CASES[name]
@@ -144,7 +142,6 @@ def test_a_gradient_follows_the_convention_of_jax(name):
     assert_allclose(slope, (up - down) / (2 * h), 2e-4)
 
 
-@pytest.mark.slow
 def test_paths_folds_and_batches():
     options = {"intercept": True, "standardize": True}
     X, y = noise(30, 6) * np.geomspace(0.1, 10, 6) + 2j, noise(30, seed=1)
@@ -168,7 +165,6 @@ def test_paths_folds_and_batches():
     assert list(fits.status) == [0, 0, 0, ex.Status.INVALID]
 
 
-@pytest.mark.slow
 def test_losses_of_ones_own():
     x = cp.Variable(16, complex=True)
     minimise(cp.sum(cp.huber(cp.abs(A @ x - b), 1.0)) + 2 * cp.norm1(x))
@@ -189,7 +185,6 @@ def test_losses_of_ones_own():
     assert_allclose(found["scale"], np.float64(3), 1e-6, strict=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("radius", [0.0, 1.0])
 def test_basis_pursuit(radius):
     x = cp.Variable(16, complex=True)
@@ -198,7 +193,6 @@ def test_basis_pursuit(radius):
     assert_allclose(ex.solve(ex.Problem(None, P.L1(), limit)).objective, best, 1e-6)
 
 
-@pytest.mark.slow
 def test_a_real_signal_that_is_sparse_in_frequency():
     penalty, x = P.Composed(P.L1(0.7), O.Fourier(12)), cp.Variable(12)
     solution = ex.solve(ex.Problem(L.Squared(A.real[:, :12], b.real, reduction="sum"), penalty))

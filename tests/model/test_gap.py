@@ -64,7 +64,6 @@ PENALTIES = {
     ),
     "tv": (lambda lam, c: P.TotalVariation(lam), lambda x, c: (cp.norm1(cp.diff(x)), [])),
 }
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -76,24 +75,23 @@ def run(loss, penalty, positive, solver, X, y, rows, weights, lam, max_steps):
     return ex.solve(problem, solver, max_steps=max_steps)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
     ("loss", "penalty", "positive", "solver", "dtype"),
     [
         ("squared", "l1", False, None, float),
         ("squared", "l1", True, None, np.float32),
-        slow("squared", "groups", False, None, float),
-        slow("logistic", "elastic", False, None, float),
-        slow("absolute", "l1", False, S.ADMM(), float),
-        slow("huber", "groups", True, None, float),
-        slow("huber", "l1", False, None, float),
-        slow("squared", "groups", False, None, np.float32),
-        slow("squared", "l1", True, S.FISTA(), float),
-        slow("squared", "groups", False, S.IRLS(), float),
-        slow("squared", "tv", False, S.ADMM(), float),
-        slow("huber", "tv", True, S.VuCondat(), float),
-        slow("absolute", "elastic", False, S.ChambollePock(), float),
+        ("squared", "groups", False, None, float),
+        ("logistic", "elastic", False, None, float),
+        ("absolute", "l1", False, S.ADMM(), float),
+        ("huber", "groups", True, None, float),
+        ("huber", "l1", False, None, float),
+        ("squared", "groups", False, None, np.float32),
+        ("squared", "l1", True, S.FISTA(), float),
+        ("squared", "groups", False, S.IRLS(), float),
+        ("squared", "tv", False, S.ADMM(), float),
+        ("huber", "tv", True, S.VuCondat(), float),
+        ("absolute", "elastic", False, S.ChambollePock(), float),
     ],
     ids=str,
 )

@@ -17,7 +17,6 @@ from etajax import solvers as S
 from tests.catalogue import cp, minimise
 from tests.checks import assert_allclose
 
-pytestmark = pytest.mark.slow
 may_not_converge = pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
 
 
@@ -45,7 +44,7 @@ def logit(w, X, y, scale, constant):
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
     "solver",
-    [None, *(pytest.param(s, marks=pytest.mark.slow) for s in (S.FISTA(), S.NonlinearCG()))],
+    [None, S.FISTA(), S.NonlinearCG()],
     ids=str,
 )
 def test_a_users_loss_in_any_units(solver):
@@ -80,7 +79,6 @@ def test_a_constant_does_not_loosen_the_gap_of_a_users_loss():
     assert 0.1 < error(0.0) == pytest.approx(float(error(1e9)))
 
 
-@pytest.mark.sampled(0, 5)
 @pytest.mark.parametrize(
     "solver", [S.FISTA(), S.ADMM(), S.ChambollePock(), S.VuCondat(), S.DouglasRachford()], ids=str
 )
@@ -91,7 +89,7 @@ def test_first_order_solvers_scale_by_the_columns(solver):
     solution = ex.solve(problem, solver, max_steps=2000)
     x, b = cp.Variable(4), cp.Variable()
     best = minimise(cp.sum_squares(X @ x + b - y) / (2 * len(y)) + 0.1 * cp.norm1(x))
-    assert solution.objective == pytest.approx(best, 1e-7)
+    assert best.at(solution.replace(x=solution.x * columns)) == pytest.approx(best, 1e-7)
 
 
 @pytest.mark.usefixtures("float32")
@@ -109,7 +107,6 @@ def test_poissons_tolerance_is_relative_to_the_deviance(solver):
     assert float(solution.objective) == pytest.approx(best, 1e-5)
 
 
-@pytest.mark.sampled(0, 5)
 @pytest.mark.parametrize(
     "solver", [None, S.ADMM(), S.DouglasRachford(), S.ChambollePock(), S.IRLS()], ids=str
 )
@@ -147,7 +144,7 @@ def test_least_squares_is_certified_at_any_level_of_noise():
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize("solver", [None, pytest.param(S.ADMM(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("solver", [None, S.ADMM()], ids=str)
 def test_the_gradient_of_quantile_regression(solver):
     X, y = ((a - a.mean(0)) / a.std(0) for a in load_diabetes(return_X_y=True))
     direction, ts = np.random.default_rng(1).normal(size=100), np.linspace(0.02, 0.4, 14)
@@ -185,14 +182,7 @@ def separable(kind):
     return L.Logistic(X, np.where(X[:, 2], 1, y) if kind == "in part" else y, intercept=True)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "wholly",
-        "in part",
-        *(pytest.param(k, marks=pytest.mark.slow) for k in ("counts", "classes")),
-    ],
-)
+@pytest.mark.parametrize("kind", ["wholly", "in part", "counts", "classes"])
 def test_separable_data_has_no_minimiser(kind):
     with pytest.warns(ex.ConvergenceWarning, match="no minimiser"):
         ex.solve(ex.Problem(separable(kind)))
@@ -233,7 +223,8 @@ def test_a_low_rank_fit_on_raw_columns():
     fit = cp.sum_squares((X - X.mean(0)) @ x - (Y - Y.mean(0))) / (2 * len(X))
     solution = ex.solve(ex.Problem(L.Squared(X, Y, intercept=True), P.Nuclear(0.05)))
     assert solution.steps < 5000
-    assert solution.objective == pytest.approx(minimise(fit + 0.05 * cp.normNuc(x)), rel=1e-7)
+    best = minimise(fit + 0.05 * cp.normNuc(x))
+    assert best.at(solution) == pytest.approx(best, rel=1e-7)
 
 
 @pytest.mark.usefixtures("float32")

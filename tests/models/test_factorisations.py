@@ -16,8 +16,6 @@ from etajax import constraints, losses, penalties
 from etajax.models import factored_schatten, robust_factorisation
 from tests.checks import assert_allclose
 
-slow = pytest.mark.slow
-
 
 def corrupted(seed, positive=False, noise=0.0, shape=(50, 40)):
     """A matrix of rank 3, and a copy with 30 % of its entries missing and 10 % grossly wrong."""
@@ -42,7 +40,6 @@ def least_squares(M, start):
     return fit
 
 
-@slow
 def test_recovers_what_least_squares_cannot_under_jit_and_vmap():
     truths, Ms = map(np.stack, zip(corrupted(0), corrupted(1), strict=True))
     fit = functools.partial(robust_factorisation, rank=3, history=True, max_steps=200)
@@ -54,7 +51,6 @@ def test_recovers_what_least_squares_cannot_under_jit_and_vmap():
         assert error(least_squares(M, truth), truth) > 0.5
 
 
-@slow
 def test_penalties_and_constraints_in_float32():
     truth, M = corrupted(2, positive=True)
     sol = robust_factorisation(
@@ -80,7 +76,6 @@ def best_with(fixed, target, lam):
     return cp.Problem(cp.Minimize(cp.sum(cp.abs(misfit)) + ridge)).solve(cp.CLARABEL)
 
 
-@slow
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-5), ("float32", 1e-2)])
 @pytest.mark.parametrize("name", ["wine", "digits"])
 def test_on_real_data_neither_factor_can_improve(name, dtype, rtol):
@@ -93,7 +88,6 @@ def test_on_real_data_neither_factor_can_improve(name, dtype, rtol):
     assert float(sol.objective) < np.abs(svd.inverse_transform(svd.transform(M)) - M).sum()
 
 
-@slow
 def test_with_noise_neither_factor_can_improve():
     M = corrupted(3, noise=0.1, shape=(24, 20))[1]
     sol = robust_factorisation(M, 3, penalty=penalties.Ridge(0.5))
@@ -141,10 +135,9 @@ def denoised(lam, p):
     return (u * values) @ vt, cost(values, targets).sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "exponents"),
-    [(0.5, None), pytest.param(2 / 3, (1, 2), marks=slow), pytest.param(0.8, None, marks=slow)],
+    [(0.5, None), (2 / 3, (1, 2)), (0.8, None)],
 )
 def test_the_factored_objective_equals_the_direct_one_under_jit_and_vmap(p, exponents):
     def fit(lam):
@@ -172,7 +165,6 @@ def decomposed(jaxpr):
                 yield from decomposed(inner)
 
 
-@slow
 def test_factored_completion_matches_cvxpy_and_has_derivatives():
     def by_cvxpy(lam):
         X = cp.Variable(Y.shape)

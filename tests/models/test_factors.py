@@ -25,7 +25,6 @@ def coding_cost(Y, D, lam):
     return (np.sum((Y - codes @ D) ** 2) / 2 + lam * np.abs(codes).sum()) / len(Y)
 
 
-@pytest.mark.sampled(0, 1)
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_dictionary_is_as_good_as_that_of_scikit_learn(dtype):
     theirs = decomposition.dict_learning(
@@ -47,7 +46,6 @@ def test_a_dictionary_is_as_good_as_that_of_scikit_learn(dtype):
         learn(np.r_[DIGITS[1:], np.full((1, 64), np.nan)], DIGITS[:24])
 
 
-@pytest.mark.rare
 def test_the_memory_of_a_dictionary_does_not_grow_with_the_signals():
     learn = jax.jit(lambda Y: ex.models.dictionary_learning(Y, 16, 0.1, key=KEY).x)
     programs = (learn.lower(jax.ShapeDtypeStruct((n, 8), "f4")).compile() for n in (10**5, 10**7))
@@ -55,9 +53,7 @@ def test_the_memory_of_a_dictionary_does_not_grow_with_the_signals():
     assert many <= 1.01 * few
 
 
-@pytest.mark.sampled(1, 1)
-@pytest.mark.parametrize("dtype", ["f8", "f4"])
-@pytest.mark.parametrize(("X", "rank"), [(WINE, 4), (DIGITS, 6)], ids=["table", "images"])
+@pytest.mark.parametrize(("X", "rank", "dtype"), [(WINE, 4, "f8"), (DIGITS, 6, "f4")])
 def test_sparse_pca_reaches_the_objective_of_scikit_learn(X, rank, dtype):
     for lam in (0.5, 4.0):
         V, U, _ = decomposition.dict_learning(X.T, rank, alpha=lam, method="cd", random_state=0)
@@ -70,7 +66,6 @@ def test_sparse_pca_reaches_the_objective_of_scikit_learn(X, rank, dtype):
         assert_allclose(solution.objective, value, 1e-5)
 
 
-@pytest.mark.slow
 def test_structured_components_are_the_best_for_their_scores():
     groups, V = [[j, j + 1, j + 2] for j in range(11)], cp.Variable((13, 2))
     solution = ex.models.sparse_pca(WINE, 2, P.GroupL2(2.5, groups))
@@ -82,7 +77,6 @@ def test_structured_components_are_the_best_for_their_scores():
     assert_allclose(pull, U * np.linalg.norm(pull, axis=0), atol=1e-5)
 
 
-@pytest.mark.slow
 def test_factors_that_run_off_end_early_and_say_what_to_change():
     rng = np.random.default_rng(2)
     clean = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 50))

@@ -3,25 +3,11 @@
 import cvxpy as cp
 import jax
 import numpy as np
-import pytest
 from sklearn.metrics.pairwise import rbf_kernel
 
 import etajax as ex
-from tests.catalogue import X, n, y
+from tests.catalogue import X, minimise, n, y
 from tests.checks import assert_allclose, assert_array_equal
-
-pytestmark = pytest.mark.slow
-
-
-def least(objective, *constraints):
-    settings = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
-    return cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL, **settings)
-
-
-def is_certified(solution, best):
-    slack = 1e-7 + 10 * float(np.finfo(solution.gap.dtype).eps) * abs(best)
-    excess, gap = float(solution.objective) - best, float(solution.gap)
-    return solution.converged and -slack < excess < gap + slack
 
 
 def slope_of(fun, t, h=1e-3):
@@ -37,7 +23,7 @@ def test_multiple_kernel_learning():
     def oracle(lam):
         w = cp.Variable((4, 24))
         z = sum(root @ w[k] for k, root in enumerate(roots))
-        best = least(cp.sum_squares(z - target) / 48 + lam * cp.sum(cp.norm(w, axis=1)))
+        best = minimise(cp.sum_squares(z - target) / 48 + lam * cp.sum(cp.norm(w, axis=1)))
         norms = np.linalg.norm(w.value, axis=1)
         return best, norms / norms.sum(), norms.sum()
 
@@ -45,7 +31,8 @@ def test_multiple_kernel_learning():
         return ex.models.multiple_kernel_learning(kernels, target, lam)
 
     (best, eta, size), found = oracle(0.15), fit(0.15)
-    assert is_certified(found.solution, best)
+    assert found.solution.converged
+    assert -1e-7 < found.solution.objective - best < found.solution.gap + 1e-7
     assert_allclose(found.eta, eta, atol=1e-4)
     assert_array_equal(found.eta == 0, eta < 1e-6)
     assert (found.eta == 0).any()

@@ -12,6 +12,8 @@ from etajax import operators as ops
 from etajax.operators._design import read_operator
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 rng = np.random.default_rng(0)
 V = rng.standard_normal((6, 3)) * 1.5
 A, b = rng.standard_normal((2, 6)), rng.standard_normal((2, 3))

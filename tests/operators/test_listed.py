@@ -10,6 +10,8 @@ from etajax import losses as L
 from tests.checks import assert_allclose
 from tests.problems import sparse_data
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize("outputs", [(), (2,)])
 def test_products_with_a_list_of_sparse_columns(outputs):

@@ -20,6 +20,7 @@ from etajax import losses as L
 from etajax import operators as O
 from etajax import penalties as P
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.oracles import assert_differentiable, assert_optimal
 
 
@@ -33,7 +34,6 @@ def wavelet_coefficients(x, name, levels):
 
 
 @pytest.mark.filterwarnings("ignore:Level value")
-@pytest.mark.sampled(2, 4)
 @pytest.mark.parametrize(
     ("shape", "name", "levels"),
     [
@@ -52,7 +52,6 @@ def test_a_wavelet_is_that_of_pywavelets(shape, name, levels):
     assert_allclose(back, x, atol=1e-11)
 
 
-@pytest.mark.sampled(2, 2, covers=["mode"])
 @pytest.mark.parametrize("origin", [(2, 1), (0, 2)])
 @pytest.mark.parametrize(
     ("mode", "theirs"), [("same", "constant"), ("circular", "wrap"), ("reflect", "reflect")]
@@ -81,9 +80,7 @@ KINDS = {
 }
 
 
-@pytest.mark.sampled(0, 3, covers=["kind"])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("kind", KINDS)
+@in_turn(kind=KINDS, dtype=[np.float64, np.float32])
 def test_an_image_stays_an_image(kind, dtype):
     A, y, x = normal(14, 20).astype(dtype), normal(14, seed=1).astype(dtype), cp.Variable((4, 5))
     loss = L.Squared(O.as_operator(KINDS[kind](A), (4, 5)), y, reduction="sum")
@@ -92,7 +89,6 @@ def test_an_image_stays_an_image(kind, dtype):
     assert_optimal(ex.solve(ex.Problem(loss, P.TotalVariation(0.5))), objective, x)
 
 
-@pytest.mark.slow
 def test_an_operator_on_the_host_under_grad_and_vmap():
     X, targets, probe = normal(14, 20), normal(2, 14, seed=1), normal(20, seed=2)
     A = O.as_operator(aslinearoperator(X))
@@ -105,7 +101,6 @@ def test_an_operator_on_the_host_under_grad_and_vmap():
         assert_allclose(found, probe[on] @ np.linalg.pinv((X - X.mean(0))[:, on]), atol=1e-7)
 
 
-@pytest.mark.sampled(0, 1)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_deblurring_in_a_wavelet_basis(dtype):
     kernel, y, x = (
@@ -184,11 +179,12 @@ VOLUMES = {
 }
 
 
-@pytest.mark.sampled(0, 3, covers=["name"])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("solver", [None, ex.solvers.ChambollePock()])
-@pytest.mark.parametrize("isotropic", [False, True])
-@pytest.mark.parametrize("name", VOLUMES)
+@in_turn(
+    name=VOLUMES,
+    isotropic=[False, True],
+    solver=[None, ex.solvers.ChambollePock()],
+    dtype=[np.float64, np.float32],
+)
 def test_total_variation_with_weights_spacing_and_a_batch(name, isotropic, solver, dtype):
     (options, (weights, spacing, *axes)), y = VOLUMES[name], normal(3, 4, 5).astype(dtype)
     penalty, x = P.TotalVariation(0.3, isotropic, **options), cp.Variable(60)
@@ -198,7 +194,6 @@ def test_total_variation_with_weights_spacing_and_a_batch(name, isotropic, solve
     assert_optimal(solution.replace(x=solution.x.ravel()), objective, x)
 
 
-@pytest.mark.sampled(0, 1)
 @pytest.mark.parametrize("isotropic", [True, False])
 def test_the_gradient_in_a_weight_map(isotropic):
     loss = L.Squared(None, normal(4, 5), reduction="sum")

@@ -12,6 +12,8 @@ from etajax import penalties as P
 from tests import catalogue as data
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 rng = np.random.default_rng(0)
 V = rng.standard_normal((6, 3)) * 1.5
 weights = rng.uniform(0.5, 2, 6)
@@ -77,7 +79,6 @@ def name(value):
     return "" if callable(value) and not isinstance(value, ops.Operator) else repr(value)[:40]
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(("term", "oracle"), CONVEX, ids=name)
 def test_prox_and_value(term, oracle):
     x = cp.Variable(V.shape)

@@ -7,6 +7,8 @@ import pytest
 from etajax import penalties as P
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize(
     ("penalty", "slope"),

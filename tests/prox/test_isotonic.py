@@ -8,6 +8,8 @@ from sklearn.isotonic import isotonic_regression
 from etajax import penalties as P
 from tests.checks import assert_allclose
 
+pytestmark = pytest.mark.fast
+
 
 @pytest.mark.parametrize("size", [1, 2, 3, 200])
 def test_the_prox_and_the_dual_norm_of_slope(size):

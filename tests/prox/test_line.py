@@ -11,6 +11,7 @@ from etajax import losses as L
 from etajax import penalties as P
 from tests.catalogue import minimise
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.oracles import assert_differentiable, assert_optimal
 from tests.problems import denoising, signal
 
@@ -39,9 +40,7 @@ LINES = {
 }
 
 
-@pytest.mark.sampled(2, 3, covers=["name"])
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", LINES)
+@in_turn(name=LINES, dtype=DTYPES)
 def test_total_variation_on_a_line(name, dtype):
     (penalty, constraint, twin), y, x = LINES[name], signal(60).astype(dtype), cp.Variable(60)
     solution, (value, limits) = ex.solve(denoising(y, penalty, constraint)), twin(x)
@@ -49,14 +48,12 @@ def test_total_variation_on_a_line(name, dtype):
     assert_optimal(solution, cp.sum_squares(x - y) / 2 + value, x, limits)
 
 
-@pytest.mark.slow
 def test_bounds_that_differ_are_not_taken_for_one_prox():
     y, x, upper = signal(60), cp.Variable(60), np.cos(np.arange(60.0))
     solution = ex.solve(denoising(y, P.TotalVariation(0.7), C.Box(-9.0, upper)))
     assert_optimal(solution, cp.sum_squares(x - y) / 2 + 0.7 * cp.tv(x), x, [x <= upper, x >= -9])
 
 
-@pytest.mark.sampled(1, 1)
 @pytest.mark.parametrize("shape", [(30, 3), (1, 2), (2, 1), (3, 30)])
 def test_the_prox_of_total_variation_along_an_axis(shape):
     y, x = signal(*shape) + 100.0 * np.arange(shape[1]), cp.Variable(shape)
@@ -65,7 +62,6 @@ def test_the_prox_of_total_variation_along_an_axis(shape):
     assert_allclose(P.TotalVariation(0.2, axes=0).prox(y, 2.0), x.value, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_derivatives_of_total_variation():
     y, direction = signal(60), np.random.default_rng(2).standard_normal(60)
     penalty = P.TotalVariation(0.7) + P.L1(0.2)
@@ -74,7 +70,6 @@ def test_derivatives_of_total_variation():
     assert_differentiable(lambda y: ex.solve(denoising(y, penalty)).x, y, direction)
 
 
-@pytest.mark.slow
 def test_a_bad_line_leaves_the_others_alone():
     lines, x = signal(60, 3).T, cp.Variable(60)
     lines[1, 7] = np.nan
@@ -84,7 +79,6 @@ def test_a_bad_line_leaves_the_others_alone():
     assert_allclose(found.x[2], x.value, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_fused_lasso_with_an_intercept():
     rng, x, b = np.random.default_rng(0), cp.Variable(130), cp.Variable()
     X = rng.standard_normal((110, 130)) + 3

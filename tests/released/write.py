@@ -50,6 +50,7 @@ def objects():
     sparse = ex.Problem(
         L.Squared(scipy.sparse.csr_array(X), [6, -8, 0, 0]), penalty, C.NonNegative()
     )
+    program = ex.Problem(L.Quadratic(np.eye(4), -y), None, C.Inequality(np.eye(4), [1, 0, 2, 1]))
     robust = functools.partial(L.Huber, delta=100.0)
     return {
         "lasso": lasso,
@@ -69,6 +70,7 @@ def objects():
         "others": [ex.Status.STALLED, S.Point(y), ops.Identity(), ex.ConvergenceWarning("late")],
         "cox": ex.Problem(L.Cox(X, [1, 2, 3, 4], np.ones(4)), P.L1(0.1)),
         "interior": (S.EtaInteriorPoint(), ex.solve(lasso, S.EtaInteriorPoint())),
+        "program": (program, ex.solve(program)),
         "exported": {name: (item, signature(item)) for name, item in exported()},
     }
 

@@ -26,8 +26,6 @@ from etajax import sklearn as es
 from etajax.sklearn._padding import pad
 from tests.checks import assert_allclose, assert_array_equal
 
-pytestmark = pytest.mark.slow
-
 N, P = 60, 6
 rng = np.random.default_rng(0)
 X = (rng.normal(size=(N, P)) + 1) * (rng.random((N, P)) < 0.7)
@@ -51,6 +49,7 @@ def saga(alpha, weights, **options):
     )
 
 
+@pytest.mark.fast
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
 def test_lasso(form, weights):
@@ -243,7 +242,6 @@ def test_missing_scikit_learn_is_named(monkeypatch):
 
 
 # The other estimators recombine the parts of these, and each would compile for a minute or two.
-@pytest.mark.sampled(0, 3)
 @pytest.mark.parametrize(
     "name",
     [

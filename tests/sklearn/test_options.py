@@ -16,7 +16,6 @@ COUNTS = rng.poisson(np.exp(OFFSET + X[:, 2] / 15 - 1))
 EXACT = {"tol": 1e-13, "max_iter": 10**6}
 
 
-@pytest.mark.sampled(0, 1)
 @pytest.mark.parametrize("name", ["Lasso", "GroupLasso", "MultiTaskLasso", "Regressor"])
 def test_penalty_factors_rescale_the_columns(name):
     factors = np.r_[np.inf, WEIGHTS[:9]]
@@ -26,7 +25,6 @@ def test_penalty_factors_rescale_the_columns(name):
     assert_allclose(ours.coef_.ravel(), theirs.coef_ / factors, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_an_offset_reaches_every_score():
     """A Poisson fit with an offset is one of rates, weighted by their exposure."""
     exposure, alphas, folds = np.exp(OFFSET), [300.0, 1.0], KFold(2)

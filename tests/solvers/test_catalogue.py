@@ -1,6 +1,4 @@
-"""Every solver against CVXPY, and the rates that theory promises."""
-
-import warnings
+"""The catalogue against CVXPY, the solvers' settings, and the rates that theory promises."""
 
 import jax
 import jax.numpy as jnp
@@ -12,79 +10,58 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
-from etajax._model.normal_form import Model
 from tests import catalogue as data
-from tests.catalogue import CASES, cp, minimise, optimum
+from tests.catalogue import CASES, assert_solves, cp, minimise, optimum
 from tests.checks import assert_allclose
-
-SOLVERS = {
-    kind.__name__: kind()
-    for kind in (
-        *(
-            S.EtaInteriorPoint,
-            S.IRLS,
-            S.ReweightedL1,
-            S.FISTA,
-            S.ProximalGradient,
-            S.ADMM,
-            S.DouglasRachford,
-        ),
-        *(S.ChambollePock, S.VuCondat, S.FrankWolfe, S.Subgradient),
-    )
-}
-# These are slow by nature, and are asked for less.
-LOOSE = {"FrankWolfe": 1e-4, "Subgradient": 1e-3}
+from tests.oracles import outputs
 
 
-def pairs():
-    for case_name, case in CASES.items():
-        problem, accepted = case.build(1.0), []
-
-        def ask(problem, accepted=accepted):
-            model = Model.of(problem)
-            accepted.extend(name for name, s in SOLVERS.items() if s.lacks(model) is None)
-
-        jax.eval_shape(ask, problem)
-        yield from ((name, case_name) for name in accepted)
-
-
-def assert_optimal(solution, name, tol):
-    best = optimum(name).value
-    excess, slack = float(solution.objective) - best, 1e-9 * abs(best)
-    assert abs(excess) <= 10 * tol * abs(best)
-    assert solution.gap >= excess - slack
-
-
-@pytest.mark.sampled(1, 0, covers=("name",))
 @pytest.mark.parametrize("name", CASES)
-def test_default_solver_reaches_the_optimum(name):
-    problem = CASES[name].build(1.0)
-    solution = ex.solve(problem)
+def test_the_default_solver_reaches_the_optimum_and_has_its_derivative(name):
+    def fit(t, tol, max_steps):
+        result, solution = outputs(ex.solve(CASES[name].build(t), tol=tol, max_steps=max_steps))
+        return result, (result, solution)
+
+    run = jax.jit(jax.jacrev(fit, has_aux=True))
+
+    def at(t, tol, max_steps=10**5):
+        slopes, (result, solution) = run(t, tol, jnp.int32(max_steps))
+        return np.asarray(slopes), np.asarray(result), solution
+
+    solution = at(1.0, 1e-8)[2]
     assert solution.converged and solution.gap <= 2e-8 * max(abs(solution.objective), 1)
-    assert_optimal(solution, name, 1e-8)
-    # Cut short, the gap still bounds the excess. This reuses the compiled program.
+    assert_solves(solution, name, 1e-8)
     for steps in (0, 1, 3, 12):
-        early = quietly(problem, steps)
-        assert early.gap >= early.objective - optimum(name).value - 1e-9
+        assert_solves(at(1.0, 1e-8, steps)[2], name, np.inf)
+
+    # With no kink in play, x is only as accurate as the root of the gap.
+    tol = 1e-20 if name in ("open box", "affine", "box") else 1e-14
+    slopes, results, solutions = zip(*(at(t, tol, 10**4) for t in (0.999, 1.0, 1.001)), strict=True)
+    assert all(solution.error <= 1e-11 for solution in solutions)
+    part = slice(2 if name in ("tv-l1", "quantile") else 0, None)  # there x is not unique, or jumps
+    assert_allclose(slopes[1][part], (results[2] - results[0])[part] / 0.002, 2e-5, 2e-5)
 
 
-def quietly(problem, steps):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ex.ConvergenceWarning)
-        return ex.solve(problem, max_steps=steps)
+# Problems that are no regression on a table, and so are not among the pairings.
+OTHER_SHAPES = {
+    S.IRLS: ["completion", "graph tv", "tv-l1", "feature learning"],
+    S.FISTA: ["completion", "deblurring", "row simplices"],
+    S.ProximalGradient: ["sparse program"],
+    S.FrankWolfe: ["row simplices"],
+    S.ADMM: ["isotropic tv", "basis pursuit denoising", "linear program", "deblurring"],
+    S.ChambollePock: ["colour tv", "tv-l1", "basis pursuit"],
+    S.VuCondat: ["portfolio", "positive tv", "column balls", "nuclear and l1"],
+}
 
 
-@pytest.mark.filterwarnings("ignore::etajax.ConvergenceWarning")
-@pytest.mark.sampled(3, 55, covers=("solver",))
-@pytest.mark.parametrize(("solver", "name"), list(pairs()))
-def test_each_solver_reaches_the_optimum(solver, name):
-    tol = LOOSE.get(solver, 1e-7)
-    solution = ex.solve(CASES[name].build(1.0), SOLVERS[solver], tol=tol)
-    assert solution.converged or solver == "Subgradient"
-    assert_optimal(solution, name, tol)
+@pytest.mark.parametrize(
+    ("kind", "name"), [(kind, name) for kind, names in OTHER_SHAPES.items() for name in names]
+)
+def test_other_solvers_reach_the_optimum(kind, name):
+    tol = 1e-4 if kind is S.FrankWolfe else 1e-7
+    assert_solves(ex.solve(CASES[name].build(1.0), kind(), tol=tol), name, tol)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "name"),
     [
@@ -99,23 +76,22 @@ def test_each_solver_reaches_the_optimum(solver, name):
     ids=str,
 )
 def test_settings(solver, name):
-    assert_optimal(ex.solve(CASES[name].build(1.0), solver), name, 1e-8)
+    assert_solves(ex.solve(CASES[name].build(1.0), solver), name, 1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["basis pursuit", "affine", "lasso", "completion"])
 def test_douglas_rachford_has_its_own_iteration_for_two_proxes(name):
     solution = ex.solve(CASES[name].build(1.0), S.DouglasRachford())
     assert solution.info is None  # ADMM would report its residuals
-    assert_optimal(solution, name, 1e-8)
+    assert_solves(solution, name, 1e-8)
 
 
-@pytest.mark.slow
 def test_douglas_rachford_on_a_large_design_and_on_a_loss_with_kinks():
     X = np.random.default_rng(0).standard_normal((data.n, 1100))
     solution = ex.solve(ex.Problem(L.Squared(X, data.y), P.L1(0.3)), S.DouglasRachford())
     x = cp.Variable(1100)
-    assert solution.objective == pytest.approx(minimise(data.squared(x, 0, X) + 0.3 * cp.norm1(x)))
+    best = minimise(data.squared(x, 0, X) + 0.3 * cp.norm1(x))
+    assert best.at(solution) == pytest.approx(best)
     problem = ex.Problem(L.Absolute(None, data.y, reduction="sum"), P.Ridge(0.5))
     assert_allclose(ex.solve(problem, S.DouglasRachford()).x, np.clip(data.y, -2, 2), atol=1e-3)
 
@@ -126,7 +102,6 @@ def excess_along(name, solver):
     return np.asarray(solution.history.objective[1:]) - optimum(name).value, np.arange(1, 41)
 
 
-@pytest.mark.slow
 def test_forward_backward_and_fista_meet_their_bounds():
     lipschitz = np.linalg.norm(data.X, 2) ** 2 / data.n
     distance = np.sum(optimum("lasso").x ** 2)
@@ -136,7 +111,6 @@ def test_forward_backward_and_fista_meet_their_bounds():
     assert np.all(excess <= 2 * lipschitz * distance / (k + 1) ** 2)
 
 
-@pytest.mark.slow
 def test_frank_wolfe_meets_its_bound_and_keeps_its_best_lower_bound():
     problem = ex.Problem(L.Squared(data.X, data.y), None, C.L1Ball(2.0))
     x = cp.Variable(data.p)
@@ -149,7 +123,6 @@ def test_frank_wolfe_meets_its_bound_and_keeps_its_best_lower_bound():
     assert np.all(np.diff(lower) >= -1e-14) and lower[-1] <= best
 
 
-@pytest.mark.slow
 def test_frank_wolfe_on_a_loss_that_is_not_convex():
     loss = L.Smooth(lambda x, c: -jnp.sum((x - c) ** 2), np.array([0.2, 0.3, 0.9]))
     start = np.array([0.6, 0.3, 0.1])
@@ -158,7 +131,6 @@ def test_frank_wolfe_on_a_loss_that_is_not_convex():
     assert solution.gap == np.inf
 
 
-@pytest.mark.slow
 def test_general_form_of_admm():
     rng = np.random.default_rng(1)
     A, B, c = rng.standard_normal((6, 9)), rng.standard_normal((6, 4)), rng.standard_normal(6)
@@ -170,22 +142,21 @@ def test_general_form_of_admm():
     assert max(solution.info["primal_residual"], solution.info["dual_residual"]) < 1e-6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1500,), (36, 36)])
 def test_admm_without_a_factorisation(shape):
     y = np.random.default_rng(2).standard_normal(shape) + (np.indices(shape)[0] > 20)
     solution = ex.solve(ex.Problem(data.denoise(y), P.TotalVariation(0.8)), S.ADMM(), tol=1e-6)
     x = cp.Variable(shape)
     variation = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in range(len(shape)))
-    assert solution.objective == pytest.approx(minimise(data.near(x, y) + 0.8 * variation), 2e-6)
+    best = minimise(data.near(x, y) + 0.8 * variation)
+    assert best.at(solution) == pytest.approx(best, 2e-6)
 
 
 def layer(params, X, y):
     return jnp.mean((X @ params["kernel"] + params["bias"] - y) ** 2) / 2
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 @pytest.mark.parametrize("solver", [None, S.VuCondat(), S.ADMM()], ids=str)
 def test_penalties_by_leaf(solver):
     problem = ex.Problem(
@@ -202,7 +173,6 @@ def test_a_penalty_from_a_value_and_a_prox():
     assert_allclose(solution.x, optimum("lasso").x, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_pairing_that_cannot_work_names_those_that_can():
     with pytest.raises(TypeError, match=r"EtaNewton needs .* take this problem: .*ChambollePock"):
         ex.solve(CASES["chain tv"].build(1.0), S.EtaNewton())

@@ -30,12 +30,12 @@ def soft_impute(lam):
     return x
 
 
+@pytest.mark.fast
 @pytest.mark.parametrize(("lam", "scale"), [(100.0, 1.0), (3.0, 1e6), (0.3, 1e-6)])
 def test_any_strength_and_scale(lam, scale):
     assert_allclose(ex.solve(problem(lam, scale)).x / scale, soft_impute(lam), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_warm_start_saves_steps():
     cold, near = ex.solve(problem(1.0)), ex.solve(problem(1.001))
     warm = ex.solve(problem(1.0), start=near.x)
@@ -43,13 +43,11 @@ def test_a_warm_start_saves_steps():
     assert_allclose(warm.x, soft_impute(1.0), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_fixed_step():
     solution = ex.solve(problem(1.0), ex.solvers.DouglasRachford(2.0))
     assert_allclose(solution.x, soft_impute(1.0), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_path_in_float32():
     with jax.enable_x64(False):
         fits = ex.path(problem(1.0), [3.0, 1.0])
@@ -67,7 +65,6 @@ def photograph():
     return camera()[100:132, 200:232] / 255, np.random.default_rng(0).random((32, 32)) < 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "lams"), [(photograph(), [0.02, 0.1, 100]), (ratings(11), [0.02, 0.05, 1])]
 )
@@ -96,17 +93,18 @@ def test_the_gradient_in_float32(table, lams):
     assert_allclose(slopes, expected, rtol=1e-2, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_robust_loss_at_a_weak_strength_in_float32():
     M, seen = ratings(0)
     x = cp.Variable(M.shape)
     fit = cp.sum(cp.huber(cp.multiply(seen, x - M), 0.5)) / 2
-    best = cp.Problem(cp.Minimize(fit + 0.02 * cp.normNuc(x))).solve(cp.SCS, eps=1e-8)
+    objective = fit + 0.02 * cp.normNuc(x)
+    best = cp.Problem(cp.Minimize(objective)).solve(cp.SCS, eps=1e-8)
     with jax.enable_x64(False):
         loss = ex.losses.Huber(None, M, 0.5, weights=seen, reduction="sum")
         solution = ex.solve(ex.Problem(loss, ex.penalties.Nuclear(0.02)))
     assert solution.converged
-    assert -1e-5 * best <= float(solution.objective) - best <= float(solution.gap)
+    x.value = np.asarray(solution.x, float)
+    assert -1e-5 * best <= objective.value - best <= float(solution.gap)
 
 
 @pytest.mark.parametrize("p", [1.0, 0.5])

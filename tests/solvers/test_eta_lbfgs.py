@@ -12,8 +12,6 @@ from etajax import constraints, losses, penalties
 from etajax.solvers import EtaLBFGS
 from tests.checks import assert_allclose
 
-slow = pytest.mark.slow
-
 
 def data(n, p, outputs=()):
     rng = np.random.default_rng(0)
@@ -43,10 +41,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "case", [c if i == 0 else pytest.param(c, marks=slow) for i, c in enumerate(CASES)]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_matches_cvxpy_with_exact_zeros_and_a_true_gap(case):
     (X, y), penalty, stated = CASES[case]
     x, b = cp.Variable(X.shape[1:] + y.shape[1:]), cp.Variable((1, *y.shape[1:]))
@@ -61,7 +56,6 @@ def test_matches_cvxpy_with_exact_zeros_and_a_true_gap(case):
     assert sol.objective - best <= sol.gap + 1e-10 <= 2e-8 * best
 
 
-@pytest.mark.slow
 def test_float32_under_jit_and_vmap():
     dtype = np.float32
     X, y = (a.astype(dtype) for a in data(30, 60))
@@ -77,7 +71,6 @@ def test_float32_under_jit_and_vmap():
         assert_allclose(x, lasso.fit(X.astype(float), y.astype(float)).coef_, atol=2e-3)
 
 
-@slow
 def test_a_path_brings_in_features_that_were_zero():
     X, y = data(30, 60)
     problem = ex.Problem(losses.Squared(X, y, intercept=True), penalties.L1())
@@ -86,7 +79,6 @@ def test_a_path_brings_in_features_that_were_zero():
         assert_allclose(x, Lasso(lam, tol=1e-13, max_iter=10**6).fit(X, y).coef_, atol=1e-5)
 
 
-@slow
 def test_stays_put_at_an_exact_solution_and_is_differentiable():
     def fit(lam):
         loss = losses.Squared(None, jnp.array([3.0, -2.0, 0.5, 0.0]), reduction="sum")

@@ -37,11 +37,10 @@ def relative_gaps(X, y, xs, lams, size=1):
     return 1 - (y @ y - ((y - theta) ** 2).sum(1)) / (2 * n) / primal
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "size", "lanes"),
     [
-        pytest.param((40, 600), 1, 1, marks=pytest.mark.quick),
+        ((40, 600), 1, 1),
         ((40, 600), 1, 16),
         ((40, 600), 5, 1),
         ((2000, 60), 1, 40),
@@ -57,7 +56,6 @@ def test_paths_with_duplicate_columns(shape, size, lanes):
     assert relative_gaps(X, y, fits.x, fits.lams, size).max() < 2e-8
 
 
-@pytest.mark.slow
 def test_tall_data_with_an_intercept_down_to_a_perfect_fit():
     X = np.random.default_rng(0).standard_normal((400, 8)) + 5
     X[:, 7] = 0
@@ -68,7 +66,6 @@ def test_tall_data_with_an_intercept_down_to_a_perfect_fit():
     assert fits.intercept[3] == pytest.approx(7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("n", [8300, 8192])
 def test_weighted_tall_data_whose_gram_matrix_is_summed_in_blocks(n):
     X, y = correlated(n, 64)
@@ -78,7 +75,6 @@ def test_weighted_tall_data_whose_gram_matrix_is_summed_in_blocks(n):
     assert relative_gaps(X * roots[:, None], y * roots, fits.x, fits.lams).max() < 2e-8
 
 
-@pytest.mark.slow
 def test_a_support_larger_than_every_capacity():
     X, y = correlated(15, 3000)
     lams, expected, _ = enet_path(
@@ -89,7 +85,7 @@ def test_a_support_larger_than_every_capacity():
     assert_allclose(fits.x, expected.T, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.fast
 def test_a_dense_start_and_a_warm_one():
     X, y = correlated(40, 600)
     problem = ex.Problem(L.Squared(X, y), P.L1(0.1))
@@ -98,6 +94,7 @@ def test_a_dense_start_and_a_warm_one():
     assert ex.solve(problem, start=solution.x).steps == 0
 
 
+@pytest.mark.fast
 def test_multi_task():
     X, _ = correlated(30, 300)
     Y = X[:, 10:15] @ np.random.default_rng(1).standard_normal((5, 4)) + 2
@@ -117,7 +114,6 @@ def test_float32_alone_is_enough(load):
     assert fits.converged.all() and recomputed.max() < 1e-4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.3, 0.003])
 def test_sparse_data_with_an_intercept_and_a_few_dense_columns(ratio):
     rng = np.random.default_rng(0)
@@ -134,7 +130,6 @@ def test_sparse_data_with_an_intercept_and_a_few_dense_columns(ratio):
     assert relative_gaps(X, y - solution.intercept, solution.x[None], [problem.penalty.lam]) < 1e-7
 
 
-@pytest.mark.slow
 def test_compressed_sensing_with_an_operator():
     rng, p = np.random.default_rng(0), 4096
     kept, signal = rng.permutation(p)[:1024], rng.standard_normal(p) * (rng.uniform(size=p) < 0.02)
@@ -144,8 +139,7 @@ def test_compressed_sensing_with_an_operator():
     assert_allclose(solution.x, signal, atol=2e-3)
 
 
-@pytest.mark.quick
-@pytest.mark.slow
+@pytest.mark.fast
 def test_a_batch_of_targets_keeps_its_order_and_survives_a_bad_lane():
     """131 lanes fill their groups unevenly, and their supports need both sizes of tableau."""
     rng = np.random.default_rng(0)
@@ -160,7 +154,6 @@ def test_a_batch_of_targets_keeps_its_order_and_survives_a_bad_lane():
     assert max(relative_gaps(X, Y[i], x[i, None], lams[i, None]) for i in np.r_[:70, 71:131]) < 2e-8
 
 
-@pytest.mark.slow
 def test_a_long_stride_that_fills_the_tableau():
     """Columns come and go many times between λmax and λmax/10⁴."""
     X, y = correlated(60, 70)

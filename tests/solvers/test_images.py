@@ -14,8 +14,6 @@ from tests.catalogue import cp, minimise
 from tests.checks import assert_allclose
 from tests.images import KERNEL, blurred, deblurred, differences
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(autouse=True)
 def float32():
@@ -30,8 +28,8 @@ def float32():
         (48, 2e-3, True, {}, S.ChambollePock()),
         (96, 2e-2, False, {}, None),
         (96, 2e-3, False, {"box": (0, 1)}, None),
-        pytest.param(96, 2e-3, False, {"delta": 0.01}, None, marks=pytest.mark.rare),
-        pytest.param(48, 2e-3, True, {}, S.ADMM(), marks=pytest.mark.rare),
+        (96, 2e-3, False, {"delta": 0.01}, None),
+        (48, 2e-3, True, {}, S.ADMM()),
     ],
     ids=str,
 )
@@ -55,7 +53,8 @@ def test_denoising_by_the_absolute_loss_is_certified():
     fits = jax.vmap(lambda lam: ex.solve(ex.Problem(loss, P.TotalVariation(lam))))(lams)
     assert fits.converged.all()
     best = [minimise(cp.norm1(x - y.ravel()) + lam * cp.norm1(differences(64) @ x)) for lam in lams]
-    assert_allclose(fits.objective, best, rtol=1e-4)
+    found = [least.at(fits.replace(x=x)) for least, x in zip(best, fits.x, strict=True)]
+    assert_allclose(found, best, rtol=1e-4)
 
 
 def test_the_gradient_of_isotropic_denoising():

@@ -1,13 +1,11 @@
 """The primal-dual η method: raw tables, each linear system, exact faces, and hopeless problems."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.datasets import load_breast_cancer
 
 import etajax as ex
 from etajax import constraints as C
@@ -19,31 +17,13 @@ from tests import catalogue as data
 from tests import pairings
 from tests.catalogue import cp, minimise
 from tests.checks import assert_allclose, assert_array_equal
+from tests.covering import in_turn
 
 IP = S.EtaInteriorPoint()
 DTYPES = [np.float32, np.float64]
-wine, cancer = load_wine().data, load_breast_cancer().data
-TABLES = {"wine": (wine[:, 1:], wine[:, 0]), "cancer": (np.delete(cancer, 1, 1), cancer[:, 1])}
-TERMS = [term for term in pairings.TERMS if term not in ("groups", "slope")]  # other solvers' work
+cancer = load_breast_cancer().data
 
 
-@pytest.mark.sampled(0, 14)
-@pytest.mark.parametrize(
-    ("loss", "term", "table", "dtype"),
-    list(itertools.product(pairings.LOSSES, TERMS, TABLES, DTYPES)),
-)
-def test_raw_tables_at_strong_and_weak_strengths(loss, term, table, dtype):
-    X, target = TABLES[table]
-    X, y = X.astype(dtype), pairings.LOSSES[loss][1](target).astype(dtype)
-    for strength in (1, 1e-3):
-        settings = pairings.settings(loss, X, y, strength)
-        solution = jax.jit(ex.solve)(pairings.state(loss, term, X, y, *settings))
-        above, height = pairings.excess(loss, term, X, y, *settings)
-        assert solution.converged and solution.steps <= 100
-        assert abs(above(solution)) <= (1e-4 if dtype is np.float32 else 1e-7) * height
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 1e5])
 def test_a_middling_fit_goes_to_the_method_that_its_columns_need(spread):
     rng = np.random.default_rng(0)
@@ -57,7 +37,6 @@ def test_a_middling_fit_goes_to_the_method_that_its_columns_need(spread):
     assert bool(jax.jit(ex.solve)(problem, S.FISTA(), max_steps=600).converged) == (spread == 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "term", "strength"),
     [
@@ -76,7 +55,6 @@ def test_float32_on_a_nearly_perfect_fit_with_unlike_neighbours(loss, term, stre
     assert abs(above(solution)) <= 1e-4 * height
 
 
-@pytest.mark.slow
 def test_a_rising_fit_that_ties_all_its_unlike_columns():
     """CVXPY breaks these constraints, so the optimality conditions are the oracle."""
     X, y = cancer[:, 1:], pairings.LOSSES["poisson"][1](cancer[:, 0])
@@ -98,7 +76,6 @@ def walk(n, dtype=float):
     return (7 + np.cumsum(0.012 * np.random.default_rng(3).normal(size=n))).astype(dtype)
 
 
-@pytest.mark.sampled(1, 99)
 @pytest.mark.parametrize(
     ("order", "lam", "dtype"),
     [
@@ -119,7 +96,6 @@ def test_a_trend_filter_has_exact_pieces(order, lam, dtype):
     assert 0.9 * knots <= np.count_nonzero(np.diff(found, order)) <= 1.1 * knots
 
 
-@pytest.mark.slow
 def test_a_banded_sparse_operator_needs_memory_in_proportion():
     n = 20_000
     D, x = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (n - 2, n)).tocsr(), cp.Variable(n)
@@ -129,7 +105,7 @@ def test_a_banded_sparse_operator_needs_memory_in_proportion():
     solution = compiled(problem)
     assert solution.converged and solution.steps < 50
     best = minimise(data.near(x, walk(n)) + 50 * cp.norm1(D @ x))
-    assert solution.objective == pytest.approx(best, 1e-7)
+    assert best.at(solution) == pytest.approx(best, 1e-7)
 
 
 WIDE = np.random.default_rng(0).standard_normal((20, 400)) * np.geomspace(0.1, 10, 400)
@@ -154,9 +130,7 @@ WIDE_CASES = {
 }
 
 
-@pytest.mark.sampled(0, 8)
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", WIDE_CASES)
+@in_turn(name=WIDE_CASES, dtype=DTYPES)
 def test_wide_data_needs_no_square_of_its_width(name, dtype):
     build, oracle = WIDE_CASES[name]
     problem = ex.Problem(*build(WIDE.astype(dtype), TARGET.astype(dtype)))
@@ -165,22 +139,20 @@ def test_wide_data_needs_no_square_of_its_width(name, dtype):
     solution, x, b = lowered.compile()(problem), cp.Variable(400), cp.Variable()
     best = minimise(*oracle(x, WIDE @ x + b - TARGET))
     assert solution.converged and solution.steps < 50
-    assert float(solution.objective) == pytest.approx(best, 1e-4 if dtype is np.float32 else 1e-7)
+    assert best.at(solution) == pytest.approx(best, 1e-4 if dtype is np.float32 else 1e-7)
     assert_array_equal(np.abs(x.value[np.asarray(solution.x) == 0]) < 1e-3, True)
     assert np.count_nonzero(solution.x) <= np.count_nonzero(np.abs(x.value) > 1e-7)
 
 
-@pytest.mark.slow
 def test_an_image_by_conjugate_gradients():
     y = np.random.default_rng(2).standard_normal((96, 96)) + (np.indices((96, 96))[0] > 40)
     solution = ex.solve(ex.Problem(data.denoise(y), P.TotalVariation(0.8)), IP, tol=1e-6)
     x = cp.Variable(y.shape)
     best = minimise(data.near(x, y) + 0.8 * sum(cp.sum(cp.abs(cp.diff(x, axis=a))) for a in (0, 1)))
-    assert solution.objective == pytest.approx(best, 2e-6)
+    assert best.at(solution) == pytest.approx(best, 2e-6)
     assert len(np.unique(solution.x)) < y.size / 4
 
 
-@pytest.mark.slow
 def test_a_users_convex_loss():
     def misfit(x, X, y):
         return jax.numpy.logaddexp(0, -y * (X @ x)).mean()
@@ -196,8 +168,7 @@ def program(Q, c, G, h, A, b):
     return ex.Problem(L.Quadratic(Q, c), None, C.Inequality(G, h) & C.Affine(A, b))
 
 
-@pytest.mark.slow
-@pytest.mark.quick
+@pytest.mark.fast
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_infeasible_and_unbounded_lanes_end_early_and_alone(dtype):
     """x₀ + x₁ ≤ h₀, x₀ ≥ −h₁, x₁ ≥ −h₂ and x₂ = 1."""
@@ -221,14 +192,12 @@ HOPELESS = {
 }
 
 
-@pytest.mark.sampled(0, 5)
 @pytest.mark.parametrize("name", HOPELESS)
 def test_a_concrete_infeasible_problem_says_so(name):
     with pytest.raises(ValueError, match="is infeasible"):
         ex.solve(ex.Problem(*HOPELESS[name]))
 
 
-@pytest.mark.slow
 def test_a_concrete_unbounded_problem_says_so():
     loss = L.Quadratic(np.diag([1.0, 0]), [1.0, -1.0])
     assert_allclose(ex.solve(ex.Problem(loss, P.L1(1.5))).x, 0)
@@ -236,7 +205,6 @@ def test_a_concrete_unbounded_problem_says_so():
         ex.solve(ex.Problem(loss, P.L1(0.5)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curved", "dtype"), [(True, np.float32), (False, np.float64), (True, np.float64)]
 )
@@ -261,7 +229,6 @@ def test_a_layer_is_differentiable_in_every_array(curved, dtype):
         assert_allclose(np.vdot(slope, d) * 1e5, (up - down) / 2e-5, 2e-3, 2e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("order", "dtype"), [(1, np.float32), (2, np.float64), (2, np.float32)])
 def test_the_gradient_of_a_long_trend_filter(order, dtype):
     size = 1500  # two knots of the trend are then a dozen roundings of float32
@@ -283,9 +250,8 @@ def test_the_gradient_of_a_long_trend_filter(order, dtype):
     assert error < (1e-6 if dtype is np.float64 else 0.02)
 
 
-@pytest.mark.slow
 def test_the_gradient_of_quantile_regression_on_many_raw_rows():
-    X, y = TABLES["cancer"]
+    X, y = np.delete(cancer, 1, 1), cancer[:, 1]
     X, direction = X[:, :8], np.random.default_rng(0).standard_normal(len(y))
 
     def oracle(t):
@@ -303,7 +269,6 @@ def test_the_gradient_of_quantile_regression_on_many_raw_rows():
     assert_allclose(slope * X.std(0), (oracle(1e-4) - oracle(-1e-4)) / 2e-4 * X.std(0), 1e-2, 1e-2)
 
 
-@pytest.mark.slow
 def test_a_path_and_its_folds_need_no_grid():
     problem = ex.Problem(L.Squared(None, data.signal, reduction="sum"), P.TotalVariation())
     result = ex.cross_validate(problem, num=8, folds=3)
@@ -315,7 +280,6 @@ def test_a_path_and_its_folds_need_no_grid():
         assert_allclose(fit, x.value, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_solution_as_start_takes_no_step():
     problem = data.CASES["quantile"].build(1.0)
     assert ex.solve(problem, start=ex.solve(problem)).steps == 0
@@ -338,7 +302,6 @@ LAMBDA_MAX = {
 }
 
 
-@pytest.mark.sampled(0, 4)
 @pytest.mark.parametrize("name", LAMBDA_MAX)
 def test_lambda_max_of_composed_terms_is_where_the_penalty_leaves_zero(name):
     problem = ex.Problem(*LAMBDA_MAX[name])
@@ -348,7 +311,6 @@ def test_lambda_max_of_composed_terms_is_where_the_penalty_leaves_zero(name):
     assert above < 1e-7 and below > 1e-5
 
 
-@pytest.mark.sampled(0, 1)
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_least_squares_with_equations_alone(dtype):
     """With no inequality there is no μ, which must not pass for the end of the path."""

@@ -14,7 +14,9 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
+from tests.catalogue import minimise
 from tests.checks import assert_allclose, assert_array_equal
+from tests.covering import in_turn
 
 N, EQUATIONS, ROWS = 12, 5, 14
 seeded = settings(max_examples=60, deadline=None, derandomize=True)
@@ -73,6 +75,7 @@ def check(solution, data, best, tol):
     assert np.all((lower - x <= tol * abs(x)) & (x - upper <= tol * abs(x)))
 
 
+@pytest.mark.fast
 @seeded
 @given(seeds, st.sampled_from([0, 2, N]), st.sampled_from([0, 2]), st.sampled_from([np.inf, 1e20]))
 def test_awkward_programs_are_solved(seed, rank, spread, open_as):
@@ -80,7 +83,6 @@ def test_awkward_programs_are_solved(seed, rank, spread, open_as):
     check(solve(stated(*data)), data, best, 1e-6)
 
 
-@pytest.mark.slow
 @seeded
 @given(seeds, st.sampled_from([2, N]), st.sampled_from([np.inf, 1e20]))
 def test_awkward_programs_in_float32(seed, rank, open_as):
@@ -117,7 +119,6 @@ def test_a_solve_that_is_cut_short_keeps_its_progress():
     assert solution.error < 0.1
 
 
-@pytest.mark.slow
 def test_certify_says_what_converged_means():
     proved = {}
     for certify in (True, False):
@@ -131,18 +132,16 @@ def test_certify_says_what_converged_means():
         ex.solve(stated(*cases[0][0]), certify="yes")
 
 
-@pytest.mark.slow
 def test_a_fit_converges_with_no_repair():
     rng = np.random.default_rng(0)
     X, y, x = rng.standard_normal((30, 12)), rng.standard_normal(30), cp.Variable(12)
-    best = cp.Problem(cp.Minimize(cp.sum_squares(X @ x - y) / 60 + 0.05 * cp.tv(x))).solve()
+    best = minimise(cp.sum_squares(X @ x - y) / 60 + 0.05 * cp.tv(x))
     problem = ex.Problem(L.Squared(X, y), P.TotalVariation(0.05))
     solution = ex.solve(problem, S.ChambollePock(), tol=1e-6, certify=False)
-    assert_allclose(solution.objective, best, 1e-5)
-    assert solution.objective - best <= solution.gap + 1e-8
+    assert_allclose(best.at(solution), best, 1e-5)
+    assert best.at(solution) - best <= solution.gap + 1e-8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.zeros, scipy.sparse.csr_array])
 def test_a_constraint_may_have_no_rows(kind):
     limits = C.Affine(kind((0, 2)), []) & C.Inequality(kind((0, 2)), [])
@@ -195,9 +194,7 @@ PRICED = {
 }
 
 
-@pytest.mark.sampled(0, 2, covers=["name"])
-@pytest.mark.parametrize("fit", [False, True])
-@pytest.mark.parametrize("name", PRICED)
+@in_turn(name=PRICED, fit=[False, True])
 def test_multipliers_are_those_of_cvxpy(name, fit):
     (limits, twins, signs), x = PRICED[name], cp.Variable(6)
     problem, objective = ex.Problem(L.Quadratic(Q, c), None, limits), cp.quad_form(x, Q) / 2 + c @ x
@@ -213,7 +210,6 @@ def test_multipliers_are_those_of_cvxpy(name, fit):
         assert_allclose(np.ravel(u), sign * dual.ravel(), atol=2e-4)
 
 
-@pytest.mark.slow
 def test_multipliers_of_lines_of_a_path_and_of_a_users_set():
     Y, x = y.reshape(4, 5), cp.Variable((4, 5))
     problem = ex.Problem(L.Squared(None, Y, reduction="sum"), P.Ridge(), C.Simplex(axis=1))
@@ -233,7 +229,6 @@ def layer(c, h, scale=1.0):
     return (solution := ex.solve(problem)), ex.multipliers(problem, solution)
 
 
-@pytest.mark.slow
 def test_a_layer_has_the_gradient_of_its_active_set_also_at_zero_and_beside_a_failed_lane():
     w = np.arange(1.0, 17)
 
@@ -264,7 +259,6 @@ def test_a_layer_has_the_gradient_of_its_active_set_also_at_zero_and_beside_a_fa
     assert np.isnan(gradient(1.0, cs, hs, True)[0])
 
 
-@pytest.mark.slow
 def test_a_solver_that_wanders_off_returns_its_best_point():
     class Wanderer(S.Solver):
         def init(self, model, start):
@@ -282,7 +276,6 @@ def test_a_solver_that_wanders_off_returns_its_best_point():
     assert_allclose([solution.x[0], solution.objective], [3, 0.2**2 / 2 + 0.05 * 9])
 
 
-@pytest.mark.slow
 def test_a_derivative_keeps_the_nan_that_a_users_function_reads():
     seen = np.array([3.0, np.nan])
 

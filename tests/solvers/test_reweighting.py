@@ -14,6 +14,7 @@ from etajax import solvers as S
 from tests import catalogue as data
 from tests.catalogue import cp, minimise, optimum
 from tests.checks import assert_allclose, assert_array_equal
+from tests.covering import in_turn
 
 
 def measured(nonzeros, seed):
@@ -23,7 +24,6 @@ def measured(nonzeros, seed):
     return C.Affine(A, A @ signal), signal
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, S.IRLS()], ids=str)
 def test_basis_pursuit_recovers_a_sparse_signal(solver):
     equations, signal = measured(6, 0)
@@ -32,7 +32,6 @@ def test_basis_pursuit_recovers_a_sparse_signal(solver):
     assert_array_equal(solution.x != 0, signal != 0)
 
 
-@pytest.mark.slow
 def test_square_roots_recover_what_l1_cannot():
     recovered = np.zeros(2)
     for seed in range(8):
@@ -44,7 +43,6 @@ def test_square_roots_recover_what_l1_cannot():
     assert recovered[0] <= 2 and recovered[1] >= 6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "solver"), [(P.Nuclear(1e-3), None), (P.Schatten(1e-2, 0.5), S.IRLS())], ids=str
 )
@@ -58,7 +56,6 @@ def test_a_low_rank_matrix_is_completed(penalty, solver):
 
 
 @pytest.mark.parametrize("kind", [L.Cauchy, L.GemanMcClure, L.Tukey, L.Welsch])
-@pytest.mark.slow
 def test_robust_regression_survives_a_fifth_of_outliers(kind):
     rng = np.random.default_rng(0)
     X, truth = rng.standard_normal((200, 4)), np.array([1.0, -2, 0, 3])
@@ -81,16 +78,7 @@ SLOPES = {
 }
 
 
-@pytest.mark.sampled(1, 99)
-@pytest.mark.parametrize(
-    ("name", "solver"),
-    [
-        (name, solver)
-        for name in SLOPES
-        for solver in ("ReweightedL1", "IRLS", "FISTA")
-        if name != "subquadratic" or solver == "IRLS"
-    ],
-)
+@in_turn(name=SLOPES, solver=["FISTA", "ReweightedL1", "IRLS"])
 def test_descent_to_a_stationary_point_with_exact_zeros(name, solver):
     (penalty, slope), size = SLOPES[name], 2 if "group" in name else 1
     problem = ex.Problem(L.Squared(data.X, data.y, intercept=True), penalty)
@@ -106,7 +94,6 @@ def test_descent_to_a_stationary_point_with_exact_zeros(name, solver):
     assert np.all(np.linalg.norm(pull[~on], axis=1) <= slope(0.0))
 
 
-@pytest.mark.slow
 def test_a_path_that_is_not_convex_does_not_stick_at_zero():
     z = np.array([3.0, -1.5, 0.1])
     fits = ex.path(ex.Problem(data.denoise(z), P.Lp(1.0, 0.5)), [5.0, 0.3])
@@ -114,7 +101,6 @@ def test_a_path_that_is_not_convex_does_not_stick_at_zero():
     assert_allclose(fits.x, [[0, 0, 0], [roots[0], -roots[1], 0]], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_convex_subquadratic_matches_its_built_in_twin():
     def pairs(x):
         return jnp.sqrt(jax.ops.segment_sum(x**2, data.labels, 5))
@@ -123,7 +109,6 @@ def test_a_convex_subquadratic_matches_its_built_in_twin():
     assert_allclose(ex.solve(problem).x, optimum("logistic groups").x, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_the_logistic_curvatures_reach_one_optimum_at_their_own_pace():
     steps = []
     for curvature in ("newton", "bound", "uniform"):
@@ -131,18 +116,17 @@ def test_the_logistic_curvatures_reach_one_optimum_at_their_own_pace():
         solution = ex.solve(ex.Problem(loss, P.Ridge(0.01)), S.IRLS())
         x = cp.Variable(data.p)
         best = minimise(data.logistic(x) + 0.005 * cp.sum_squares(x))
-        assert solution.objective == pytest.approx(best, 1e-7)
+        assert best.at(solution) == pytest.approx(best, 1e-7)
         steps.append(solution.steps)
     assert steps[0] < steps[1] < steps[2]
 
 
 @pytest.mark.parametrize("preconditioner", ["multilevel", "approx_chol"])
-@pytest.mark.slow
 def test_laplacian_systems_stay_easy_as_the_weights_spread(preconditioner):
     y = np.random.default_rng(0).normal(0, 0.1, (32, 32)) + np.kron(np.eye(2), np.ones((16, 16)))
     problem = ex.Problem(data.denoise(y), P.TotalVariation(0.3))
     solution = ex.solve(problem, S.IRLS(preconditioner), tol=1e-6)
     x = cp.Variable(y.shape)
     best = minimise(data.near(x, y) + 0.3 * sum(cp.sum(cp.abs(cp.diff(x, axis=a))) for a in (0, 1)))
-    assert solution.objective == pytest.approx(best, 2e-6)
+    assert best.at(solution) == pytest.approx(best, 2e-6)
     assert solution.info["cg_steps"] < 100

@@ -18,7 +18,6 @@ from etajax.solvers import LBFGS, Newton, NonlinearCG, Optax
 from etajax.solvers._choice import choose
 from tests.checks import assert_allclose
 
-slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 6)) @ (np.eye(6) + 0.4)
 Y = np.sign(X @ RNG.normal(size=6) + 2 * RNG.normal(size=60) + 0.5)
@@ -28,7 +27,7 @@ OTHERS = [
     Newton("cg"),
     *map(NonlinearCG, ("hestenes_stiefel", "fletcher_reeves", "memoryless_bfgs")),
 ]
-SOLVERS = [*MAIN, *(pytest.param(solver, marks=slow) for solver in OTHERS)]
+SOLVERS = [*MAIN, *OTHERS]
 
 
 def rosenbrock(x, scale=1.0, offset=0.0):
@@ -54,7 +53,6 @@ def scipy_logistic(lam, intercept=False):
     return x, value(x)
 
 
-@pytest.mark.sampled(1, 99)
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_rosenbrock_matches_scipy_at_any_scale_and_offset(solver):
     start = np.array([1.3, 0.7, 0.8, 1.9, 1.2])
@@ -69,10 +67,7 @@ def test_rosenbrock_matches_scipy_at_any_scale_and_offset(solver):
         assert_allclose(sol.x, expected, atol=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver", [LBFGS(), *(pytest.param(s, marks=slow) for s in MAIN[1:])], ids=repr
-)
+@pytest.mark.parametrize("solver", MAIN, ids=repr)
 def test_logistic_regression_matches_scipy_under_jit_and_vmap(solver):
     def fit(lam):
         loss = losses.Logistic(X, Y, intercept=True)
@@ -86,7 +81,6 @@ def test_logistic_regression_matches_scipy_under_jit_and_vmap(solver):
         assert sols.objective[i] - value <= sols.gap[i] + 1e-15
 
 
-@slow
 def test_exact_searches_make_four_methods_one():
     problem = ex.Problem(losses.Smooth(logistic, X, Y))
 
@@ -121,10 +115,9 @@ def test_the_memoryless_direction_is_one_bfgs_update_of_the_identity():
     assert_allclose(direction, -(V.T @ V + np.outer(s, s) / (s @ y)) @ g)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
-    [LBFGS(), *(pytest.param(s, marks=slow) for s in [*MAIN[1:], Optax(optax.lbfgs())])],
+    [*MAIN, Optax(optax.lbfgs())],
     ids=lambda s: type(s).__name__,
 )
 def test_float32_stays_float32(solver):
@@ -138,7 +131,6 @@ def barrier(x, c):
     return jnp.sum(c * x - jnp.log(x))
 
 
-@slow
 @pytest.mark.parametrize("solver", [*MAIN, Newton("cg")], ids=repr)
 def test_domains_exact_solutions_and_unbounded_objectives(solver):
     @jax.jit
@@ -154,7 +146,6 @@ def test_domains_exact_solutions_and_unbounded_objectives(solver):
     assert not fit(-c, far, 1e-8).converged
 
 
-@slow
 def test_newton_is_matrix_free_on_large_problems():
     n = 20_000
     target = np.linspace(-2, 2, n)
@@ -171,7 +162,6 @@ def two_leaves(x, target):
 START = {"w": np.zeros(2), "b": 0.0}
 
 
-@pytest.mark.slow
 def test_lbfgs_is_the_default_and_is_differentiable():
     def fit(lam):
         problem = ex.Problem(
@@ -185,7 +175,6 @@ def test_lbfgs_is_the_default_and_is_differentiable():
     assert_allclose(jax.jacrev(fit)(1.0), [-0.25, -0.5], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_optax_sees_the_users_pytree():
     rates = optax.multi_transform({"w": optax.sgd(0.5), "b": optax.sgd(0.1)}, {"w": "w", "b": "b"})
 
@@ -200,7 +189,6 @@ def test_optax_sees_the_users_pytree():
     assert_allclose(sols.x["b"], [0.3, 3], atol=1e-7)
 
 
-@slow
 def test_optax_with_an_intercept_and_derivatives():
     def fit(lam):
         problem = ex.Problem(losses.Logistic(X, Y, intercept=True), penalties.Ridge(lam))
@@ -213,7 +201,6 @@ def test_optax_with_an_intercept_and_derivatives():
     assert_allclose(slope, (above - below) / 2e-5, atol=1e-4)
 
 
-@slow
 def test_importing_etajax_leaves_optax_alone():
     code = "import sys, etajax; print('optax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
@@ -232,13 +219,11 @@ def test_bad_input():
         ex.solve(ex.Problem(losses.Squared(X, Y), penalties.L1()), LBFGS())
 
 
-@slow
 def test_a_bad_slope_tol_is_named():
     with pytest.raises(ValueError, match="`slope_tol`"):
         ex.solve(ex.Problem(losses.Squared(X, Y)), LBFGS(slope_tol=1.5))
 
 
-@pytest.mark.slow
 def test_a_loss_that_is_steep_at_the_origin_excuses_nothing():
     loss = ex.losses.Smooth(lambda x: jnp.cosh(x - 50).sum())
     solution = ex.solve(ex.Problem(loss), start=np.array([45.0]))

@@ -15,6 +15,7 @@ from etajax._model.normal_form import Model
 from etajax.solvers._eta_newton import coordinates
 from etajax.solvers._eta_newton.working_sets import Stage
 from tests.checks import assert_allclose
+from tests.covering import in_turn
 from tests.oracles import assert_differentiable, assert_optimal
 from tests.problems import sparse_data, wide_data
 
@@ -47,11 +48,7 @@ SHRINKAGES = {
 }
 
 
-@pytest.mark.sampled(1, 3, covers=["family", "name"])
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("intercept", [False, True])
-@pytest.mark.parametrize("name", SHRINKAGES)
-@pytest.mark.parametrize("family", FAMILIES)
+@in_turn(family=FAMILIES, name=SHRINKAGES, intercept=[False, True], dtype=DTYPES)
 def test_coordinate_descent_on_sparse_columns(family, name, intercept, dtype):
     (kind, encode, twin), (penalty, constraint, terms) = FAMILIES[family], SHRINKAGES[name]
     X, y = sparse_data()
@@ -64,11 +61,9 @@ def test_coordinate_descent_on_sparse_columns(family, name, intercept, dtype):
     assert_optimal(ex.solve(ex.Problem(loss, penalty, constraint)), objective, x, limits, b)
 
 
-@pytest.mark.sampled(0, 2, covers=["classes"])
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("intercept", [False, True])
-@pytest.mark.parametrize("name", ["lasso", "positive net"])
-@pytest.mark.parametrize("classes", [2, 4, None])
+@in_turn(
+    classes=[2, 4, None], name=["lasso", "positive net"], intercept=[False, True], dtype=DTYPES
+)
 def test_coordinate_descent_on_several_outputs(classes, name, intercept, dtype, monkeypatch):
     """Without `classes`, three least-squares fits."""
     traced, sweeps = [], coordinates._sweeps
@@ -89,7 +84,6 @@ def test_coordinate_descent_on_several_outputs(classes, name, intercept, dtype, 
     assert traced
 
 
-@pytest.mark.slow
 def test_a_sparse_path_that_outgrows_its_first_list():
     X, y = sparse_data(100, 900)
     fits = ex.path(
@@ -106,7 +100,6 @@ def test_a_sparse_path_that_outgrows_its_first_list():
     assert_optimal(last, cp.sum_squares(X @ x + b - y) / 200 + penalty, x, b=b)
 
 
-@pytest.mark.slow
 def test_a_sparse_fit_has_derivatives_under_vmap():
     X, y = sparse_data()
     loss = L.Logistic(scipy.sparse.csr_array(X[:, 1:]), y > 0, intercept=True)
@@ -114,10 +107,7 @@ def test_a_sparse_fit_has_derivatives_under_vmap():
     assert_differentiable(fit, np.array([0.02, 0.01]), np.array([0.1, -0.2]))
 
 
-@pytest.mark.sampled(1, 2, covers=["name"])
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("rows", [25, 150])
-@pytest.mark.parametrize("name", SHRINKAGES)
+@in_turn(name=SHRINKAGES, rows=[25, 150], dtype=DTYPES)
 def test_a_batch_of_small_lassos(name, rows, dtype):
     """The supports run from empty to beyond the scalar loop's room, or the number of rows."""
     rng, (penalty, constraint, terms) = np.random.default_rng(0), SHRINKAGES[name]
@@ -138,10 +128,10 @@ def test_a_batch_of_small_lassos(name, rows, dtype):
             assert_optimal(one.replace(gap=1e4 * one.gap), objective, x, limits)
 
 
-@pytest.mark.sampled(1, 2)
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("raw", [False, True])
-@pytest.mark.parametrize(("n", "p", "noise"), [(30, 400, 0.5), (30, 400, 0), (60, 8, 1e-3)])
+@pytest.mark.parametrize(
+    ("n", "p", "noise", "raw", "dtype"),
+    [(30, 400, 0.5, True, np.float32), (30, 400, 0, False, float), (60, 8, 1e-3, True, float)],
+)
 def test_a_square_root_path_down_to_a_perfect_fit(n, p, noise, raw, dtype):
     X, y = wide_data(n, p, noise)
     X, y = (X * np.geomspace(0.1, 10, p) + 5, 100 * y + 30) if raw else (X, y)
@@ -155,7 +145,6 @@ def test_a_square_root_path_down_to_a_perfect_fit(n, p, noise, raw, dtype):
         assert_optimal(one, objective, x, b=b)
 
 
-@pytest.mark.sampled(0, 2)
 @pytest.mark.parametrize("lam", [0.4, 0.02])
 def test_derivatives_of_the_square_root_lasso(lam):
     X, y = wide_data()
@@ -172,10 +161,7 @@ def sorted_norm(x, weights):
     return sum(step * cp.sum_largest(cp.abs(x), k + 1) for k, step in enumerate(steps) if step)
 
 
-@pytest.mark.sampled(0, 2, covers=["family"])
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("raw", [False, True])
-@pytest.mark.parametrize("family", ["squared", "logistic"])
+@in_turn(family=["squared", "logistic"], raw=[False, True], dtype=DTYPES)
 def test_slope_on_working_sets(family, raw, dtype):
     (X, y), (kind, encode, twin) = wide_data(), FAMILIES[family]
     X, y = (
@@ -190,7 +176,6 @@ def test_slope_on_working_sets(family, raw, dtype):
     assert_optimal(last, objective, x, b=b)
 
 
-@pytest.mark.slow
 def test_derivatives_of_slope_with_its_default_weights():
     X, y = wide_data()
     weights = scipy.special.ndtri(1 - 0.05 * np.arange(1, 401) / 400)
@@ -202,9 +187,7 @@ def test_derivatives_of_slope_with_its_default_weights():
     assert_allclose(fit(0.1), fit(0.1, weights), atol=1e-6)
 
 
-@pytest.mark.sampled(0, 2)
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("raw", [False, True])
+@in_turn(raw=[False, True], dtype=DTYPES)
 def test_several_outputs_with_more_features_than_rows(raw, dtype):
     X, _ = wide_data(12, 150)
     Y = np.random.default_rng(1).standard_normal((12, 6)).astype(dtype)
@@ -216,9 +199,7 @@ def test_several_outputs_with_more_features_than_rows(raw, dtype):
     assert_optimal(last, loss + float(last.lams) * cp.sum(cp.norm(x, 2, axis=1)), x, b=b)
 
 
-@pytest.mark.sampled(0, 2)
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("size", "intercept"), [(1, True), (5, True), (7, False), (105, True)])
+@in_turn(size=[1, 5, 105], intercept=[True, False], dtype=DTYPES)
 def test_working_sets_of_whole_groups(size, intercept, dtype):
     X, y = (a.astype(dtype) for a in wide_data(14, 420))
     weights = np.random.default_rng(2).uniform(0.5, 2, 420 // size).astype(dtype)

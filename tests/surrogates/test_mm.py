@@ -14,9 +14,6 @@ from etajax import constraints, losses, penalties, surrogates
 from etajax.solvers import MM
 from tests.checks import assert_allclose
 
-pytestmark = pytest.mark.slow
-
-slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 4))
 Y = X @ [1.0, -2.0, 0.0, 0.5] + 0.5 * RNG.normal(size=30)
@@ -194,16 +191,12 @@ CASES = {
 NAMES = list(CASES)
 
 
-def marked(names, fast):
-    return [name if name in fast else pytest.param(name, marks=slow) for name in names]
-
-
 def assert_descends(sols):
     rises = np.diff(sols.history.objective)
     assert np.nanmax(rises) <= 1e-12 and np.nanmin(rises) < -1e-3
 
 
-@pytest.mark.parametrize("case", marked(NAMES, NAMES[:7]))
+@pytest.mark.parametrize("case", NAMES)
 def test_descends_to_the_solution_under_jit_and_vmap(case):
     surrogate, problem, start, oracle = CASES[case]
 
@@ -231,7 +224,7 @@ def test_float32_stays_float32(case):
     assert_allclose(x, oracle(), atol=1e-2)
 
 
-@pytest.mark.parametrize("acceleration", marked(["anderson", "squarem"], ["anderson"]))
+@pytest.mark.parametrize("acceleration", ["anderson", "squarem"])
 def test_acceleration_is_monotone_feasible_and_takes_fewer_steps(acceleration):
     problem = ex.Problem(OWN, None, constraints.NonNegative())
     loose = surrogates.Lipschitz(50.0)
