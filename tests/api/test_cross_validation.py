@@ -14,6 +14,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 import etajax as ex
 from etajax import losses, penalties
 from etajax._api.folds import read_folds
+from etajax._core import chunks
 from tests.checks import assert_allclose, assert_array_equal
 
 N, P, K = 42, 6, 3
@@ -245,3 +246,11 @@ def test_gradient_of_the_held_out_loss():
 
     below, above = held_out(SPLITS, [0.1 - 1e-5, 0.1 + 1e-5]).mean(0)
     assert_allclose(jax.grad(mean)(jnp.asarray(0.1)), (above - below) / 2e-5, rtol=1e-4)
+
+
+def test_folds_too_large_to_hold_at_once(monkeypatch):
+    monkeypatch.setattr(chunks, "device_memory", lambda: 200_000)
+    cv = ex.cross_validate(lasso(X[:, :5]), LAMS, folds=SPLITS)
+    peer = LassoCV(alphas=LAMS, cv=SPLITS, tol=1e-13).fit(X[:, :5], y)
+    assert_allclose(2 * cv.losses.T, peer.mse_path_, rtol=1e-4)
+    assert_allclose(cv.solution.x, peer.coef_, atol=1e-5)

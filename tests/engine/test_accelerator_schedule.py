@@ -12,10 +12,11 @@ from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
 from etajax._core import chunks
+from etajax.operators import _base
 from etajax.solvers._eta_newton import at_once
 from tests.catalogue import CASES, assert_solves, minimise
 from tests.checks import assert_allclose, assert_array_equal
-from tests.oracles import assert_differentiable, error, slope_of
+from tests.oracles import assert_differentiable, error, reference, slope_of
 from tests.problems import beside_the_knots, denoising, signal, wide_data
 
 pytestmark = pytest.mark.usefixtures("accelerator")
@@ -132,6 +133,22 @@ def test_what_outgrows_the_working_sets_is_solved_all_the_same(monkeypatch):
     (X, y), lams = design(10, 33, 340), np.array([1.0, 0.1, 0.01])
     expected = lasso_path(X, y, alphas=lams, tol=1e-13, max_iter=10**6)[1].T
     assert_allclose(ex.path(lasso(X, y), lams).x, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("stored", [True, False], ids=["a narrow matrix", "a function"])
+def test_lassos_that_take_no_working_set(stored):
+    X, y = design(10, 220, 200)
+    held = X if stored else ex.operators.Linear(lambda x: X @ x, (200,))
+    solution = ex.solve(lasso(held, y, 0.05), S.EtaNewton())
+    assert_allclose(solution.x, reference(X, y, 0.05), atol=1e-5)
+
+
+def test_a_very_tall_matrix_is_summed_in_parts(monkeypatch):
+    monkeypatch.setattr(_base, "_HUGE", 1000)
+    X, y = design(2, 1030, 3)
+    adjoint = jax.jit(lambda X, y: ex.operators.Dense(X).adjoint(y))
+    assert "206x5x3" in adjoint.lower(X, y).as_text()
+    assert_allclose(adjoint(X, y), y @ X)
 
 
 @pytest.mark.fast
