@@ -32,7 +32,7 @@ def path(
     progress: bool = False,
     certify: bool | None = None,
 ) -> Solution:
-    """Solve loss + t · penalty for each t in `lams`, and return them in the order given.
+    """Solve with the penalty's `lam` multiplied by each t in `lams`, in the order given.
 
     Args:
         problem: What to minimise. With the penalty's default strength of 1, t is the strength.

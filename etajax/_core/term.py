@@ -197,7 +197,7 @@ class Term(Node):
         return None
 
     def _scaled(self, t: Array) -> Self:
-        """t · g."""
+        """The term with its strength λ multiplied by t. That is t · g, if g is convex."""
         return self
 
     def _faults(self) -> list[Fault]:

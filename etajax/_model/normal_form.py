@@ -240,7 +240,7 @@ class Model(Node):
         return self.graph is not None and self.graph._chain
 
     def scaled(self, t: Array) -> Self:
-        """The model with its penalty multiplied by t."""
+        """The model with the strength of its penalty multiplied by t."""
         pieces = tuple(piece.replace(term=piece.term._scaled(t)) for piece in self.pieces)
         return self.replace(term=self.term._scaled(t), pieces=pieces)
 

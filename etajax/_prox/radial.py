@@ -106,7 +106,7 @@ class Radial(Term):
         return weighted if self.groups is None else weighted.blocking(jnp.asarray(False))
 
     def _scaled(self, t: Array) -> Self:
-        return self.replace(scale=t * self.scale)
+        return self.replace(profile=self.profile._scaled(t))
 
     def _free(self, x: Array, u: Array) -> Array:
         return self._with_slopes(self._weights() * self.profile.lam)._free(x, u)
