@@ -19,6 +19,7 @@ from etajax._engine.solution import Status
 from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
+from etajax._model.relaxation import with_relaxed_terms
 from etajax._prox.shrinkage import Shrinkage
 from etajax.solvers._choice import choose
 
@@ -46,17 +47,16 @@ def critical_strength(problem: Problem, request: Request) -> Array:
 
 def critical_of(model: Model, valid: Array) -> Array:
     """The dual norm of the gradient, at the best point that the penalty is zero at."""
-    pieces = tuple(piece.replace(term=piece.term._relaxed()) for piece in model.pieces)
-    model = model.replace(term=model.term._relaxed(), pieces=pieces)
+    model = with_relaxed_terms(model)
     critical = [term.supports(Can.CRITICAL) for term in model.terms]
     # A term that is not a norm must be a constraint or a ridge, which only the cone tells apart.
-    usable = not pieces or all(term.supports(Can.CONE) for term in model.terms)
+    usable = not model.pieces or all(term.supports(Can.CONE) for term in model.terms)
     if model.loss is None or not (any(critical) and usable):
         raise ValueError(
             "No strength is known at which this penalty sets x to zero, so it has no "
             "`lambda_max`. Pass `lams` to `path`."
         )
-    value = _composed(model, critical, valid) if pieces else _direct(model, valid)
+    value = _composed(model, critical, valid) if model.pieces else _direct(model, valid)
     return jnp.where(valid, value, jnp.nan)
 
 

@@ -16,6 +16,7 @@ from etajax._engine.protocol import Solver
 from etajax._engine.start import Call, WarmStart, first_point, problem_faults
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
+from etajax._model.relaxation import relaxed
 from etajax.solvers._choice import choose
 
 DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-8}
@@ -41,8 +42,9 @@ class Request(Node):
             ),
             history=solver.max_steps + 1 if options.history < 0 else options.history,
         )
-        if self.start is None and solver._relaxes and not model.convex and model.relaxed().convex:
-            options = options.replace(relaxation=choose(model.relaxed(), None))
+        if self.start is None and solver._relaxes and not model.convex:
+            convex = relaxed(model)
+            options = options.replace(relaxation=choose(convex, None) if convex.convex else None)
         start = first_point(model, self.start)
         return (model if self.start is None else model.inside(start.x)), options, start
 

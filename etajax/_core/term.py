@@ -208,8 +208,8 @@ class Term(Node):
         """Checks on a subclass's own values: whether each is bad, and the message if it is."""
         return []
 
-    def _relaxed(self) -> "Term":
-        """A convex term of the same kind, whose solution is a good start for this one."""
+    def _relaxed(self, typical: Array) -> "Term":
+        """A convex term that is like this one for entries of the `typical` sizes."""
         return self
 
     def _split_ridge(self) -> tuple["Term", Any]:

@@ -21,6 +21,7 @@ from etajax._model.dual import has_gap
 from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
 from etajax._model.repair import goes_by_residuals, repair_budget
+from etajax._model.relaxation import relaxed
 from etajax._model.stationarity import Reference
 
 # A convex relaxation is only a start, so a rough one does.
@@ -343,7 +344,7 @@ def _relaxed_starts(
     rough = Options(
         options.relaxation, jnp.maximum(options.tol, _RELAXATION_TOL), _RELAXATION_STEPS
     )
-    return _plainly(model.relaxed(), rough, strengths, start, valid)
+    return _plainly(relaxed(model), rough, strengths, start, valid)
 
 
 def _invalid(model: Model, start: Point, findings: Findings) -> tuple[Point, Outcome]:

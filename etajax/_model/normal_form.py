@@ -369,11 +369,6 @@ class Model(Node):
             return jnp.max(weights)
         return top_eigenvalue(lambda v: X.adjoint(weights * X(v)), self.origin)
 
-    def relaxed(self) -> Self:
-        """The convex model whose solution is this one's start."""
-        pieces = tuple(piece.replace(term=piece.term._relaxed()) for piece in self.pieces)
-        loss = self.fit._relaxed() if self.linear else self.loss
-        return self.replace(loss=loss, term=self.term._relaxed(), pieces=pieces)
 
     def sharpened(self, point: Point) -> Point:
         """The point, with exact zeros where a piece such as overlapping groups would put them."""

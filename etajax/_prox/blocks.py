@@ -113,8 +113,8 @@ class Blocks(Term):
         )
         return self.replace(terms=tuple(terms), blocks=tuple(blocks)) if all(terms) else None
 
-    def _relaxed(self) -> Term:
-        return self.replace(terms=tuple(term._relaxed() for term in self.terms))
+    def _relaxed(self, typical: Array) -> Term:
+        return self.replace(terms=tuple(self._each(lambda g, x: g._relaxed(x), typical)))
 
     def _root(self, x: Array, smoothing: Array) -> Root:
         each = self._each(lambda g, x: g._root(x, smoothing), x)

@@ -85,8 +85,8 @@ class _OfView(Term):
     def _scaled(self, t: Array) -> Self:
         return self.replace(term=self.term._scaled(t))
 
-    def _relaxed(self) -> Self:
-        return self.replace(term=self.term._relaxed())
+    def _relaxed(self, typical: Array) -> Self:
+        return self.replace(term=self.term._relaxed(self._view(typical)))
 
 
 class OnModuli(_OfView):

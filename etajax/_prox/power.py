@@ -62,3 +62,8 @@ def _descend(newton_step: Any, first: Array, *args: Array) -> Array:
     m = fori_loop(_NEWTON_STEPS, lambda _, m: m - newton_step(m, *fixed), lax.stop_gradient(first))
     m = m - newton_step(m, *args)
     return m - newton_step(m, *args)
+
+
+def secant(m: Array, p: float) -> Array:
+    """The slope of mᵖ between 0 and m; or 1, where m is 0 or unknown."""
+    return jnp.where((m > 0) & jnp.isfinite(m), m, 1) ** (p - 1)

@@ -99,10 +99,10 @@ class Radial(Term):
         """The weighted ℓ1 or group norm that touches the penalty at x, up to a constant."""
         return self._with_slopes(self._slopes(self._sizes(x) + smoothing))
 
-    def _relaxed(self) -> Term:
+    def _relaxed(self, typical: Array) -> Term:
         if self.convex:
             return self
-        weighted = self._with_slopes(self._weights() * self.profile.lam)
+        weighted = self._with_slopes(self._weights() * self.profile._lasso(self._sizes(typical)))
         return weighted if self.groups is None else weighted.blocking(jnp.asarray(False))
 
     def _scaled(self, t: Array) -> Self:

@@ -90,8 +90,8 @@ class Ridged(Term):
     def _split_ridge(self) -> tuple[Term, Any]:
         return self.term, self.ridge
 
-    def _relaxed(self) -> Term:
-        return self.replace(term=self.term._relaxed())
+    def _relaxed(self, typical: Array) -> Term:
+        return self.replace(term=self.term._relaxed(typical))
 
     def _scaled(self, t: Array) -> Self:
         return self.replace(term=self.term._scaled(t), ridge=t * self.ridge)

@@ -13,7 +13,7 @@ from etajax._core.kink import Kink
 from etajax._core.operator import Identity
 from etajax._core.pytree import static
 from etajax._core.term import Barriers, Fault, positive
-from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
+from etajax._prox.power import power, power_conjugate, power_prox, read_exponent, secant
 from etajax.losses._base import LinearLoss
 
 # The share of its full freedom that a dual entry keeps on the boundary of its interval.
@@ -203,4 +203,7 @@ class Lp(Residual):
         return self._kink()
 
     def _relaxed(self) -> LinearLoss:
-        return self if self.convex else self._as(Absolute)
+        if self.convex:
+            return self
+        slope = secant(self._spread(jnp.zeros_like(self.y)), self.p)
+        return self._as(Absolute).replace(weights=slope * self.weights)

@@ -12,7 +12,7 @@ from etajax._core.control import fori_loop, varying
 from etajax._core.input import scalar_fields
 from etajax._core.pytree import static
 from etajax._core.term import Fault, Piece, Shape, positive
-from etajax._prox.power import power, power_prox, read_exponent
+from etajax._prox.power import power, power_prox, read_exponent, secant
 from etajax._prox.radial import Radial
 from etajax._prox.shrinkage import Shrinkage
 from etajax.penalties._base import Compound
@@ -43,6 +43,10 @@ class Concave(Compound):
     def slope(self, m: Array) -> Array:
         """The derivative of `phi`."""
         return jax.grad(lambda m: self.phi(m).sum())(varying(m))
+
+    def _lasso(self, typical: Array) -> Any:
+        """The strength of the Lasso that gives the start, for magnitudes of the `typical` size."""
+        return self.lam
 
     def _candidates(self, v: Array, step: Any) -> list[Array]:
         """The greatest and the least stationary point of the prox. The iteration is monotone."""
@@ -117,6 +121,9 @@ class Lp(Concave):
     def slope(self, m: Array) -> Array:
         at_zero = jnp.where(self.lam > 0, jnp.inf, 0) if self.p < 1 else 0
         return jnp.where(m == 0, at_zero, self.lam * self.p * power(m, self.p - 1))
+
+    def _lasso(self, typical: Array) -> Array:
+        return self.lam * secant(typical, self.p)
 
     def _shrink(self, v: Array, step: Any) -> Array:
         return power_prox(v, step * self.lam, self.p)

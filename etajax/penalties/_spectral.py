@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import LinearMap, inner, matmul, ratio
+from etajax._core.arrays import LinearMap, inner, matmul, norm, ratio
 from etajax._core.input import as_matrix, as_numbers, check_matrix
 from etajax._core.pairs import as_pairs, from_pairs, is_complex
 from etajax._core.pytree import static
@@ -13,7 +13,7 @@ from etajax._core.root import Root
 from etajax._core.term import Can, Shape, Term
 from etajax._linalg import spectral
 from etajax._prox.moduli import OnEmbedding
-from etajax._prox.power import power, power_conjugate, power_prox, read_exponent
+from etajax._prox.power import power, power_conjugate, power_prox, read_exponent, secant
 from etajax.penalties._base import Simple
 
 
@@ -104,8 +104,10 @@ class Schatten(Simple):
         check_matrix(shape, type(self).__name__)
         return OnEmbedding(self.replace(lam=self.lam / 2))
 
-    def _relaxed(self) -> Term:
-        return self if self.convex else self.replace(p=1.0)
+    def _relaxed(self, typical: Array) -> Term:
+        if self.convex:
+            return self
+        return self.replace(lam=self.lam * secant(norm(typical), self.p), p=1.0)
 
 
 class Nuclear(Schatten):
