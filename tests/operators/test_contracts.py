@@ -65,3 +65,9 @@ def test_operators(operator, oracle):
     assert_allclose(image, oracle(V), atol=1e-12)
     assert_allclose(back.ravel(), matrix.T @ u.ravel(), atol=1e-12)
     assert 1 - 1e-12 <= norm / np.linalg.norm(matrix, 2) <= 1.05
+
+
+@pytest.mark.parametrize("held", [np.asarray, scipy.sparse.csr_array])
+def test_the_adjoint_of_a_complex_matrix_is_conjugated(held):
+    M, u = A + 1j * A[::-1], b[:, 0] + 1j * b[:, 1]
+    assert_allclose(ops.as_operator(held(M)).adjoint(u), M.conj().T @ u)
