@@ -138,7 +138,7 @@ def _check(
     advice = rare_class(problem.loss)
 
     def of_folds(loss: LinearLoss, train: Array) -> list[Fault]:
-        each = (_on_rows(loss, row(train, k)) for k in range(min(len(train), _CHECKED_FOLDS)))
+        each = (on_rows(loss, row(train, k)) for k in range(min(len(train), _CHECKED_FOLDS)))
         return [
             (bad & fold.weights.any(), _invalid_fold(k, reason, advice))
             for k, fold in enumerate(each)
@@ -168,14 +168,14 @@ def _cross_validate(
         lams = geometric_grid(critical_strength(problem, request), ratio, num)
 
     def visit(counts: tuple[Array, Array]) -> tuple[Solution, tuple[Any, ...]]:
-        training = problem.replace(loss=_on_rows(problem.loss, counts[0]))
+        training = problem.replace(loss=on_rows(problem.loss, counts[0]))
         fits = solve_path(training, request, lams, ratio, total=num, lanes=lanes)
         if score is None:
             losses = _held_out(problem.loss, fits, *counts)
         else:
             judge = functools.partial(scored, score, problem.loss, counts[1])
             losses = jax.vmap(judge)(fits.x, fits.intercept)
-        usable = _on_rows(problem.loss, counts[1]).weights.sum() > 0
+        usable = on_rows(problem.loss, counts[1]).weights.sum() > 0
         status = jnp.where(usable, fits.status, Status.INVALID.value)
         return fits, (
             jnp.where(usable, losses, jnp.nan),
@@ -208,7 +208,7 @@ def _held_out(loss: LinearLoss, fits: Solution, train: Array, test: Array) -> Ar
     """
 
     def on(counts: Array) -> Array:
-        return jax.vmap(_on_rows(loss, counts).value)(fits.x, fits.intercept)
+        return jax.vmap(on_rows(loss, counts).value)(fits.x, fits.intercept)
 
     if not loss._has_risk_sets:
         return on(test)
@@ -218,7 +218,7 @@ def _held_out(loss: LinearLoss, fits: Solution, train: Array, test: Array) -> Ar
     return both + (both - trained) * divide(jnp.sum(own * train), jnp.sum(own * test))
 
 
-def _on_rows(loss: LinearLoss, counts: Array) -> LinearLoss:
+def on_rows(loss: LinearLoss, counts: Array) -> LinearLoss:
     """The loss with each row counted so many times, and its total weight unchanged."""
     own = jnp.ones(len(loss.y), loss._dtype) if loss.weights is None else loss.weights
     rank = max(own.ndim, counts.ndim)
@@ -235,7 +235,7 @@ def _raise_for_folds(
     if not invalid.any() or (on_host(result.path.status) == Status.INVALID).any():
         return
     k = int(invalid.argmax())
-    training, held_out = (_on_rows(problem.loss, counts[k]) for counts in (train, test))
+    training, held_out = (on_rows(problem.loss, counts[k]) for counts in (train, test))
     for loss, use in ((training, "train on"), (held_out, "hold out")):
         if not loss.weights.any():
             raise ValueError(f"Fold {k} of `folds` has no row of positive weight to {use}.")

@@ -1,27 +1,43 @@
 """Choosing a strength without folds."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._api.critical import critical_of
-from etajax._api.cross_validation import check_tunable
+from etajax._api.cross_validation import check_tunable, on_rows
 from etajax._api.failures import check_call, checked
-from etajax._api.path import geometric_grid, read_grid
+from etajax._api.folds import rare_class
+from etajax._api.path import geometric_grid, read_grid, solve_path
 from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
 from etajax._api.selection import CrossValidation, named_choices, summarise, warn_of_an_end
 from etajax._api.solve import as_solution, solve_points
-from etajax._core.arrays import divide, epsilon
-from etajax._core.control import scan
+from etajax._core.arrays import column, divide, epsilon
+from etajax._core.control import scan, when
 from etajax._engine.protocol import Solver
+from etajax._engine.solution import Solution, Status
 from etajax._engine.start import is_valid
 from etajax._model.leverage import NEAR_ONE, left_out
 from etajax._model.normal_form import Model
 from etajax._model.problem import Problem
+from etajax.losses._base import LinearLoss
+
+_MAX_REFITS = 10  # paths. More doubtful rows than that are left out in as many folds
+
+
+class _Estimates(NamedTuple):
+    """The path on all the data. The other fields have a row for each row of the data."""
+
+    fits: Solution
+    shares: Array  # of the weight
+    losses: Array
+    doubtful: Array  # whether the loss is unknown
+    status: Array
+    error: Array
 
 
 def leave_one_out(
@@ -37,7 +53,8 @@ def leave_one_out(
     """`cross_validate` with a fold for each row, approximated from one path.
 
     Each refit is replaced by a Newton step on the active set (Rahnama Rad and Maleki, 2020). That
-    is exact for a ridge, and for a Lasso whose signs do not change. The result's `mean` is
+    is exact for a ridge, and for a Lasso whose signs do not change. Rows whose leverage nears 1
+    are refitted, unless they cannot affect the choice. The result's `mean` is
     differentiable in every array, and is inf at the strengths that are not `trusted`.
 
     Args:
@@ -57,13 +74,16 @@ def leave_one_out(
     check_tunable(problem, "leave_one_out")
     problem, request, _ = read_request(problem, solver, None, tol, max_steps)
     lams, num, ratio = read_grid(lams, num, ratio)
-    result = _leave_one_out(problem, request, lams, ratio, num=num)
+    estimates, result, wanted = _leave_one_out(problem, request, lams, ratio, num=num)
+    # An eager call compiles the refits only if it needs them.
+    wanted = wanted if isinstance(wanted, jax.core.Tracer) else bool(jax.block_until_ready(wanted))
+    result = when(wanted, lambda _: _with_refits(problem, request, estimates), result)
     if not isinstance(result.status, jax.core.Tracer):
-        checked(result.path, problem, request)
+        checked(result.path.replace(status=result.status.max(0)), problem, request)
         if not jax.device_get(result.trusted).any():
             raise ValueError(
-                "At every strength some row has a leverage near 1, so that the fit without it "
-                "cannot be told from the fit with it. Try larger strengths, or `cross_validate`."
+                "No strength can be chosen: some row has a leverage near 1, and the problem is "
+                f"invalid without it.{rare_class(problem.loss)}"
             )
         warn_of_an_end(result)
     return named_choices(result, problem)
@@ -72,7 +92,8 @@ def leave_one_out(
 @functools.partial(compiled, check=check_call)
 def _leave_one_out(
     problem: Problem, request: Request, lams: Array | None, ratio: Any, *, num: int
-) -> CrossValidation:
+) -> tuple[_Estimates, CrossValidation, Array]:
+    """The Newton steps; the choice by those alone; and whether refits are called for."""
     model, options, start = request.lower(problem)
     _check_terms(model, problem)
     valid, loss = is_valid(request.faults(problem, model)), model.fit
@@ -88,17 +109,67 @@ def _leave_one_out(
     @jax.checkpoint
     def at(t: Array, x: Array, z: Array) -> tuple[Array, Array]:
         move, leverage = left_out(model.scaled(t), x, z)
-        trusted = jnp.all(lax.stop_gradient(leverage) < limit)
-        values = loss._weigh(loss._value(z + jnp.where(trusted, move, 0)))
-        return jnp.where(trusted, values.reshape(len(weights), -1).sum(1), jnp.nan), trusted
+        known = lax.stop_gradient(leverage) < limit
+        return _by_row(loss, z + jnp.where(column(known, z.ndim), move, 0)), ~known
 
     each = lams, points.x, jax.vmap(loss.X)(points.x)
-    totals, trusted = scan(lambda _, one: (None, at(*one)), None, each)[1]
-    shares = weights / weights.sum()
-    losses = divide(totals.T, shares[:, None])
+    losses, doubtful = (a.T for a in scan(lambda _, one: (None, at(*one)), None, each)[1])
     fits = as_solution(model, points, outcome).replace(lams=lams)
-    status = jnp.broadcast_to(fits.status[None], losses.shape)
-    return summarise(fits, losses, status, fits, request.options.tol, shares, trusted)
+    status, error = (jnp.broadcast_to(a[None], losses.shape) for a in (fits.status, fits.error))
+    estimates = _Estimates(fits, weights / weights.sum(), losses, doubtful, status, error)
+    result = _summarised(estimates, request, ~doubtful.any(0))
+    return estimates, result, valid & ~_is_settled(result)
+
+
+@compiled
+def _with_refits(problem: Problem, request: Request, estimates: _Estimates) -> CrossValidation:
+    """The choice, once the doubtful rows have been left out in earnest."""
+    rows, lams = estimates.doubtful.any(1), jnp.asarray(estimates.fits.lams)
+    folds = jnp.where(rows, jnp.cumsum(rows, dtype=jnp.int32) % _MAX_REFITS, -1)
+
+    def refit(held: Array, old: _Estimates) -> _Estimates:
+        training = problem.replace(loss=on_rows(problem.loss, ~held))
+        fits = solve_path(training, request, lams, 1.0, total=len(lams), lanes=0)
+        solved = fits.status < Status.INVALID.value
+        x, intercept = (jnp.where(column(solved, a.ndim), a, 0) for a in (fits.x, fits.intercept))
+        losses = jax.vmap(lambda *fit: _by_row(*problem.loss._predict(*fit)))(x, intercept)
+        here = held[:, None] & old.doubtful & solved[None]
+        return old._replace(
+            losses=jnp.where(here, losses.T, old.losses),
+            doubtful=old.doubtful & ~here,
+            status=jnp.maximum(old.status, jnp.where(here, fits.status[None], 0)),
+            error=jnp.maximum(old.error, jnp.where(here, fits.error[None], 0)),
+        )
+
+    def visit(old: _Estimates, k: Array) -> tuple[_Estimates, None]:
+        return when(jnp.any(folds == k), functools.partial(refit, folds == k), old), None
+
+    estimates = scan(visit, estimates, jnp.arange(_MAX_REFITS, dtype=jnp.int32))[0]
+    trusted = ~estimates.doubtful.any(0)
+    settled = _is_settled(_summarised(estimates, request, trusted))
+    return _summarised(estimates, request, trusted & settled)
+
+
+def _by_row(loss: LinearLoss, z: Array) -> Array:
+    """The loss of each row, were all rows like it."""
+    totals, weights = (a.reshape(len(z), -1) for a in (loss._weigh(loss._value(z)), loss.weights))
+    return divide(totals.sum(1), weights.mean(1)) * weights.mean(1).sum()
+
+
+def _is_settled(result: CrossValidation) -> Array:
+    """Whether the loss has risen by a standard error from its least, wherever trust ends."""
+    order, best = jnp.argsort(result.lams), jnp.argmin(result.mean)
+    unknown = ~jnp.asarray(result.trusted)[order]
+    edges = ~unknown & (jnp.pad(unknown[1:], (0, 1)) | jnp.pad(unknown[:-1], (1, 0)))
+    risen = result.mean[order] > result.mean[best] + result.standard_error[best]
+    return ~unknown.all() & jnp.all(risen | ~edges)
+
+
+def _summarised(estimates: _Estimates, request: Request, trusted: Array) -> CrossValidation:
+    fits, shares, losses, _, status, error = estimates
+    worst = fits.replace(status=status.max(0), error=error.max(0))
+    losses = jnp.where(trusted[None], losses, jnp.nan)
+    return summarise(fits, losses, status, worst, request.options.tol, shares, trusted)
 
 
 def _check_terms(model: Model, problem: Problem) -> None:

@@ -33,7 +33,7 @@ class CrossValidation(Node):
         path: The solutions on all the data at every strength.
         status: The `Status` of each solve behind `losses`.
         converged: Whether every solve converged, those of `path` included.
-        trusted: After `leave_one_out`, whether no row's leverage nears 1 at each strength.
+        trusted: After `leave_one_out`, whether every row's loss is known at each strength.
     """
 
     lams: Array

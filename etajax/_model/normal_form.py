@@ -369,7 +369,6 @@ class Model(Node):
             return jnp.max(weights)
         return top_eigenvalue(lambda v: X.adjoint(weights * X(v)), self.origin)
 
-
     def sharpened(self, point: Point) -> Point:
         """The point, with exact zeros where a piece such as overlapping groups would put them."""
         x = point.x

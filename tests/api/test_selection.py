@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -84,18 +85,58 @@ def test_leave_one_out_is_near_the_refits(name):
     assert abs(result.mean - expected) < 0.2 * optimism
 
 
-def test_leave_one_out_tunes_weights_and_distrusts_interpolation():
+def test_leave_one_out_tunes_weights():
     def mean(weights, lams=(0.3,)):
         problem = ex.Problem(L.Squared(WIDE, SIGNAL, intercept=True), P.L1(1.0, weights))
         return ex.leave_one_out(problem, lams, tol=1e-13).mean
 
     assert_differentiable(mean, WEIGHTS, OFFSET)
-    problem = ex.Problem(L.Squared(WIDE, SIGNAL, intercept=True), P.L1())
-    result = ex.leave_one_out(problem, [0.3, 1e-4])
-    assert list(result.trusted) == [True, False] and result.mean[1] == np.inf
-    assert result.lam_best == 0.3 and "1 not trusted" in repr(result)
-    with pytest.raises(ValueError, match="leverage near 1"):
-        ex.leave_one_out(problem, [2e-4, 1e-4])
+
+
+LAMS = np.geomspace(3, 1e-3, 12)
+
+
+def left_out(X, y, weights=None):
+    loss = L.Squared(X, y, weights=weights, intercept=True)
+    return ex.leave_one_out(ex.Problem(loss, P.L1()), LAMS)
+
+
+def lasso_errors(X, y, train, test):
+    fits = (linear_model.Lasso(lam, **EXACT).fit(X[train], y[train]) for lam in LAMS)
+    return np.array([(fit.predict(X[test]) - y[test]) ** 2 / 2 for fit in fits]).T
+
+
+@pytest.mark.parametrize("call", [left_out, jax.jit(left_out)], ids=["eager", "jit"])
+def test_a_row_of_high_leverage_is_refitted(call):
+    rng = np.random.default_rng(3)
+    clean = rng.standard_normal((50, 6))
+    target = clean @ [2, -1, 1, 0.5, 0, 0] + 0.2 * rng.standard_normal(50) + 9 * np.eye(50)[7]
+    dummy, mistyped = clean.copy(), clean.copy()
+    dummy[:, 5], mistyped[7, 5] = np.eye(50)[7], 400
+    for design in (dummy, mistyped):
+        result = call(design, target)
+        exact = np.vstack(
+            [lasso_errors(design, target, np.arange(50) != i, [i]) for i in range(50)]
+        )
+        assert result.trusted.all() and result.converged
+        assert_allclose(result.losses[7], exact[7], 1e-3)
+        assert exact.mean(0)[result.lam_best == LAMS] < 1.01 * exact.mean(0).min()
+
+
+def test_many_doubtful_rows_are_refitted_only_if_they_can_change_the_choice():
+    rng = np.random.default_rng(1)
+    design = rng.standard_normal((50, 80))
+    noisy = left_out(design, 3 * design[:, 0] + rng.standard_normal(50))
+    assert noisy.trusted[0] and noisy.mean[-1] == np.inf and "not trusted" in repr(noisy)
+    with pytest.warns(UserWarning, match="end of the grid"):
+        clear = left_out(design, design[:, :8].sum(1) + 1e-4 * design[:, 8:].sum(1))
+    assert clear.trusted.all() and clear.lam_best == LAMS[-1]
+
+
+def test_no_strength_is_chosen_if_a_refit_is_invalid():
+    loss = L.Poisson(np.eye(6)[:, :2], [50, 0, 0, 0, 0, 0], intercept=True)
+    with pytest.raises(ValueError, match="No strength can be chosen"):
+        ex.leave_one_out(ex.Problem(loss, P.L1()), [0.1, 0.01])
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,11 @@ def test_paths_and_their_gradients_lower(lanes):
     check(jax.grad(lambda *args: ex.path(PROBLEMS["lasso"](*args), lanes=lanes).x.sum(), (0, 2)))
 
 
+@pytest.mark.usefixtures("gpu_host")
+def test_what_surrounds_a_solve_lowers():
+    check(left_out)
+
+
 def test_lanes_share_the_data():
     """100 lanes on 102 × 12600. A copy of X for each would take 1 GB."""
     shapes = jax.ShapeDtypeStruct((102, 12600), float), jax.ShapeDtypeStruct((102,), float)
@@ -140,7 +145,7 @@ def test_products_keep_their_precision_under_a_users_vmap(transform):
 
 
 def left_out(X, y, t):
-    return ex.leave_one_out(ex.Problem(L.Squared(X[:, :40], y), P.Ridge(t)), [1.0]).mean
+    return ex.leave_one_out(ex.Problem(L.Squared(X[:, :40], y), P.Ridge(t)), np.ones(1, "f4")).mean
 
 
 @pytest.mark.fast
