@@ -140,12 +140,20 @@ def _floor(model: Model, z: Any) -> Array:
     """The objective below which a perfect fit is lost in rounding errors.
 
     A smooth loss is quadratic in those errors there. One with a kink, or from a Gram matrix, is
-    linear in them.
+    linear in them. A constant in the targets counts only by its own last digits.
     """
     if not model.linear:
         return jnp.zeros_like(model.size)  # which may be nothing but a constant
-    eps, exact = epsilon(model.origin), model.smooth and not model.fit._approximate
-    size, loss = model.size, model.fit
-    if exact and (loss._steep or not (loss._quadratic or loss._has_asymptote or loss._coupled)):
+    eps, size, loss = epsilon(model.origin), model.size, model.fit
+    if loss._approximate:
+        return size * max(100 * eps**0.5, 1e-3)
+    share, digits = (16 * eps, 200 * eps**1.5) if model.smooth else (100 * eps**0.5, 10 * eps**0.5)
+    if model.smooth and (
+        loss._steep or not (loss._quadratic or loss._has_asymptote or loss._coupled)
+    ):
         size = jnp.minimum(size, jnp.sum(loss._hessian(z)[0] * loss._at(z) ** 2))
-    return size * (16 * eps if exact else max(100 * eps**0.5, 1e-3 * model.smooth))
+    if not loss._translation or loss.intercept:
+        return share * size
+    level = divide(jnp.sum(loss.weights * loss.y), jnp.sum(loss.weights * jnp.ones_like(z)))
+    varying = jnp.abs(loss._size(jnp.zeros_like(z) + level))
+    return jnp.minimum(share * size, share * varying + digits * size)

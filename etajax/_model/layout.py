@@ -25,7 +25,8 @@ class Layout(Node):
 
     An intercept is one more row. It is that of the centred data, `shift` having been taken from
     the columns of X and `offset` from y, and is in units of `height`. If the columns have been
-    standardised, solvers and penalties see x times their `scale`.
+    standardised, solvers and penalties see x times their `scale`. A `level` that no term minds is
+    taken from all of x.
 
     If any leaf is among the `complex_leaves`, the whole array is one of pairs.
     """
@@ -37,6 +38,7 @@ class Layout(Node):
     height: Any = None
     scale: Array | None = None
     complex_leaves: tuple[int, ...] = static(default=())
+    level: Array | None = None
 
     @classmethod
     def of(cls, x: Any) -> "Layout":
@@ -63,13 +65,14 @@ class Layout(Node):
         v = leaves[0] if self._whole else jnp.concatenate(leaves)
         v = v if self.scale is None else v * column(self.scale, v.ndim)
         if self.height is None:
-            return v
+            return v if self.level is None else v - self.level
         last = 0 if intercept is None else (intercept - self._uncentring(v)) / self.height
         return jnp.concatenate([v, jnp.broadcast_to(last, v[:1].shape).astype(v.dtype)])
 
     def unpack(self, v: Array) -> Any:
         """The user's x."""
         v = v if self.height is None else v[:-1]
+        v = v if self.level is None else v + self.level
         v = v if self.scale is None else v / column(self.scale, v.ndim)
         parts = [v] if self._whole else [v[a:b] for a, b in self._spans()]
         if self.complex_leaves:

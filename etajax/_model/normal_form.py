@@ -23,6 +23,8 @@ from etajax.losses._loss import Loss
 from etajax.losses._smooth import OfCoefficients
 from etajax.operators._base import ByColumns, Dense, ScaledColumns
 
+_PEDESTAL = 1e-2  # a constant that leaves this share of the squares costs the data a digit
+
 
 class Point(Node):
     """Where a solver stands. Only `x` is required.
@@ -117,7 +119,28 @@ class Model(Node):
         norms = tuple(lax.stop_gradient(p.operator).norm().astype(origin.dtype) for p in pieces)
         size, constrained = lax.stop_gradient(jnp.abs(size)), problem.constraint is not None
         flags = constrained, not isinstance(loss, LinearLoss) or problem.loss.weights is None
-        return cls(loss, first.term, tuple(pieces), norms, layout, origin, diagonal, size, *flags)
+        model = cls(loss, first.term, tuple(pieces), norms, layout, origin, diagonal, size, *flags)
+        return model._without_pedestal()
+
+    def _without_pedestal(self) -> Self:
+        """The model of x less a constant, if that is most of the data and no term sees it.
+
+        Solvers and certificates then have all their digits for what is left.
+        """
+        if not (self.linear and self.fit._translation and self.bare and self.pieces):
+            return self
+        if self.fit.intercept or self.layout.complex_leaves or self.fit.X._complex:
+            return self
+        loss, ones = self.fit, jnp.ones_like(self.origin)
+        flat = loss.X(ones)
+        weighted = loss.weights * flat
+        level = divide(inner(weighted, loss.y), inner(weighted, flat))
+        rest, whole = (inner(loss.weights * y, y) for y in (loss.y - level * flat, loss.y))
+        unseen = jnp.stack([~piece.operator(ones).any() for piece in self.pieces]).all()
+        level = lax.stop_gradient(jnp.where(unseen & (rest < _PEDESTAL * whole), level, 0))
+        loss = loss.replace(y=loss.y - level * flat)
+        size = lax.stop_gradient(jnp.abs(loss._size(jnp.zeros_like(flat))))
+        return self.replace(loss=loss, layout=self.layout.replace(level=level), size=size)
 
     def inside(self, start: Array) -> Self:
         """The model, with its sizes taken at `start` if the origin is outside the loss's domain."""

@@ -28,6 +28,7 @@ _MAX_STEPS = 3000
 _ACCURACY = 0.5  # the subproblem's gap, as a share of the decrease that it has found
 _FIRST_STIFFNESS = 0.25  # of the ρ that bounds everywhere; a null step raises one that is too low
 _CLIP = 3.0  # the start ignores what lies beyond this many typical entries
+_ROUNDING = 10  # times √ε: a lesser spread, times the default `tol`, is lost in an entry's digits
 _FAR = 30  # times the largest entry
 _RUNS_OFF = (
     "gave up, as the factors grow without bound: a spare rank fits outliers by sending missing "
@@ -51,7 +52,8 @@ def robust_factorisation(
 
     Each step of relaxed MM linearises UVᵀ inside the norm (Xu, Lin, Zhao and Zha, 2016). The result
     is a stationary point: `error` bounds the decrease that a majorising surrogate could still give,
-    relative to ΣW times the median |M|. It works under `jit` and `vmap`, and has no derivative.
+    relative to ΣW times the median absolute deviation of M. It works under `jit` and `vmap`, and
+    has no derivative.
 
     A rank that the clean data does not need is spent on outliers. If entries are missing, the
     factors may then grow for ever, and the solve ends `STALLED`. A small `Ridge` prevents that.
@@ -92,6 +94,7 @@ class _Misfit(Loss):
     M: Array
     weights: Array
     typical: Array  # the size of an entry, whatever the outliers
+    spread: Array  # likewise, but about the medians of its column and its row
 
     convex = False
 
@@ -101,12 +104,17 @@ class _Misfit(Loss):
         weights = (~jnp.isnan(M)).astype(M.dtype) if weights is None else weights
         M = jnp.where(weights == 0, 0, M)
         typical = jnp.nanmedian(jnp.where(M == 0, jnp.nan, jnp.abs(M)))
-        return cls(M, jnp.broadcast_to(weights, M.shape), jnp.where(typical > 0, typical, 1))
+        typical, rest = jnp.where(typical > 0, typical, 1), jnp.where(weights == 0, jnp.nan, M)
+        for axis in (0, 1):  # a sweep of Tukey's median polish
+            rest -= jnp.nanmedian(rest, axis, keepdims=True)
+        spread = jnp.nanmedian(jnp.where(rest == 0, jnp.nan, jnp.abs(rest)))
+        spread = jnp.clip(jnp.nan_to_num(spread), _ROUNDING * epsilon(M) ** 0.5 * typical, typical)
+        return cls(M, jnp.broadcast_to(weights, M.shape), typical, spread)
 
     @property
     def scale(self) -> Array:
-        """The loss at zero, had M no outliers."""
-        return self.weights.sum() * self.typical
+        """The loss at the best constants, had M no outliers."""
+        return self.weights.sum() * self.spread
 
     @property
     def stiffest(self) -> Array:
@@ -230,12 +238,14 @@ class _Linearised(surrogates.Surrogate):
             model, (point.slope, memory.previous, memory.age), rho
         )
         needed = built.needed(model, v)
-        serious = (decrease > 0) & (needed <= rho)
-        serious &= ~(loss.runs_off(built.U, built.V) & (model.penalty(v) == 0))
+        hopeless = loss.runs_off(built.U, built.V) & (model.penalty(v) == 0)
+        serious = (decrease > 0) & (needed <= rho) & ~hopeless
         # A lower ρ makes the dual harder, so it falls only once the ascent keeps up.
         lowest = jnp.where(gap <= _ACCURACY * decrease, epsilon(rho) * loss.stiffest, rho)
         rho = jnp.where(decrease > 0, jnp.maximum(next_stiffness(rho, needed), lowest), rho)
-        new = point.replace(x=jnp.where(serious, v, point.x), slope=dual)
+        new = point.replace(
+            x=jnp.where(serious, v, point.x), slope=jnp.where(hopeless, point.slope, dual)
+        )
         return new, _Memory(rho, previous, jnp.where(serious, 0, age))
 
     def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
