@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._api.programs import compiled, on_host
-from etajax._api.request import Request, default_tol
+from etajax._api.request import Request
 from etajax._core.host import on_the_host
 from etajax._core.term import Fault
 from etajax._engine.solution import ConvergenceWarning, Solution, Status
@@ -104,7 +104,7 @@ def cause(problem: Problem, request: Request, lams: Array | None) -> str:
 
 def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
     status, error = on_host(solution.status), on_host(solution.error)
-    tol = default_tol(problem, error.dtype) if request.options.tol is None else request.options.tol
+    tol = _tolerance(problem, request)
     if (status == Status.MAX_STEPS).any():
         reason = "ran out of steps; raise `max_steps` or `tol`"
     else:
@@ -121,6 +121,11 @@ def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
         f"Not converged{where}: the error is {error.max():.2e} and the tolerance "
         f"{float(tol):.2e}. The solver {reason}."
     )
+
+
+@compiled
+def _tolerance(problem: Problem, request: Request) -> Array:
+    return request.lower(problem)[1].tol
 
 
 def _may_separate(problem: Problem, solution: Solution) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from etajax._core.closures import coarsest_precision
 from etajax._core.input import as_count, as_scalar, check_choice
 from etajax._core.pytree import Node
 from etajax._core.term import Fault
@@ -33,7 +32,8 @@ class Request(Node):
         """The normal form, the options with their defaults, and the first point."""
         model = Model.of(problem, self.start and self.start.x)
         options, dtype = self.options, model.origin.dtype
-        solver, tol = choose(model, options.solver), default_tol(problem, dtype)
+        solver = choose(model, options.solver)
+        tol = max(DEFAULT_TOL[dtype.name], model.precision, solver._reachable_tol(model))
         options = options.replace(
             solver=solver,
             tol=jnp.asarray(tol if options.tol is None else options.tol, dtype),
@@ -54,11 +54,6 @@ class Request(Node):
         if self.options.tol is not None:
             faults.append((~jnp.asarray(self.options.tol >= 0), "`tol` is negative or NaN."))
         return faults + (self.options.solver._faults() if self.options.solver else [])
-
-
-def default_tol(problem: Problem, dtype: Any) -> float:
-    """That of the dtype, unless the loss computes in half precision."""
-    return max(DEFAULT_TOL[dtype.name], coarsest_precision(problem.loss))
 
 
 def read_request(

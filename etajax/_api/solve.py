@@ -42,7 +42,8 @@ def solve(
         problem: What to minimise.
         solver: One of `etajax.solvers`. By default, the best one for the problem's terms.
         start: A point, or an earlier `Solution`.
-        tol: The `error` to reach: by default 1e-8 in float64, and 1e-4 in float32.
+        tol: The `error` to reach: by default 1e-4 in float32, and 1e-8 in float64, or 1e-5 for
+            an image.
         max_steps: The most steps to take. The default depends on the solver.
         history: Whether to certify and record every step, which takes several times as long.
         progress: Whether to show a progress bar.

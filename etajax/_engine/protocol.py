@@ -57,6 +57,10 @@ class Solver(Node):
         """Whether this solver is a good default for a model that it takes."""
         return True
 
+    def _reachable_tol(self, model: Model) -> float:
+        """The least `tol` that it may be held to by default."""
+        return 0.0
+
     def _sequential(self, model: Model) -> bool:
         """Whether its method for this model is a CPU's, so that an accelerator runs another."""
         return False

@@ -79,3 +79,13 @@ def test_the_gradient_of_isotropic_denoising():
     assert converged.all()
     expected = [(oracle(1.001 * lam) - oracle(0.999 * lam)) / (0.002 * lam) for lam in lams]
     assert_allclose(slopes, expected, rtol=0.03, atol=0.05)
+
+
+@jax.enable_x64(True)
+def test_the_default_tolerance_of_float64_is_reached_soon():
+    y = np.random.default_rng(0).random((48, 48)).cumsum(0) / 10
+    problem = ex.Problem(ex.losses.Squared(None, y, reduction="sum"), P.TotalVariation(0.3, True))
+    solution = ex.solve(problem)
+    assert solution.converged and solution.error <= 1e-5 and solution.steps < 2000
+    with pytest.warns(ex.ConvergenceWarning, match="tolerance 1.00e-05"):
+        ex.solve(problem, max_steps=3)

@@ -31,6 +31,7 @@ _WEIGHT_RANGE = 1e8  # below the loss's curvature; a lighter weight freezes the 
 # Without restarts, the weight is set from the last fifth of the steps, and leans to the duals: a
 # curved loss draws x in by itself.
 _RUN_SHARE, _DUAL_SHARE = 4, 1.5
+_REACHABLE_TOL, _SMALL = 1e-5, 256  # and the entries of an x on which it reaches any
 
 
 class _State(NamedTuple):
@@ -59,6 +60,10 @@ class _PrimalDual(Stepped):
     max_steps = 100_000
     #: Whether the loss enters by its gradient, rather than by a prox.
     _explicit: ClassVar[bool]
+
+    def _reachable_tol(self, model: Model) -> float:
+        # Its error falls only as a power of the steps, until long after that on a large problem.
+        return _REACHABLE_TOL if model.pieces and model.origin.size > _SMALL else 0.0
 
     def _in_prox(self, model: Model) -> bool:
         """Whether the loss shares one prox with the term on x."""
