@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon
+from etajax._core.arrays import divide, epsilon, inner
 from etajax._linalg.krylov import cg
 from etajax._model.normal_form import Model
+from etajax.losses._base import LinearLoss
 
 # A row counts as unmoved by a direction if it moves by this share of the largest move, or less.
 _UNMOVED = 1e-3
+_FAR = 30.0  # a move of the prediction, after which a loss has about its last slope
 
 
 def has_no_minimiser(model: Model, x: Array) -> Array:
@@ -31,11 +33,19 @@ def has_no_minimiser(model: Model, x: Array) -> Array:
         precondition=lambda r: divide(r, diagonal),
     ).x
 
-    def recedes(direction: Array) -> Array:
-        move = loss.X(jnp.where(model.term._forbidden(direction), direction, 0))
-        rises = jnp.where(loss.weights > 0, loss._far_rise(move), 0)
-        return rises.max() < -_UNMOVED * rises.min()
-
+    whole, partial = (loss.X(jnp.where(model.term._forbidden(d), d, 0)) for d in (x, newton))
+    if not loss._sum_over_rows:
+        return _levels_off(loss, z, whole) | _levels_off(loss, z, partial)
+    rises = jnp.where(loss.weights > 0, loss._far_rise(partial), 0)
     # Rows that x only just gets wrong must not pass for unmoved.
-    rises = loss._far_rise(loss.X(jnp.where(model.term._forbidden(x), x, 0)))
-    return jnp.all((rises < 0) | (loss.weights == 0)) | recedes(newton)
+    separates = jnp.all((loss._far_rise(whole) < 0) | (loss.weights == 0))
+    return separates | (rises.max() < -_UNMOVED * rises.min())
+
+
+def _levels_off(loss: LinearLoss, z: Array, move: Array) -> Array:
+    """Whether far along `move` the loss has not risen even by a row's worth, as it does behind."""
+    move = jnp.where(loss.weights > 0, move, 0)
+    move = divide(move, jnp.ptp(move))
+    ahead, behind = (inner(loss._gradient(z + t * move), move) for t in (_FAR, -_FAR - jnp.ptp(z)))
+    least = _UNMOVED * loss.weights.max()
+    return (ahead < least) & (behind < -least)

@@ -55,7 +55,7 @@ class LinearLoss(Loss):
     _sum_over_rows: ClassVar[bool] = True
     #: Whether a row is judged against the others, so that a few rows alone have no score.
     _has_risk_sets: ClassVar[bool] = False
-    #: Whether ℓ can fall for ever, as `_far_rise` tells.
+    #: Whether ℓ can fall for ever. A sum over rows tells where by `_far_rise`.
     _has_asymptote: ClassVar[bool] = False
     #: Whether `_bound` does lie above ℓ.
     _majorises: ClassVar[bool] = True

@@ -42,7 +42,7 @@ class Cox(PredictionLoss):
     start: Any = internal()
     _counts: Any = internal()  # `_terms`, once the weights are known
 
-    _has_risk_sets = True
+    _has_risk_sets = _has_asymptote = True
     _takes_complex = False
 
     def __init__(

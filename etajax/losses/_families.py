@@ -11,14 +11,16 @@ from jax import Array
 
 from etajax.losses import PointwiseLoss
 
+_LARGE = 40.0  # an exponent that leaves float32 room for a product
+
 
 class _LogLink(PointwiseLoss):
     """Each is written in r = z − log y, so that the units of y cost no digits."""
 
     def _log_ratio(self, z: Array) -> tuple[Array, Array]:
-        """r, and y; with 1 in place of a y that is not positive."""
+        """r, and y; with 0 and 1 in their place where y is not positive."""
         y = jnp.where(self.y > 0, self.y, 1)
-        return z - jnp.log(y), y
+        return jnp.where(self.y > 0, z - jnp.log(y), 0), y
 
     def _checks(self, least: float, allowed: bool) -> list[tuple[Any, str]]:
         seen, name = self.weights > 0, type(self).__name__
@@ -67,7 +69,10 @@ class Tweedie(_LogLink):
 
     def _powers(self, z: Array) -> tuple[Array, Array]:
         """μ^(2 − power), and y μ^(1 − power)."""
-        return _exp(2 - self.power, z), self.y * _exp(1 - self.power, z)
+        exponent = (1 - self.power) * z
+        # Where y is 0, it must not meet an infinite factor.
+        exponent = jnp.where(self.y == 0, jnp.minimum(exponent, _LARGE), exponent)
+        return _exp(2 - self.power, z), self.y * jnp.exp(exponent)
 
     def entries(self, z: Array) -> Array:
         """Half the deviance of each."""
@@ -128,16 +133,18 @@ class NegativeBinomial(_LogLink):
         (r, y), alpha = self._log_ratio(z), self.dispersion
         share, rest = alpha * y / (1 + alpha * y), 1 / (1 + alpha * y)
         positive = y * _log_mean(rest, share, -r) + _log_mean(share, rest, r) / alpha
-        return jnp.where(self.y > 0, positive, jnp.log1p(alpha * jnp.exp(z)) / alpha)
+        return jnp.where(self.y > 0, positive, jax.nn.softplus(z + jnp.log(alpha)) / alpha)
 
     def slope(self, z: Array) -> Array:
         """The derivative of `entries`."""
-        return (jnp.exp(z) - self.y) / (1 + self.dispersion * jnp.exp(z))
+        above, below = _as_fraction(z)
+        return (above - self.y * below) / (below + self.dispersion * above)
 
     def curvature(self, z: Array) -> Array:
         """The derivative of `slope`."""
-        spread = 1 + self.dispersion * jnp.exp(z)
-        return jnp.exp(z) / spread * ((1 + self.dispersion * self.y) / spread)
+        above, below = _as_fraction(z)
+        spread = below + self.dispersion * above
+        return above / spread * (below / spread) * (1 + self.dispersion * self.y)
 
     def best_constant(self) -> Array | None:
         """The best intercept when x is 0, if there is no offset."""
@@ -162,6 +169,11 @@ def _growth(rate: float, r: Array) -> Array:
 
 def _log_mean(share: Array, rest: Array, r: Array) -> Array:
     """log(rest + share · exp(r)), for shares that add up to 1."""
-    change = share * jnp.expm1(r)
-    small = jnp.log1p(jnp.maximum(change, -0.5))
-    return jnp.where(change > -0.5, small, jnp.log(rest + share * jnp.exp(r)))
+    far = jnp.logaddexp(jnp.log(rest), jnp.log(share) + r)
+    near = jnp.abs(far) < 0.5
+    return jnp.where(near, jnp.log1p(share * jnp.expm1(jnp.where(near, r, 0))), far)
+
+
+def _as_fraction(z: Array) -> tuple[Array, Array]:
+    """exp(z) as a numerator and a denominator, of which neither is over 1."""
+    return jnp.exp(jnp.where(z < 0, z, 0)), jnp.exp(jnp.where(z < 0, 0, -z))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.arrays import divide
 from etajax._core.term import Fault, positive
 from etajax.losses._base import LinearLoss
 from etajax.losses._residual import Huber, Residual
@@ -24,14 +25,19 @@ class _Redescending(Residual):
         def _rho(self, s: Array) -> Array: ...
         def _weight(self, s: Array) -> Array: ...
 
+    def _residual(self, z: Array) -> Array:
+        """r, cut off where it has long lost its pull, and well before its square overflows."""
+        limit = self.scale * jnp.finfo(z.dtype).max ** 0.3
+        return jnp.clip(z - self.y, -limit, limit)
+
     def _squares(self, z: Array) -> Array:
-        return ((z - self.y) / self.scale) ** 2
+        return (self._residual(z) / self.scale) ** 2
 
     def _value(self, z: Array) -> Array:
         return self.scale**2 / 2 * self._rho(self._squares(z))
 
     def _slope(self, z: Array) -> Array:
-        return self._weight(self._squares(z)) * (z - self.y)
+        return self._weight(self._squares(z)) * self._residual(z)
 
     def _curvature(self, z: Array) -> Array:
         return jax.jvp(self._slope, (z,), (jnp.ones_like(z),))[1]
@@ -49,6 +55,10 @@ class _Redescending(Residual):
 class Cauchy(_Redescending):
     """(c²/2)·log(1 + r²/c²), for the residual r = z − y and c = `scale`."""
 
+    def _value(self, z: Array) -> Array:
+        cut = divide(z - self.y, self._residual(z), 1.0)
+        return super()._value(z) + self.scale**2 * jnp.log(jnp.where(cut > 1, cut, 1))
+
     def _rho(self, s: Array) -> Array:
         return jnp.log1p(s)
 
@@ -63,7 +73,7 @@ class GemanMcClure(_Redescending):
         return s / (1 + s)
 
     def _weight(self, s: Array) -> Array:
-        return 1 / (1 + s) ** 2
+        return (1 / (1 + s)) ** 2
 
 
 class Tukey(_Redescending):
