@@ -243,9 +243,9 @@ class _Linearised(surrogates.Surrogate):
         # A lower ρ makes the dual harder, so it falls only once the ascent keeps up.
         lowest = jnp.where(gap <= _ACCURACY * decrease, epsilon(rho) * loss.stiffest, rho)
         rho = jnp.where(decrease > 0, jnp.maximum(next_stiffness(rho, needed), lowest), rho)
-        new = point.replace(
-            x=jnp.where(serious, v, point.x), slope=jnp.where(hopeless, point.slope, dual)
-        )
+        # Once x is held, the dual only has to judge it, which it does soonest at the stiffest ρ.
+        rho = jnp.where(hopeless, loss.stiffest, rho)
+        new = point.replace(x=jnp.where(serious, v, point.x), slope=dual)
         return new, _Memory(rho, previous, jnp.where(serious, 0, age))
 
     def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
