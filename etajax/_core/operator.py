@@ -67,6 +67,11 @@ class Operator(Node):
         like = jax.ShapeDtypeStruct(self.in_shape, self._dtype)
         return is_complex(self) or is_complex(jax.eval_shape(type(self).__call__, self, like))
 
+    @property
+    def _of_reals(self) -> bool:
+        """Whether it is complex, and yet reads only the real part of x."""
+        return False
+
     def _paired(self) -> "Operator":
         """The operator on the pairs of complex arrays. A real one just carries their last axis."""
         return Paired(self) if self._complex else self
@@ -240,6 +245,10 @@ class Product(Operator):
     @property
     def _complex(self) -> bool:
         return self.outer._complex or self.inner._complex
+
+    @property
+    def _of_reals(self) -> bool:
+        return self.inner._of_reals or (self.outer._of_reals and not self.inner._complex)
 
     def _paired(self) -> Operator:
         outer, inner = self.outer._paired(), self.inner._paired()

@@ -3,11 +3,12 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from etajax._core.arrays import divide, summed
+from etajax._core.arrays import column, divide, summed
 from etajax._core.pairs import as_pairs, is_complex
 from etajax.losses._base import LinearLoss
+from etajax.operators._design import IntoPairs
 
 
 class Squared(LinearLoss):
@@ -30,6 +31,19 @@ class Squared(LinearLoss):
     _quadratic = _has_prox = True
     _translation = _takes_complex = True
     _max_curvature = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.X._of_reals or self.intercept:
+            return
+        # A real model of complex data: the real and imaginary parts are two observations.
+        X, weights = IntoPairs(self.X), self.weights
+        y = X.paired(self.y)
+        if self.offset is not None:
+            y -= X.paired(jnp.broadcast_to(column(self.offset, self.y.ndim), self.y.shape))
+        if weights is not None and weights.ndim > 1:
+            weights = X.paired(lax.complex(weights, weights))
+        self._set(X=X, y=y, weights=weights, offset=None)
 
     def _encoded(self) -> Self:
         if not is_complex(self.y):

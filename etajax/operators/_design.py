@@ -12,7 +12,7 @@ from etajax._core.chunks import in_any_sharing_lane
 from etajax._core.closures import is_array
 from etajax._core.input import as_numbers, read
 from etajax._core.operator import Identity, Operator
-from etajax._core.pairs import is_complex
+from etajax._core.pairs import as_pairs, from_pairs, is_complex
 from etajax._core.pytree import static
 from etajax.operators._base import Dense, InParts
 from etajax.operators._sparse import Sparse, is_sparse
@@ -91,6 +91,33 @@ def observed_rows(weights: Array, X: Any) -> Array:
     """
     seen = (weights != 0).reshape(len(weights), -1).any(1)
     return in_any_sharing_lane(seen, X)
+
+
+class IntoPairs(Operator):
+    """A map from real to complex arrays, as a real one whose output ends in an axis of pairs."""
+
+    operator: Operator
+
+    _complex = False
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.operator.in_shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return (*self.operator.out_shape, 2)
+
+    def paired(self, z: Array) -> Array:
+        """The pairs of an output, before any axes that it carries along."""
+        return jnp.moveaxis(as_pairs(z), -1, len(self.operator.out_shape))
+
+    def __call__(self, x: Array) -> Array:
+        return self.paired(self.operator(x))
+
+    def adjoint(self, y: Array) -> Array:
+        pairs = jnp.moveaxis(y, len(self.operator.out_shape), -1)
+        return self.operator.adjoint(from_pairs(pairs)).real
 
 
 class WithIntercept(Operator):

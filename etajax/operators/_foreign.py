@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -60,21 +60,28 @@ class OnHost(Operator):
     """An object with `shape`, `matvec` and `rmatvec`, which take NumPy's vectors."""
 
     source: Any = static()
+    # What its products show, since a declared dtype is often left at a default.
+    _gives_complex: bool = static(default=False)
+    _takes_reals: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        # An error inside a callback would surface only as one of XLA's.
         rng = np.random.default_rng(0)
         x, y = rng.standard_normal(self.in_shape), rng.standard_normal(self.out_shape)
-        x = x + 1j * x[::-1] if self._complex else x
-        image = np.ravel(self.source.matvec(x))
-        y = y + image * len(y) ** 0.5 / (np.linalg.norm(image) or 1)
+        self._set(_gives_complex=_has_imaginary_part(self.source.matvec(x)))
+        y = y + 1j * y[::-1] if self._complex else y
         try:
-            back = np.ravel(self.source.rmatvec(y))
+            back = self.source.rmatvec(y)
         except NotImplementedError as error:
             raise TypeError("`A` has no `rmatvec`, and every solver needs the adjoint.") from error
-        if not abs(np.vdot(image, y) - np.vdot(x, back)) <= _MISMATCH * np.linalg.norm(
-            image
-        ) * np.linalg.norm(y):
+        real = bool(np.any(back)) and not _has_imaginary_part(back)
+        self._set(_takes_reals=self._complex and real)
+        x = x + 1j * x[::-1] if self._complex and not self._takes_reals else x
+        # An error inside a callback would surface only as one of XLA's.
+        image = np.ravel(self.source.matvec(x))
+        image = image if self._complex else image.real
+        y = y + image * len(y) ** 0.5 / (np.linalg.norm(image) or 1)
+        mismatch = np.vdot(image, y) - np.vdot(x, np.ravel(self.source.rmatvec(y)))
+        if not abs(mismatch.real) <= _MISMATCH * np.linalg.norm(image) * np.linalg.norm(y):
             raise ValueError("The `rmatvec` of `A` is not the adjoint of its `matvec`.")
 
     @property
@@ -91,7 +98,11 @@ class OnHost(Operator):
 
     @property
     def _complex(self) -> bool:
-        return np.dtype(getattr(self.source, "dtype", float)).kind == "c"
+        return self._gives_complex or np.dtype(getattr(self.source, "dtype", float)).kind == "c"
+
+    @property
+    def _of_reals(self) -> bool:
+        return self._takes_reals
 
     def __call__(self, x: Array) -> Array:
         return self._times(as_numbers(x, "x"), False)
@@ -103,31 +114,42 @@ class OnHost(Operator):
         if is_complex(x) and not self._complex:
             return from_pairs(self._times(as_pairs(x), transposed))
         x = x.astype(complex_dtype(x.dtype)) if self._complex else x
-        return _product.bind(x, source=self.source, transposed=transposed)
+        return _product.bind(x, source=self.source, transposed=transposed, reals=self._takes_reals)
 
 
 _MISMATCH = 1e-5  # of an adjoint, which may compute in float32
 
 
-def _image(x: Any, *, source: Any, transposed: bool) -> Any:
+def _has_imaginary_part(v: Any) -> bool:
+    return bool(np.linalg.norm(np.imag(v)) > _MISMATCH * np.linalg.norm(v))
+
+
+def _image(x: Any, *, source: Any, transposed: bool, reals: bool) -> Any:
     return x.update(shape=(int(source.shape[transposed]), *x.shape[1:]), weak_type=False)
 
 
-def _called_back(x: Array, *, source: Any, transposed: bool) -> Array:
-    image = jax.ShapeDtypeStruct((int(source.shape[transposed]), *x.shape[1:]), x.dtype)
+def _called_back(x: Array, *, source: Any, transposed: bool, reals: bool) -> Array:
+    """The numbers travel as their bits: the callback's thread is outside any `jax.enable_x64`."""
+    shape, dtype = x.shape, x.dtype
     times = source.rmatvec if transposed else source.matvec
+    parts = as_pairs(x) if is_complex(x) else x
+    bits = lax.bitcast_convert_type(parts, jnp.uint32)
+    image = jax.ShapeDtypeStruct((int(source.shape[transposed]), *bits.shape[1:]), bits.dtype)
 
-    def on_host(x: Any) -> np.ndarray:
-        columns = np.array(x).reshape(len(x), -1).T
-        images = [np.ravel(times(np.ascontiguousarray(column))) for column in columns]
-        return np.stack(images, -1).reshape(image.shape).astype(image.dtype)
+    def on_host(bits: Any) -> np.ndarray:
+        columns = np.array(bits).ravel().view(dtype).reshape(shape[0], -1).T
+        columns = columns.real if reals and not transposed else columns
+        images = np.stack([np.ravel(times(np.ascontiguousarray(c))) for c in columns], -1)
+        images = images if dtype.kind == "c" else images.real
+        return images.astype(dtype).ravel().view(np.uint32).reshape(image.shape)
 
-    return jax.pure_callback(on_host, image, x)
+    parts = lax.bitcast_convert_type(jax.pure_callback(on_host, image, bits), parts.dtype)
+    return from_pairs(parts) if is_complex(x) else parts
 
 
-def _transpose(cotangent: Array, x: Any, *, source: Any, transposed: bool) -> list[Array]:
+def _transpose(cotangent: Array, x: Any, *, transposed: bool, **settings: Any) -> list[Array]:
     cotangent = ad.instantiate_zeros(cotangent).conj()
-    return [_product.bind(cotangent, source=source, transposed=not transposed).conj()]
+    return [_product.bind(cotangent, transposed=not transposed, **settings).conj()]
 
 
 def _batched(args: Any, axes: Any, **settings: Any) -> tuple[Array, int]:
