@@ -29,9 +29,7 @@ def _read_on_host(value: Any, name: str) -> Any:
     if scipy.sparse.issparse(value):
         raise TypeError(f"`{name}` cannot be a sparse matrix. Pass `{name}.toarray()`.")
     if np.ma.is_masked(value):
-        raise ValueError(
-            f"`{name}` has masked entries. Fill them in, or give them weight 0 with `weights`."
-        )
+        raise ValueError(f"`{name}` has masked entries. Fill them in, or drop them.")
     if isinstance(value, list | tuple) and any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
     ):
@@ -59,6 +57,11 @@ def _read_on_host(value: Any, name: str) -> Any:
             'by one, as in `d / np.timedelta64(1, "D")`; from dates, first subtract the earliest.'
         )
     raise TypeError(f"`{name}` holds text or other non-numbers{where}. Encode them as numbers.")
+
+
+def nan_if_masked(value: Any) -> Any:
+    """`value`, with NaN for the entries that NumPy masks."""
+    return np.where(value.mask, np.nan, value.data) if np.ma.is_masked(value) else value
 
 
 def read_times(value: Any, name: str) -> Any:
@@ -160,8 +163,8 @@ def per_row(weights: Array, shape: tuple[int, ...], name: str, owner: str) -> Ar
     """Make `weights`, one per row or one per entry, broadcast against an array of `shape`."""
     if weights.shape == shape:
         return weights
-    if weights.shape == shape[:1]:
-        return weights.reshape(weights.shape + (1,) * (len(shape) - 1))
+    if shape and weights.shape in (shape[:1], (shape[0], 1)):
+        return weights.reshape(shape[:1] + (1,) * (len(shape) - 1))
     raise ValueError(
         f"`{name}` has shape {weights.shape}, but {owner} has shape {shape}. "
         "Give one per row or one per entry."

@@ -20,8 +20,8 @@ from etajax._model.certificate import Certificate, certify
 from etajax._model.dual import has_gap
 from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
-from etajax._model.repair import goes_by_residuals, repair_budget
 from etajax._model.relaxation import relaxed
+from etajax._model.repair import goes_by_residuals, repair_budget
 from etajax._model.stationarity import Reference
 
 # A convex relaxation is only a start, so a rough one does.

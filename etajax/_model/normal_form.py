@@ -88,7 +88,7 @@ class Model(Node):
     @classmethod
     def of(cls, problem: Problem, start: Any = None) -> "Model":
         """Lower a problem. `start` gives the shape of x, where the terms do not."""
-        loss, diagonal = problem.loss, None
+        loss, diagonal = problem._stated_loss(), None
         x = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), variable_like(problem, start))
         layout = Layout.of(x)
         if isinstance(loss, LinearLoss) and layout.complex_leaves and not loss._quadratic:

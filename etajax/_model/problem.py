@@ -3,14 +3,19 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 
+from etajax._core.arrays import finite
 from etajax._core.input import working_dtype
+from etajax._core.operator import Identity
 from etajax._core.pairs import complex_dtype, is_complex
 from etajax._core.pytree import Node
 from etajax._core.term import Fault
 from etajax._model.leafwise import Leafwise, is_tree_of
 from etajax.constraints._base import Constraint
 from etajax.losses._loss import Loss
+from etajax.losses._squared import Squared
 from etajax.penalties._base import Penalty
 
 
@@ -44,8 +49,19 @@ class Problem(Node):
         if self.loss is None and self.constraint is None:
             raise ValueError("A problem with no `loss` needs a `constraint`.")
 
+    def _stated_loss(self) -> Any:
+        """The loss. In a projection, a score of −inf gives way to one that is low enough."""
+        loss = self.loss
+        plain = isinstance(loss, Squared) and isinstance(loss.X, Identity) and not loss._complex
+        if not (plain and self.penalty is None and isinstance(self.constraint, Constraint)):
+            return loss
+        if loss.intercept or loss.weights is not None or loss.offset is not None:
+            return loss
+        low = lax.stop_gradient(self.constraint._excluded_below(finite(loss.y)))
+        return loss.replace(y=jnp.where(loss.y == -jnp.inf, low, loss.y))
+
     def _faults(self) -> list[Fault]:
-        parts = (self.loss, self.penalty, self.constraint)
+        parts = (self._stated_loss(), self.penalty, self.constraint)
         return [fault for part in parts if part is not None for fault in part._faults()]
 
 

@@ -97,6 +97,9 @@ class Simplex(_OfVectors):
 
         return self._each(project, as_array(x, "x"))
 
+    def _excluded_below(self, finite: Array) -> Array:
+        return -2 * (jnp.abs(finite).max() + jnp.asarray(self.total, finite.dtype))
+
     def lmo(self, gradient: Any) -> Array:
         """The vertex that minimises ⟨gradient, v⟩."""
         return self.total * self._each(_vertex, -as_array(gradient, "gradient"))

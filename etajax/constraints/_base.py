@@ -36,6 +36,10 @@ class Constraint(Term):
         """An x of the right shape, if the constraint fixes one."""
         return None
 
+    def _excluded_below(self, finite: Array) -> Any:
+        """A number whose projection beside these is that of −inf; or −inf, if none is known."""
+        return -jnp.inf
+
     def _no_move(self, shape: Shape, dtype: Any) -> Any:
         """Zeros in the shape of the multipliers, for an x of `shape`."""
         return jnp.zeros(shape, dtype)

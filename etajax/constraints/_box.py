@@ -23,6 +23,9 @@ class NonNegative(Constraint):
         """The nearest point of the set."""
         return jnp.where((x := as_array(x, "x")) <= 0, 0, x)
 
+    def _excluded_below(self, finite: Array) -> Any:
+        return -1 - jnp.abs(finite).max()
+
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return (Piece(Shrinkage(positive=jnp.asarray(True))),)
 
@@ -54,6 +57,10 @@ class Box(Constraint):
     def _moved(self, by: Any, shape: Shape) -> Constraint:
         lower, upper = self._bounds(by)
         return self.replace(lower=lower + by, upper=upper + by)
+
+    def _excluded_below(self, finite: Array) -> Array:
+        lower = self._bounds(finite)[0]
+        return lower - jnp.abs(lower) - 1 - jnp.abs(finite).max()
 
     def _bounds(self, x: Array) -> tuple[Array, Array]:
         lower, upper = (

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, epsilon, finite, inner, summed, tamed
-from etajax._core.input import as_array, as_numbers, per_row, read, working_dtype
+from etajax._core.input import as_array, as_numbers, nan_if_masked, per_row, read, working_dtype
 from etajax._core.pairs import as_pairs, complex_dtype, from_pairs, is_complex
 from etajax._core.pytree import cast, static
 from etajax._core.term import Barriers, Fault, Shape
@@ -86,12 +87,15 @@ class LinearLoss(Loss):
             self._set(**{name: bool(flag)})
         if hasattr(self.X, "to_numpy") and hasattr(self.X, "columns"):
             self._set(_names=tuple(map(str, self.X.columns)))
+        self._unmask()
         X, y = read_map(self.X, "X", real=False), read(self.y, "y", real=False)
         dtype = working_dtype(y.dtype, *map_dtypes(X))
         self._set(X=read_operator(X, "X", dtype, real=False), y=as_numbers(y, "y", dtype))
         for name, reader in (("weights", as_array), ("offset", as_numbers)):
             if getattr(self, name) is not None:
-                self._set(**{name: reader(getattr(self, name), name, dtype)})
+                value = reader(getattr(self, name), name, dtype)
+                one_column = value.shape == (*y.shape[:1], 1) != y.shape
+                self._set(**{name: value[..., 0] if one_column else value})
         if self._complex and not self._takes_complex:
             raise TypeError(
                 f"`X`, `y` or `offset` is complex, and {type(self).__name__} has no meaning on "
@@ -102,6 +106,17 @@ class LinearLoss(Loss):
         if self.standardize and not isinstance(self.X, Dense | Sparse):
             raise TypeError("`standardize` needs an `X` that is an array or a sparse matrix.")
         self._coefficient_shape()
+
+    def _unmask(self) -> None:
+        """Masked targets get weight 0. Beside weights, other masked entries may be unobserved."""
+        if np.ma.is_masked(y := self.y):
+            weights = ~y.mask
+            if self.weights is not None:
+                given = as_array(self.weights, "weights")
+                weights = jnp.where(weights, per_row(given, y.shape, "weights", "`y`"), 0)
+            self._set(y=y.filled(0), weights=weights)
+        if self.weights is not None:
+            self._set(X=nan_if_masked(self.X), offset=nan_if_masked(self.offset))
 
     def _coefficient_shape(self) -> Shape:
         """The shape of x. Raises if X, y and the weights do not fit together."""
@@ -244,14 +259,14 @@ class LinearLoss(Loss):
         faults = [(jnp.any(seen & ~jnp.isfinite(self.y)), "`y` holds NaN or inf." + hint)]
         if self.offset is not None:
             unknown = column(~jnp.isfinite(self.offset), seen.ndim)
-            faults.append((jnp.any(seen & unknown), "`offset` holds NaN or inf."))
+            faults.append((jnp.any(seen & unknown), "`offset` holds NaN, inf or a masked entry."))
         if hasattr(self, "faults"):
             faults += self._weighted().faults()  # type: ignore[attr-defined]
         if self.weights is None:
             return faults
         if isinstance(self.X, Dense):
             bad_rows = column(~jnp.isfinite(self.X.matrix).all(1), seen.ndim)
-            faults.append((jnp.any(seen & bad_rows), "`X` holds NaN or inf."))
+            faults.append((jnp.any(seen & bad_rows), "`X` holds NaN, inf or a masked entry."))
         fine = jnp.all(jnp.isfinite(self.weights) & (self.weights >= 0))
         return [
             (~fine, "The `weights` of the loss hold a negative number, NaN or inf."),

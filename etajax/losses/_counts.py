@@ -86,6 +86,7 @@ class Multinomial(LinearLoss):
     _has_asymptote = True
 
     def __post_init__(self) -> None:
+        self._unmask()
         y = read(self.y, "y")
         if y.ndim == 1:
             self._set(y=self._one_hot(y))
@@ -100,6 +101,11 @@ class Multinomial(LinearLoss):
         if classes is None:
             if isinstance(labels, jax.core.Tracer):
                 raise ValueError("Traced labels `y` need the number of `classes`.")
+            if labels.size and (first := np.nanmin(np.asarray(labels))) > 0:
+                raise ValueError(
+                    f"The labels `y` start from {first:g}, but classes are numbered from 0. "
+                    f"Subtract {first:g}, or pass `classes` if the first ones are absent."
+                )
             classes = max(int(np.nanmax(np.asarray(labels), initial=0)) + 1, 2)
         # A bad label gives a row of zeros, which `_faults` finds.
         return (

@@ -10,7 +10,7 @@ from etajax import solvers, surrogates
 from etajax._api.solve import solve
 from etajax._core.arrays import divide, epsilon, inner, ratio
 from etajax._core.control import fori_loop, while_loop
-from etajax._core.input import as_array, as_count, per_row
+from etajax._core.input import as_array, as_count, nan_if_masked, per_row
 from etajax._core.term import Can, Fault, Term
 from etajax._engine.protocol import needs
 from etajax._engine.solution import Solution
@@ -59,7 +59,7 @@ def robust_factorisation(
     factors may then grow for ever, and the solve ends `STALLED`. A small `Ridge` prevents that.
 
     Args:
-        M: An m × n matrix. Without `weights`, NaN marks a missing entry.
+        M: An m × n matrix. Without `weights`, NaN or a mask marks a missing entry.
         rank: The number of columns of U and V.
         weights: W, one per row or per entry. An entry of weight 0 is missing, and may be NaN.
         penalty: A convex penalty for each factor, or a pair, for U and for V.
@@ -71,7 +71,7 @@ def robust_factorisation(
     Returns:
         A `Solution` whose x is (U, V).
     """
-    M, rank = as_array(M, "M"), as_count(rank, "rank")
+    M, rank = as_array(nan_if_masked(M), "M"), as_count(rank, "rank")
     check_rank(rank, M.shape, "M")
     if weights is not None:
         weights = per_row(as_array(weights, "weights", M.dtype), M.shape, "weights", "`M`")

@@ -28,7 +28,14 @@ from etajax._engine.solution import ConvergenceWarning, Solution
 from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
-from etajax.sklearn._input import read_factors, read_offset, read_rows, read_weights, weighted
+from etajax.sklearn._input import (
+    read_factors,
+    read_offset,
+    read_rows,
+    read_weights,
+    refuse_masks,
+    weighted,
+)
 from etajax.sklearn._padding import ignores_zero_columns, pad
 from etajax.sklearn._per_target import Counts, Gaps
 
@@ -102,10 +109,14 @@ class Estimator(BaseEstimator):
             raise TypeError(f"`fit_intercept` must be True or False, not {self.fit_intercept!r}.")
         if self.max_iter is not None:
             as_count(self.max_iter, "max_iter")
+        refuse_masks(X=X, y=y)
         X, y = self._validate(X, y)
-        rows = {name: read_rows(name, a, len(y)) for name, a in rows.items() if a is not None}
-        given = Data(X, y, sample_weight, rows)
-        targets, weights = self._encode(y, read_weights(sample_weight, len(y)))
+        checked_weights = read_weights(sample_weight, len(y))
+        targets, weights = self._encode(y, checked_weights)
+        rows = {
+            name: read_rows(name, a, targets.shape) for name, a in rows.items() if a is not None
+        }
+        given = Data(X, y, None if sample_weight is None else checked_weights, rows)
         with jax.enable_x64(True), warning_as_sklearn():
             candidates, constraint = self._candidates(), self._constraint()
             columns = ignores_zero_columns(candidates[0], constraint)
@@ -131,6 +142,7 @@ class Estimator(BaseEstimator):
 
     def _linear(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
+        refuse_masks(X=X)
         z = validate_data(self, X, reset=False, **DESIGN) @ self.coef_.T + self.intercept_
         if offset is None and self._has_offset:
             warnings.warn(
@@ -139,7 +151,7 @@ class Estimator(BaseEstimator):
                 "`sklearn.set_config(enable_metadata_routing=True)`.",
                 stacklevel=3,
             )
-        return z if offset is None else (z.T + read_offset(offset, len(z)).T).T
+        return z if offset is None else (z.T + read_offset(offset, z.shape).T).T
 
     def _state(self, X: Any, y: np.ndarray, **arguments: Any) -> Any:
         """The loss."""

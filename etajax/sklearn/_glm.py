@@ -25,7 +25,7 @@ from etajax.sklearn._base import (
     elastic_nets,
     parameters,
 )
-from etajax.sklearn._input import read_offset, read_weights
+from etajax.sklearn._input import read_offset, read_weights, refuse_masks
 from etajax.sklearn._tuning import CrossValidated
 
 # Each family's loss, the parameter of the estimator that it takes, and its link.
@@ -61,10 +61,11 @@ class _GLM(RegressorMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """D²: the share of the deviance that X explains, beside an intercept and the offset."""
+        refuse_masks(y=y)
         z = self._linear(X, offset).astype(float)
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=float, input_name="y"))
         check_consistent_length(z, y)
-        base = read_offset(0.0 if offset is None else offset, len(y))
+        base = read_offset(0.0 if offset is None else offset, y.shape)
         with jax.enable_x64(True):
             loss = self._loss()(None, y, weights=read_weights(sample_weight, len(y)))
             refuse(lambda loss: loss._faults(), loss)

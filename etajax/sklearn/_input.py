@@ -1,6 +1,5 @@
 """Reading what goes with each row or each feature."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,32 @@ from etajax._core.input import as_array
 from etajax.penalties._base import Penalty, Sum
 
 
-def read_offset(offset: Any, rows: int) -> np.ndarray:
-    """One offset for each row."""
-    offset = np.full(rows, offset) if np.ndim(offset) == 0 else offset
-    offset = check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset")
-    if len(offset) != rows:
-        raise ValueError(f"`offset` has shape {offset.shape}, but X has {rows} rows.")
-    return offset
+def refuse_masks(**arrays: Any) -> None:
+    """scikit-learn's checks drop a mask, and keep the numbers behind it."""
+    for name, value in arrays.items():
+        if np.ma.is_masked(value):
+            raise ValueError(f"`{name}` has masked entries. Fill them in, or drop their rows.")
+
+
+def _by_row(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """One number for all rows, for each row, or for each entry of an array of `shape`."""
+    refuse_masks(**{name: value})
+    value = np.full(shape[0], value) if np.ndim(value) == 0 else value
+    value = check_array(value, ensure_2d=False, dtype=np.float64, input_name=name)
+    if value.shape not in (shape, shape[:1], (shape[0], 1)):
+        outputs = f", and the model {shape[1]} outputs" if len(shape) > 1 else ""
+        raise ValueError(f"`{name}` has shape {value.shape}, but X has {shape[0]} rows{outputs}.")
+    return value if value.shape == shape else value.ravel()
+
+
+def read_offset(offset: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """One offset for each row, or for each entry of a prediction of `shape`."""
+    return _by_row(offset, "offset", shape)
 
 
 def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
     """One weight for each row."""
-    if sample_weight is None or isinstance(sample_weight, numbers.Real):
-        sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
-    )
-    if weights.shape != (rows,):
-        raise ValueError(f"`sample_weight` has shape {weights.shape}, but X has {rows} rows.")
+    weights = _by_row(1.0 if sample_weight is None else sample_weight, "sample_weight", (rows,))
     if (weights < 0).any():
         raise ValueError("`sample_weight` holds a negative number.")
     if not weights.any():
@@ -36,13 +43,14 @@ def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
     return weights
 
 
-def read_rows(name: str, value: Any, rows: int) -> np.ndarray:
-    """An argument of `fit` that has an entry for each row."""
+def read_rows(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """An argument of `fit` that has an entry for each row of a prediction of `shape`."""
     if name == "offset":
-        return read_offset(value, rows)
-    if np.shape(value) != (rows,):
-        raise ValueError(f"`{name}` has shape {np.shape(value)}, but X has {rows} rows.")
-    return np.asarray(value)
+        return read_offset(value, shape)
+    refuse_masks(**{name: value})
+    if np.shape(value) not in (shape[:1], (shape[0], 1)):
+        raise ValueError(f"`{name}` has shape {np.shape(value)}, but X has {shape[0]} rows.")
+    return np.ravel(value)
 
 
 def weighted(penalty: Penalty, factors: Any) -> Penalty:

@@ -24,6 +24,7 @@ from etajax.sklearn._base import (
     read_loss,
 )
 from etajax.sklearn._glm import link_of
+from etajax.sklearn._input import refuse_masks
 from etajax.sklearn._paths import enet_path, lasso_path
 from etajax.sklearn._tuning import CrossValidated
 
@@ -37,6 +38,7 @@ class BaseRegressor(RegressorMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The R² of `predict`."""
+        refuse_masks(y=y, sample_weight=sample_weight)
         predictions = self.predict(X) if offset is None else self.predict(X, offset)
         return r2_score(y, predictions, sample_weight=sample_weight)
 

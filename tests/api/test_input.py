@@ -71,6 +71,35 @@ def test_forms_of_data(form):
     assert solution.intercept == pytest.approx(EXPECTED.intercept_, 1e-4)
 
 
+def test_one_column_tables_and_masked_targets():
+    weights, offset, hidden = 1 + X[:, 1], X[:, 3] / 2, np.arange(20) % 6 == 0
+    peer = Lasso(0.1, tol=1e-14).fit(X[~hidden], (y - offset)[~hidden], weights[~hidden])
+    masked = np.ma.array(np.where(hidden, -999, y), mask=hidden)
+    tables = {"weights": pd.DataFrame(weights), "offset": offset[:, None]}
+    for design in (X, np.ma.array(X, mask=hidden[:, None] & (X > 0))):
+        loss = L.Squared(design, masked, intercept=True, **tables)
+        assert_allclose(ex.solve(ex.Problem(loss, P.L1(0.1))).x, peer.coef_, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "expected", "slope"),
+    [
+        (C.Simplex(40.0), [19, 0, 21, 0], [0.5, 0, -0.5, 0]),
+        (C.NonNegative(), [0, 0, 1, 0], [0, 0, 0, 0]),
+        (C.Box(-7.0, 0.5), [-1, -7, 0.5, -7], [1, 0, 0, 0]),
+    ],
+    ids=["simplex", "non-negative", "box"],
+)
+def test_scores_of_minus_infinity_are_excluded(constraint, expected, slope):
+    def project(scores):
+        return ex.solve(ex.Problem(L.Squared(None, scores), None, constraint)).x
+
+    scores = np.array([-1, -np.inf, 1, -np.inf])
+    assert_allclose(project(scores), expected, atol=1e-12)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda z: project(z)[0])))(np.stack([scores, scores]))
+    assert_allclose(slopes, [slope, slope], atol=1e-9)
+
+
 def test_a_column_of_targets_gives_a_column_of_coefficients():
     solution = ex.solve(ex.Problem(L.Squared(X, y[:, None], intercept=True), P.L1(0.1)))
     assert solution.x.shape == (6, 1) and solution.intercept.shape == (1,)
@@ -130,9 +159,11 @@ ERRORS = [
     (lambda: L.Squared([[1, 2], [3]], [1, 2]), "`X` is ragged"),
     (lambda: L.Squared(pd.DataFrame(X).assign(city="Oslo"), y), r"`X` holds text.*city"),
     (lambda: L.Squared(X, y.astype(str)), "`y` holds text"),
-    (lambda: L.Squared(X, np.ma.masked_greater(y, 5)), "`y` has masked entries"),
+    (lambda: L.Squared(np.ma.masked_equal(X, 0), y), "`X` has masked entries"),
+    (lambda: solve(L.Squared(np.ma.masked_equal(X, 0), y, weights=y)), "`X` holds.*masked"),
+    (lambda: L.Multinomial(X, 1 + np.arange(20) % 3), "start from 1.*numbered from 0"),
     (lambda: L.Huber(X * 1j, y), "Huber has no meaning on complex"),
-    (lambda: L.Squared(X, y, weights=np.ones((20, 1))), "`weights` has shape"),
+    (lambda: L.Squared(X, y, weights=np.ones((20, 2))), "`weights` has shape"),
     (lambda: L.Squared(X, y, reduction="average"), "`reduction`"),
     (lambda: solve(L.Squared(spoilt(X), y)), "`X` holds NaN"),
     (lambda: solve(L.Squared(X, spoilt(y, np.inf))), "`y` holds NaN or inf"),
