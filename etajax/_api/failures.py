@@ -25,6 +25,7 @@ from etajax.penalties._groups import GroupL2
 #: What to warn with. The estimators use a subclass.
 warning_class = contextvars.ContextVar("warning_class", default=ConvergenceWarning)
 
+_RUN_OFF = 0.4  # a power of the largest float, beyond which a square is about to overflow
 _HOPELESS = {
     Status.INFEASIBLE: "The problem is infeasible: no x meets all the constraints.",
     Status.UNBOUNDED: "The problem is unbounded: its objective falls for ever in some direction.",
@@ -94,23 +95,30 @@ def check_call(problem: Problem, request: Request, lams: Any = None, *_: Any, **
 
 def cause(problem: Problem, request: Request, lams: Array | None) -> str:
     """Why a solve was invalid."""
-    faults = faults_of(problem, request, lams, Model.of(problem, request.start and request.start.x))
+    model = Model.of(problem, request.start and request.start.x)
+    faults = faults_of(problem, request, lams) + faults_of(problem, request, lams, model)
     return next(
         (message for bad, message in faults if bad),
-        "The objective or its gradient became NaN or inf: the data overflows, the loss is "
-        "undefined at `start`, or the solver diverged.",
+        "The objective or its gradient became NaN or inf, though no fault was found in the input. "
+        "The data may overflow, the loss may be undefined at `start`, or the solver may have "
+        "diverged.",
     )
 
 
 def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
     status, error = on_host(solution.status), on_host(solution.error)
     tol = _tolerance(problem, request)
+    numbers = map(on_host, jax.tree.leaves((solution.x, solution.objective)))
+    size = max(np.abs(a).max(initial=0, where=np.isfinite(a)) for a in numbers)
     if (status == Status.MAX_STEPS).any():
         reason = "ran out of steps; raise `max_steps` or `tol`"
     else:
-        reason = "stalled on rounding errors; raise `tol`"
+        reason = "made no progress in the last half of its steps"
+        reason += "; raise `tol`" if error.max() <= np.finfo(error.dtype).eps ** 0.25 else ""
     if problem.loss is not None and (known := problem.loss._diagnosis(solution.x)):
         reason = known
+    elif size > np.finfo(error.dtype).max ** _RUN_OFF:
+        reason = f"ended where x or the objective has the size {size:.0e}: there may be no minimum"
     elif error.dtype == np.float32:
         how = "pass float64 data"
         if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:

@@ -115,11 +115,14 @@ def problem_faults(problem: Problem, model: Model | None, start: WarmStart | Non
     """Every check on the values of a problem and its start."""
     faults = problem._faults()
     if isinstance(loss := problem.loss, LinearLoss):
-        message = "`X` holds NaN or inf, or numbers whose squares overflow."
         if model is not None and model.linear:
+            # Without the model, the entries themselves have been checked, if they can be.
+            seen = isinstance(loss.X, Dense | Sparse if loss.weights is None else Dense)
+            message = f"`X` has numbers whose squares overflow {model.origin.dtype}"
+            message += ". Rescale its columns." if seen else ", or holds NaN or inf."
             faults.append((~jnp.all(jnp.isfinite(model.diagonal)), message))
         elif loss.weights is None and isinstance(loss.X, Dense | Sparse):
-            faults.append((all_finite(loss.X, "")[0], message))
+            faults.append(all_finite(loss.X, "`X`"))
     for node in jax.tree.leaves(problem, is_leaf=_is_users_operator):
         if _is_users_operator(node) and node.in_shape:
             message = (

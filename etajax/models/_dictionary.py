@@ -14,6 +14,7 @@ from etajax._api.solve import solve
 from etajax._core.arrays import divide
 from etajax._core.control import fori_loop, while_loop
 from etajax._core.input import as_array, as_count, as_scalar
+from etajax._core.term import all_finite
 from etajax._core.tracing import recent
 from etajax._engine.solution import ConvergenceWarning, Solution, Status
 from etajax._model.problem import Problem
@@ -76,7 +77,7 @@ def dictionary_learning(
     )
     if not isinstance(solution.status, jax.core.Tracer) and on_host(solution.status):
         if solution.status == Status.INVALID.value:
-            raise ValueError("`Y` or `start` holds NaN or inf, or `lam` is negative or not finite.")
+            raise ValueError(_cause(Y, lam, start))
         warnings.warn(
             f"Not converged: the objective fell by {solution.error:.2e} of itself in the last half "
             "of the steps. Raise `max_steps` or `tol`.",
@@ -84,6 +85,13 @@ def dictionary_learning(
             stacklevel=2,
         )
     return solution
+
+
+def _cause(Y: Array, lam: Any, start: Any) -> str:
+    faults = [all_finite(Y, "`Y`"), all_finite(start, "`start`")]
+    faults += [(not 0 <= lam < np.inf, "`lam` is negative or not finite.")]
+    failed = f"The input is finite, but the objective became NaN or inf in {Y.dtype}."
+    return next((message for bad, message in faults if bad), failed)
 
 
 class _State(NamedTuple):
