@@ -85,9 +85,13 @@ def _relative_residual(
         here = curvature * length + norm(units * jnp.sqrt(model.diagonal)) * norm(slopes)
     else:
         here = curvature * jnp.maximum(norm(reference.start / units), length)
-    size = jnp.fmin(size, here + norm(units * gradient))
     # Below this size, a gradient times the default tolerance is rounding error.
-    size = jnp.maximum(size, 10 * epsilon(x) ** 0.5 * curvature * length)
+    root = epsilon(x) ** 0.5
+    floor = 10 * root * curvature * length
+    if not (model.linear or model.pieces):
+        # But an x that has run off must not make the first gradient itself pass for that.
+        floor = jnp.fmin(floor, size / root + curvature * norm(reference.start / units))
+    size = jnp.maximum(jnp.fmin(size, here + norm(units * gradient)), floor)
     if model.loss is None:
         size = jnp.maximum(size, norm(gradient))
     return jnp.where(jnp.isfinite(size), ratio(residual, size), jnp.inf)

@@ -23,3 +23,10 @@ def test_finite_data_that_overflows_is_not_said_to_hold_nan():
         ex.solve(ex.Problem(L.Squared(1e25 * X, y), P.L1()))
     with pytest.raises(ValueError, match="input is finite"):
         ex.models.dictionary_learning(1e25 * X, 2, 1.0, key=jax.random.key(0))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_valley_that_falls_for_ever_has_not_converged(dtype):
+    problem = ex.Problem(L.Smooth(lambda x: 3 * (x[0] + 2) ** 2 + x[1] + x[2] ** 2))
+    with pytest.warns(ex.ConvergenceWarning):
+        assert not ex.solve(problem, start=np.ones(3, dtype)).converged
