@@ -89,8 +89,9 @@ def _relative_residual(
     root = epsilon(x) ** 0.5
     floor = 10 * root * curvature * length
     if not (model.linear or model.pieces):
-        # But an x that has run off must not make the first gradient itself pass for that.
-        floor = jnp.fmin(floor, size / root + curvature * norm(reference.start / units))
+        # But an x that has run far along a straight valley has lost no digit of its gradient.
+        moved = model.gradient(x + root * x * probe(x.shape, x.dtype))
+        floor = jnp.fmin(floor, 100 * norm(units * (moved - gradient)))
     size = jnp.maximum(jnp.fmin(size, here + norm(units * gradient)), floor)
     if model.loss is None:
         size = jnp.maximum(size, norm(gradient))
