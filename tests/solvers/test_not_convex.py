@@ -22,7 +22,7 @@ def clipped(z, lam, gamma=3.7):
     return np.sign(z) * size
 
 
-@pytest.mark.parametrize(("penalty", "rule"), [(P.MCP(), firm), (P.SCAD(), clipped)], ids=str)
+@pytest.mark.parametrize(("penalty", "rule"), [(P.MCP(), firm), (P.SCAD(), clipped)])
 def test_a_path_on_orthogonal_columns_is_the_thresholding_rule(penalty, rule):
     X = np.linalg.qr(gaussian(64, 8)[0])[0] * 8
     z, lams = np.linspace(-4, 6, 8), np.array([2.5, 1.0, 0.4])
