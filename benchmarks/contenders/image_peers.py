@@ -38,7 +38,7 @@ def plain_loop(task: Task) -> Run:
                 (jnp.fft.rfft2(old - TAU * transpose(field)[0]) + target) / gains, shape
             )
             field += gradient(2 * x - old) / (8 * TAU)
-            return x, field / jnp.maximum(1, jnp.sqrt(field[0] ** 2 + field[1] ** 2) / lam)
+            return x, field / jnp.maximum(1, jnp.sqrt(field[0] ** 2 + field[1] ** 2) / lam)[None]
 
         return jax.lax.fori_loop(0, steps, step, (y, jnp.zeros((2, *shape), y.dtype)))[0]
 

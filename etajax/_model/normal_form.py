@@ -123,21 +123,20 @@ class Model(Node):
         return model._without_pedestal()
 
     def _without_pedestal(self) -> Self:
-        """The model of x less a constant, if that is most of the data and no term sees it.
+        """The model of x less a constant, if that is most of the data and the term is on a graph.
 
-        Solvers and certificates then have all their digits for what is left.
+        Solvers and certificates then have all their digits for what is left. Equal neighbours stay
+        equal when the constant is added back, as the zeros of higher differences would not.
         """
-        if not (self.linear and self.fit._translation and self.bare and self.pieces):
+        if not (self.linear and self.fit._translation and self.bare and self.graph is not None):
             return self
         if self.fit.intercept or self.layout.complex_leaves or self.fit.X._complex:
             return self
-        loss, ones = self.fit, jnp.ones_like(self.origin)
-        flat = loss.X(ones)
+        loss, flat = self.fit, self.fit.X(jnp.ones_like(self.origin))
         weighted = loss.weights * flat
         level = divide(inner(weighted, loss.y), inner(weighted, flat))
         rest, whole = (inner(loss.weights * y, y) for y in (loss.y - level * flat, loss.y))
-        unseen = jnp.stack([~piece.operator(ones).any() for piece in self.pieces]).all()
-        level = lax.stop_gradient(jnp.where(unseen & (rest < _PEDESTAL * whole), level, 0))
+        level = lax.stop_gradient(jnp.where(rest < _PEDESTAL * whole, level, 0))
         loss = loss.replace(y=loss.y - level * flat)
         size = lax.stop_gradient(jnp.abs(loss._size(jnp.zeros_like(flat))))
         return self.replace(loss=loss, layout=self.layout.replace(level=level), size=size)

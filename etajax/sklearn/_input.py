@@ -20,7 +20,7 @@ def refuse_masks(**arrays: Any) -> None:
 def _by_row(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """One number for all rows, for each row, or for each entry of an array of `shape`."""
     refuse_masks(**{name: value})
-    value = np.full(shape[0], value) if np.ndim(value) == 0 else value
+    value = np.full(shape[0], value) if np.asarray(value).ndim == 0 else value
     value = check_array(value, ensure_2d=False, dtype=np.float64, input_name=name)
     if value.shape not in (shape, shape[:1], (shape[0], 1)):
         outputs = f", and the model {shape[1]} outputs" if len(shape) > 1 else ""
