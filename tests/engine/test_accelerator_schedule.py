@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import Lasso, LassoCV, lasso_path
 from sklearn.model_selection import KFold
 
@@ -135,10 +136,12 @@ def test_what_outgrows_the_working_sets_is_solved_all_the_same(monkeypatch):
     assert_allclose(ex.path(lasso(X, y), lams).x, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("stored", [True, False], ids=["a narrow matrix", "a function"])
+@pytest.mark.parametrize(
+    "stored", [True, False], ids=["a narrow matrix", "an operator on the host"]
+)
 def test_lassos_that_take_no_working_set(stored):
     X, y = design(10, 220, 200)
-    held = X if stored else ex.operators.Linear(lambda x: X @ x, (200,))
+    held = X if stored else ex.operators.as_operator(aslinearoperator(X))
     solution = ex.solve(lasso(held, y, 0.05), S.EtaNewton())
     assert_allclose(solution.x, reference(X, y, 0.05), atol=1e-5)
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from etajax import constraints as C
 from etajax import operators as ops
 from etajax import penalties as P
 from tests import catalogue as data
 from tests.checks import assert_allclose
+from tests.sets import SETS
 
 pytestmark = pytest.mark.fast
 
@@ -39,20 +39,6 @@ CONVEX = [
     (P.Lp(0.8, 1.5), lambda x: 0.8 * cp.sum(cp.abs(x) ** 1.5)),
     (P.Nuclear(3.0), lambda x: 3 * cp.normNuc(x)),
     (P.Schatten(0.8, 2), lambda x: 0.8 * cp.sum_squares(x)),
-]
-SETS = [
-    (C.NonNegative(), lambda x: [x >= 0]),
-    (C.Box(-weights, 0.5), lambda x: [x >= -weights[:, None], x <= 0.5]),
-    (C.Simplex(2.0), lambda x: [x >= 0, cp.sum(x) == 2]),
-    (C.L1Ball(3.0), lambda x: [l1(x) <= 3]),
-    (C.L2Ball(3.0), lambda x: [cp.norm(x, "fro") <= 3]),
-    (C.L2Ball(1.0, b[0]), lambda x: [cp.norm(x - b[:1], "fro") <= 1]),
-    (C.L2Ball(2.0, axis=1), lambda x: [cp.norm(x, axis=1) <= 2]),
-    (C.L1Ball(2.0, axis=0), lambda x: [cp.sum(cp.abs(x), axis=0) <= 2]),
-    (C.Simplex(axis=-1), lambda x: [x >= 0, cp.sum(x, axis=1) == 1]),
-    (C.NonNegative() & C.L2Ball(2.0), lambda x: [x >= 0, cp.norm(x, "fro") <= 2]),
-    (C.NuclearBall(3.0), lambda x: [cp.normNuc(x) <= 3]),
-    (C.Affine(np.r_[A, A], np.r_[b, b]), lambda x: [A @ x == b]),
 ]
 CONCAVE = [
     (P.Lp(0.8, 0.5), lambda m: 0.8 * m**0.5),
