@@ -17,7 +17,6 @@ pytestmark = pytest.mark.fast
 rng = np.random.default_rng(0)
 V = rng.standard_normal((6, 3)) * 1.5
 weights = rng.uniform(0.5, 2, 6)
-A, b = rng.standard_normal((2, 6)), rng.standard_normal((2, 3))
 
 
 def pairs(x):
