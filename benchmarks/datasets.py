@@ -75,7 +75,7 @@ def autoregressive(n: int, p: int, support: int) -> tuple[np.ndarray, np.ndarray
     innovations = rng.standard_normal((n, p))
     innovations[:, 1:] *= np.sqrt(1 - rho**2)
     X = signal.lfilter([1.0], [1.0, -rho], innovations, axis=1)
-    return X, _target(rng, X, support)
+    return X, sparse_target(rng, X, support)
 
 
 def sparse_design(n: int, p: int, nonzeros: int) -> tuple[sparse.csc_matrix, np.ndarray]:
@@ -88,7 +88,7 @@ def sparse_design(n: int, p: int, nonzeros: int) -> tuple[sparse.csc_matrix, np.
     entries = rng.uniform(0.5, 1.5, nonzeros)
     X = sparse.csc_matrix((entries, (np.concatenate(rows), np.concatenate(columns))), shape=(n, p))
     X = scale_columns(X)
-    return X, _target(rng, X, 200) + 1.0
+    return X, sparse_target(rng, X, 200) + 1.0
 
 
 def documents(n: int, p: int) -> tuple[sparse.csc_matrix, np.ndarray]:
@@ -97,7 +97,7 @@ def documents(n: int, p: int) -> tuple[sparse.csc_matrix, np.ndarray]:
     places = np.arange(n).repeat(60), rng.choice(p, 60 * n, p=chances / chances.sum())
     X = sparse.csc_matrix((np.ones(60 * n), places), shape=(n, p))
     X = X[:, np.diff(X.indptr) > 0]
-    return X, _target(rng, X[:, :2000], 200)
+    return X, sparse_target(rng, X[:, :2000], 200)
 
 
 def scale_columns(X: sparse.csc_matrix) -> sparse.csc_matrix:
@@ -108,7 +108,7 @@ def scale_columns(X: sparse.csc_matrix) -> sparse.csc_matrix:
     return scaled
 
 
-def _target(rng: np.random.Generator, X: np.ndarray, support: int) -> np.ndarray:
+def sparse_target(rng: np.random.Generator, X: np.ndarray, support: int) -> np.ndarray:
     """A sparse linear signal whose norm is three times that of the noise."""
     n, p = X.shape
     w = np.zeros(p)
@@ -128,7 +128,7 @@ def _stand_in(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(0), rng.standard_normal(n // 100 + 1).repeat(100)[:n] + rng.normal(size=n)
     if name == "basehock":
         X = rng.poisson(0.014, (n, p)).astype(float)
-        return X, _target(rng, X, 200)
+        return X, sparse_target(rng, X, 200)
     if name == "jester5k":
         ratings = rng.standard_normal((n, 10)) @ rng.standard_normal((10, p))
         return rng.random((n, p)) < 0.73, ratings + 3 * rng.standard_normal((n, p))

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from benchmarks.device import report
+from benchmarks.device.measure import Turn
 from benchmarks.device.parts import ROWS, Row
 from benchmarks.device.turns import run_part
 from benchmarks.device.workload import TOL, Workload
@@ -65,11 +66,11 @@ def test_a_crash_a_hang_or_a_wrong_answer_costs_only_its_row(tmp_path):
     rows = [
         Row(name, Doubling(n), Doubling(n)) for name, n in zip(names, [0, 1, 3, 2], strict=True)
     ]
-    run_part(rows, 60, 4, functools.partial(report.record, tmp_path))
+    run_part(rows, Turn(30), 4, functools.partial(report.record, tmp_path))
     results = report.read(tmp_path)
     assert [report.fault(row, results[row.name]) for row in rows] == [
         "exit status 9 while compiling",
-        "out of time in its turn",
+        "out of time while being judged",
         "wrong, with an error of 1.0e+00",
         None,
     ]

@@ -2,12 +2,14 @@
 
 import argparse
 import functools
+import itertools
 import os
 from pathlib import Path
 
 import jax
 
 from benchmarks.device import no_device, report
+from benchmarks.device.measure import Turn
 from benchmarks.device.parts import PARTS, ROWS
 from benchmarks.device.turns import run_part
 
@@ -23,6 +25,9 @@ def parse() -> argparse.Namespace:
     add("--out", type=Path, help="default: build/device, or build/rehearsal")
     add("--limit", type=float, default=450.0, help="seconds for a part (default: %(default)s)")
     add("--jobs", type=int, default=os.cpu_count(), help="rows that compile side by side")
+    add("--together", action="store_true", help="as one part, whose rows all compile at once")
+    add("--profile", action="store_true", help="list each row's dearest kernels in results.json")
+    add("--no-scikit-learn", action="store_true", help="leave out the times on the host")
     mode("--rehearse", action="store_true", help="run the same programs on a CPU, on small sizes")
     mode("--compile-only", action="store_true", help="compile for an A100, which needs no device")
     args = parser.parse_args()
@@ -47,14 +52,15 @@ def main() -> None:
         raise SystemExit('JAX sees no GPU. Install "jax[cuda13]", or pass --rehearse.')
 
     args.out.mkdir(parents=True, exist_ok=True)
-    pending = set(chosen)
+    pending, parts = set(chosen), []
     for part in [name for name in args.names if name in PARTS] + list(PARTS):
-        rows = [row for row in PARTS[part] if row.name in pending]
-        pending -= {row.name for row in rows}
-        if rows:
-            print(f"{part}: {', '.join(row.name for row in rows)}", flush=True)
-            rows = [row.rehearsed() if args.rehearse else row for row in rows]
-            run_part(rows, args.limit, args.jobs, functools.partial(report.record, args.out))
+        parts.append([row for row in PARTS[part] if row.name in pending])
+        pending -= {row.name for row in parts[-1]}
+    whole = Turn(args.limit, args.profile, not args.no_scikit_learn)
+    for rows in filter(None, [list(itertools.chain(*parts))] if args.together else parts):
+        print(", ".join(row.name for row in rows), flush=True)
+        rows = [row.rehearsed() if args.rehearse else row for row in rows]
+        run_part(rows, whole, args.jobs, functools.partial(report.record, args.out))
 
     results = report.read(args.out)
     print(f"\n{report.tables(results)}\nWrote results.md and results.json in {args.out}")

@@ -13,7 +13,8 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression, lasso_path
 
 import etajax as ex
-from benchmarks import judges, problems
+from benchmarks import judges
+from benchmarks.device import data
 from benchmarks.device.fista import fista
 from benchmarks.device.workload import TOL, Shapes, Workload, rounded, suboptimality
 from benchmarks.problems import PATH_LENGTH
@@ -27,11 +28,11 @@ class LassoPath(Workload):
     title = "Lasso path, {n:,} × {p:,}"
     logistic: ClassVar[bool] = False
     group_size: ClassVar[int] = 1
+    needs_a_second = True
 
     @cached_property
     def task(self) -> Task:
-        kind = {"logistic": self.logistic, "group_size": self.group_size}
-        return problems.path(f"{self.n}x{self.p}", None, dtype="float32", **kind)
+        return data.path(self.n, self.p, self.logistic, self.group_size)
 
     def tasks(self) -> Iterator[Task]:
         yield self.task
@@ -181,7 +182,7 @@ class Lassos(LassoPath):
 
     @cached_property
     def task(self) -> Task:
-        X, Y = targets(self.n, self.p, self.lanes)
+        X, Y = data.targets(self.n, self.p, self.lanes)
         lam = np.median(np.abs(Y @ X).max(1)) / self.n / 10
         return Task("coding", X, Y, rounded([lam]), dtype="float32")
 
@@ -200,11 +201,3 @@ class Lassos(LassoPath):
             return x[None], converged
 
         return batch
-
-
-def targets(n: int, p: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
-    """A design, and for each lane a target that is a noisy sum of n/25 of its columns."""
-    X, rng = problems.path(f"{n}x{p}", None, dtype="float32").X, np.random.default_rng(1)
-    size = max(n // 25, 1)
-    clean = [X[:, rng.choice(p, size)] @ rng.choice([-1, 1], size) for _ in range(lanes)]
-    return X, rounded(np.array(clean) / size**0.5 + rng.standard_normal((lanes, n)) / 3)

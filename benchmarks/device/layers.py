@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 import etajax as ex
 from benchmarks import judges, objectives, problems, references
-from benchmarks.device.fits import targets
+from benchmarks.device.data import targets
 from benchmarks.device.workload import Shapes, Workload, rounded
 from benchmarks.task import Task
 

@@ -1,25 +1,36 @@
 """One row, in a process of its own. It reports each figure as soon as it has it."""
 
 import functools
+import os
 import statistics
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from benchmarks.device import kernels
 from benchmarks.device.parts import FLOAT64, Row, memory
 from benchmarks.device.workload import TOL, Workload
-from benchmarks.search import MAX_REPEATS, MIN_REPEATS, TIMING_BUDGET
+from benchmarks.search import MAX_REPEATS, TIMING_BUDGET
 
-# The shares of a row's seconds for the warm runs of one contender, and for scikit-learn's solves.
-WARM_SHARE, HOST_SHARE = 0.1, 0.25
+SLOW, HOST_SHARE = 3.0, 0.1  # seconds; and the share of a row's for scikit-learn's solves
+TIMED = "timed"  # the report that ends a turn
+
+
+class Turn(NamedTuple):
+    """What a row may take, and what it is to measure beside the programs' times."""
+
+    seconds: float
+    profile: bool = False
+    scikit_learn: bool = True
 
 
 def measure(row: Row, parent: Connection) -> None:
-    """Prepare and compile, say so, and wait for the seconds of this row's turn."""
+    """Prepare and compile, say so, and wait for this row's turn. Judge after it."""
     jax.config.update("jax_enable_x64", row.setting == FLOAT64)
     workload, programs = row.workload, {}
     contenders = {"etajax": workload.etajax, "fista": workload.fista()}
@@ -29,26 +40,46 @@ def measure(row: Row, parent: Connection) -> None:
     arrays = [np.ascontiguousarray(a, row.dtype) for a in workload.arrays()]
     parent.send({"device": f"{jax.devices()[0].device_kind}, JAX {jax.__version__}"})
 
-    seconds = parent.recv()
+    turn = parent.recv()
     arrays = jax.block_until_ready(jax.device_put(arrays))
 
     def run(name: str, tol: float = TOL) -> Any:
         return jax.block_until_ready(programs[name][1](np.asarray(tol, row.dtype), *arrays))
 
-    proposer = ("fista", TOL) if "fista" in programs else ("etajax", TOL / 100)
-    second = functools.cache(lambda: _in_float64(run(*proposer)[0]))
+    answers, figures = {}, {}
     for name in ["etajax"] if row.setting else programs:
         compiling, program = programs[name]
         first, (answer, converged) = _timed(functools.partial(run, name))
-        figures = {"first_call": compiling + first, "memory": sum(memory(program))}
-        figures["converged"] = float(np.mean(np.asarray(converged)))
-        figures["error"] = workload.error(_in_float64(answer), second)
-        figures["right"] = bool(figures["error"] <= workload.threshold)
-        parent.send({name: figures})
-        figures["warm"] = _warm_time(functools.partial(run, name), WARM_SHARE * seconds)
-        parent.send({name: figures})
-    if not row.setting:
-        parent.send(_on_the_host(workload, HOST_SHARE * seconds))
+        answers[name] = jax.device_get(answer)
+        figures[name] = {
+            "first_call": compiling + first,
+            "memory": sum(memory(program)),
+            "converged": float(np.mean(np.asarray(converged))),
+            "warm": first,  # a slow run is as good as warm
+        }
+        parent.send(figures)
+        if first < SLOW:
+            figures[name]["warm"] = _warm_time(functools.partial(run, name))
+            parent.send(figures)
+    if turn.profile:
+        parent.send({"kernels": kernels.profile(functools.partial(run, "etajax"))})
+    if turn.scikit_learn and not row.setting:
+        parent.send(_on_the_host(workload, HOST_SHARE * turn.seconds))
+    second = answers.get("fista")
+    if second is None and workload.needs_a_second:
+        second = jax.device_get(
+            (run("fista") if "fista" in programs else run("etajax", TOL / 100))[0]
+        )
+    workload.prepare_judge()
+    parent.send({TIMED: True})
+
+    # The device goes to the next row meanwhile, and so do most cores.
+    os.nice(19)
+    threadpool_limits(max((os.cpu_count() or 1) // 4, 1))
+    for name, answer in answers.items():
+        error = workload.error(_in_float64(answer), lambda: _in_float64(second))
+        figures[name] |= {"error": error, "right": bool(error <= workload.threshold)}
+        parent.send(figures)
 
 
 def _timed(fun: Callable[[], Any]) -> tuple[float, Any]:
@@ -61,11 +92,9 @@ def _in_float64(answer: Any) -> Any:
     return jax.tree.map(lambda a: np.asarray(a, float), answer)
 
 
-def _warm_time(run: Callable[[], Any], limit: float) -> float:
-    times = [_timed(run)[0]]
-    while sum(times) < limit and len(times) < MAX_REPEATS:
-        if len(times) >= MIN_REPEATS and sum(times) >= TIMING_BUDGET:
-            break
+def _warm_time(run: Callable[[], Any]) -> float:
+    times: list[float] = []
+    while sum(times) < TIMING_BUDGET and len(times) < MAX_REPEATS:
         times.append(_timed(run)[0])
     return statistics.median(times)
 

@@ -24,8 +24,8 @@ def record(out: Path, name: str, result: Result) -> None:
 
 def fault(row: Row, result: Result) -> str | None:
     """Why the row fails the command. A setting that gives no answer is a finding, not a fault."""
-    if (ours := result.get("etajax")) is None:
-        return None if row.setting else result["failure"]
+    if "right" not in (ours := result.get("etajax", {})):
+        return None if row.setting else result.get("failure", "not judged")
     if not ours["right"]:
         return f"wrong, with an error of {ours['error']:.1e}"
     if ours["converged"] < 1:
@@ -79,5 +79,5 @@ def _peer(peer: Result, ours: Result, aim: float | None) -> str:
     notes += (
         [f"from {100 * peer['share']:.2g} % of the solves"] if peer.get("share", 1) < 0.999 else []
     )
-    notes += [] if peer["right"] else [f"only to a gap of {peer['error']:.0e}"]
+    notes += [] if peer.get("right", True) else [f"only to a gap of {peer['error']:.0e}"]
     return f"{peer['warm']:.3g} s, {ratio}" + (f" ({'; '.join(notes)})" if notes else "")

@@ -36,13 +36,19 @@ class Deblurring(Workload):
         solution = ex.solve(ex.Problem(loss, ex.penalties.TotalVariation(lam, True)), tol=tol)
         return solution.x, solution.converged
 
+    @cached_property
+    def best(self) -> np.ndarray:
+        return np.asarray(plain_loop(self.task.cast())(1 / REFERENCE_STEPS), float)
+
+    def prepare_judge(self) -> None:
+        _ = self.best
+
     def error(self, answer: Any, second: Callable[[], Any]) -> float:
-        best = np.asarray(plain_loop(self.task.cast())(1 / REFERENCE_STEPS), float)
-        return judges.errors(self.task, answer, best)[judges.NEAR_OPTIMAL]
+        return judges.errors(self.task, answer, self.best)[judges.NEAR_OPTIMAL]
 
 
 class Completion(Workload):
-    title = "Completion, {n:,} × {p:,}"
+    title, needs_a_second = "Completion, {n:,} × {p:,}", True
 
     @cached_property
     def task(self) -> Task:

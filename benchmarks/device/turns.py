@@ -2,14 +2,16 @@
 
 import multiprocessing
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from threading import Lock
 from typing import Any
 
-from benchmarks.device.measure import measure
+from benchmarks.device.measure import TIMED, Turn, measure
 from benchmarks.device.parts import Row
 
-PREPARING = 0.6  # of a part's time, at most
+PREPARING, TIMING = 0.5, 0.9  # the shares of the time by which these have ended
+Record = Callable[[str, dict[str, Any]], None]
 
 
 class Worker:
@@ -41,24 +43,39 @@ class Worker:
             return False
         return True
 
-    def turn(self, seconds: float) -> Iterator[dict[str, Any]]:
-        """The result so far, after each report and at the end."""
-        deadline = time.monotonic() + seconds
+    def take(self, turn: Turn, record: Record) -> None:
+        """Record each report, until the row has been timed."""
+        deadline = time.monotonic() + turn.seconds
         if self.ready and self.process.is_alive():
-            self.pipe.send(seconds)
-        while self.ready and self.heard(deadline, "in its turn"):
-            yield self.result
-        yield self.result
+            self.pipe.send(turn)
+        while self.ready and TIMED not in self.result:
+            record(self.row.name, self.result)
+            self.ready = self.heard(deadline, "in its turn")
+        record(self.row.name, self.result)
+
+    def await_verdict(self, deadline: float, record: Record) -> None:
+        while self.ready:
+            self.ready = self.heard(deadline, "while being judged")
+            record(self.row.name, self.result)
 
 
-def run_part(
-    rows: list[Row], limit: float, jobs: int, record: Callable[[str, dict[str, Any]], None]
-) -> None:
-    """Measure the rows within `limit` seconds. What one leaves of its time goes to the others."""
-    start = time.monotonic()
+def run_part(rows: list[Row], whole: Turn, jobs: int, record: Record) -> None:
+    """Measure the rows in the time of `whole`. What one leaves of its share goes to the others."""
+    start, limit, lock = time.monotonic(), whole.seconds, Lock()
+
+    def locked(name: str, result: dict[str, Any]) -> None:
+        with lock:
+            record(name, result)
+
     with ThreadPoolExecutor(jobs) as pool:
         workers = list(pool.map(lambda row: Worker(row, start + PREPARING * limit), rows))
-    for i, worker in enumerate(workers):
-        waiting = max(sum(other.ready for other in workers[i:]), 1)
-        for result in worker.turn((start + limit - time.monotonic()) / waiting):
-            record(worker.row.name, result)
+    with ThreadPoolExecutor(len(rows)) as pool:
+        verdicts = []
+        for i, worker in enumerate(workers):
+            # Most rows take far less than their share, so one may take three times as much.
+            shares = max(sum(other.ready for other in workers[i:]) + 2, 3) / 3
+            seconds = (start + TIMING * limit - time.monotonic()) / shares
+            worker.take(whole._replace(seconds=seconds), locked)
+            verdicts.append(pool.submit(worker.await_verdict, start + limit, locked))
+        for verdict in verdicts:
+            verdict.result()

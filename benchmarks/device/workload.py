@@ -28,6 +28,9 @@ class Workload(abc.ABC):
     #: The error beyond which an answer is wrong: its own, and as much in what it is compared with.
     threshold: ClassVar[float] = 2 * TOL
 
+    #: Whether `error` may ask for a second answer.
+    needs_a_second: ClassVar[bool] = False
+
     def __str__(self) -> str:
         return self.title.format(**vars(self))
 
@@ -46,6 +49,9 @@ class Workload(abc.ABC):
     @abc.abstractmethod
     def error(self, answer: Any, second: Callable[[], Any]) -> float:
         """The worst error of an answer in float64. `second()` gives another solve's answer."""
+
+    def prepare_judge(self) -> None:  # noqa: B027
+        """Do whatever `error` needs the device for."""
 
     def fista(self) -> Callable[..., tuple[Any, Any]] | None:
         """A function like `etajax`, if plain batched FISTA applies."""
