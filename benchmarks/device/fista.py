@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import entr
 
-BLOCK, MAX_BLOCKS, POWER_STEPS = 20, 1000, 30  # the gap is tested after each block of steps
+# The gap is tested after each block of steps. A lane that float32 stalls must not run on for long.
+BLOCK, MAX_BLOCKS, POWER_STEPS = 20, 100, 30
 
 
 @jax.default_matmul_precision("highest")

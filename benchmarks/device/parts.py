@@ -9,9 +9,10 @@ from benchmarks.device.fits import Bootstraps, Folds, GroupPath, LassoPath, Lass
 from benchmarks.device.layers import LassoSlopes, Programs
 from benchmarks.device.signals import Completion, Deblurring, Trend
 from benchmarks.device.workload import Workload
+from etajax._api.programs import GPU_OPTIONS
 from etajax._core.platforms import programs_for
 
-CPU_SCHEDULE, FLOAT64, GRAPHS = "cpu-schedule", "float64", "graphs"
+CPU_SCHEDULE, FLOAT64, GRAPHS, AUTOTUNED = "cpu-schedule", "float64", "graphs", "autotuned"
 # XLA's default list of what a CUDA graph may capture, with loops added.
 _CAPTURED = "CONDITIONAL,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,FUSION,WHILE"
 _GRAPH_OPTIONS = {"xla_gpu_enable_command_buffer": _CAPTURED, "xla_gpu_graph_min_graph_size": 1}
@@ -38,13 +39,17 @@ class Row:
     def rehearsed(self) -> "Row":
         return replace(self, workload=self.small)
 
-    def compiled(self, fun: Any, sharding: Any = None) -> Any:
-        """A function of the tolerance and the arrays, compiled with the row's setting."""
+    def compiled(self, fun: Any, sharding: Any = None, autotuned: bool = False) -> Any:
+        """A function of the tolerance and the arrays, compiled with the row's setting.
+
+        Unless it is `autotuned`, it has the options that etajax gives to a call outside `jit`.
+        """
         shapes = (), *self.workload.shapes()
         args = [jax.ShapeDtypeStruct(shape, self.dtype, sharding=sharding) for shape in shapes]
         with programs_for(cpu=self.setting == CPU_SCHEDULE):
             lowered = jax.jit(fun).lower(*args)
-        return lowered.compile(_GRAPH_OPTIONS if self.setting == GRAPHS else None)
+        options = {} if autotuned or self.setting == AUTOTUNED else GPU_OPTIONS
+        return lowered.compile(options | (_GRAPH_OPTIONS if self.setting == GRAPHS else {}))
 
 
 def memory(compiled: Any) -> tuple[int, int]:
@@ -87,5 +92,6 @@ PARTS = {
         Row("completion", Completion(4000, 1000), Completion(60, 40)),
         Row("trend", Trend(1_000_000), Trend(1000)),
     ],
+    "autotuning": _under(_PATH, AUTOTUNED),
 }
 ROWS = {row.name: row for rows in PARTS.values() for row in rows}

@@ -19,6 +19,8 @@ from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
 
 _QUICK_ENTRIES = 2**20  # of data; beyond, the slower compiler's kernels are a quarter faster
+#: By default XLA compiles and times dozens of kernels for each product and each sum in a program.
+GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
@@ -56,10 +58,12 @@ def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
 
 
 def _quick_options(problem: Problem) -> dict[str, Any] | None:
-    """Options that halve the compile time on a CPU, in the one version of jaxlib that needs them.
+    """Options that cut the compile time: on a GPU, and on a CPU with the jaxlib that needs them.
 
     Only an outermost `jit` takes options. They change the order of sums, and nothing else.
     """
+    if jax.default_backend() == "gpu":
+        return GPU_OPTIONS
     if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
         return None
     if sum(getattr(a, "size", 1) for a in jax.tree.leaves(problem)) > _QUICK_ENTRIES:
