@@ -166,6 +166,10 @@ class Operator(Node):
         """The chosen columns of an operator on vectors, as the *rows* of a dense matrix."""
         return self(jax.nn.one_hot(index, self.in_shape[0], dtype=dtype, axis=0)).T
 
+    def _rough(self) -> "Operator":
+        """The operator to two or three digits, if an accelerator is the faster for that."""
+        return self
+
     def _tamed(self, seen: Array) -> "Operator":
         """The operator with nothing wild in the rows that are not `seen`: see `tamed`."""
         return self

@@ -54,7 +54,7 @@ class Dense(Operator):
         return Dense(self.matrix / sizes[None])
 
     def __call__(self, x: Array) -> Array:
-        return matmul(self.matrix, x)
+        return self._product(self.matrix, x)
 
     def adjoint(self, y: Array) -> Array:
         (n, p), parts = self.matrix.shape, 1
@@ -63,9 +63,14 @@ class Dense(Operator):
             parts = max(k for k in range(1, _MAX_PARTS + 1) if n % k == 0)
         if parts > 1:
             blocks = self.matrix.reshape(parts, -1, p), y.reshape(parts, -1, *y.shape[1:])
-            return jax.vmap(lambda block, y: Dense(block).adjoint(y))(*blocks).sum(0)
+            return jax.vmap(lambda block, y: self.replace(matrix=block).adjoint(y))(*blocks).sum(0)
         # With the matrix on the right, no backend transposes it.
-        return jnp.moveaxis(matmul(jnp.moveaxis(y, 0, -1), self.matrix.conj()), -1, 0)
+        return jnp.moveaxis(self._product(jnp.moveaxis(y, 0, -1), self.matrix.conj()), -1, 0)
+
+    _product = staticmethod(matmul)
+
+    def _rough(self) -> Operator:
+        return InHalfPrecision(self.matrix.astype(jnp.bfloat16))
 
     def _columns(self, index: Array, dtype: Any) -> Array:
         return self.matrix[:, index].T
@@ -97,6 +102,19 @@ class Dense(Operator):
         return matmul(halves.astype(folded.dtype), folded).sum(0) + jnp.sum(
             self.matrix[whole:] ** 2, 0
         )
+
+
+class InHalfPrecision(Dense):
+    """A matrix in bfloat16. Its products round their operand too, and add up in float32."""
+
+    def __post_init__(self) -> None:
+        pass
+
+    @staticmethod
+    def _product(a: Array, b: Array) -> Array:
+        dtype = b.dtype if a.dtype == jnp.bfloat16 else a.dtype
+        halves = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
+        return jnp.tensordot(*halves, 1, preferred_element_type=jnp.float32).astype(dtype)
 
 
 class InParts(Operator):

@@ -182,6 +182,9 @@ class WithIntercept(Operator):
         assert self.mean is not None
         return self.replace(X=self.X._only(kept[:-1]), mean=jnp.where(kept[:-1], self.mean, 0))
 
+    def _rough(self) -> Operator:
+        return self.replace(X=self.X._rough())
+
     def __call__(self, v: Array) -> Array:
         x, offset = v[:-1], self.height * v[-1:]
         if self.mean is not None:

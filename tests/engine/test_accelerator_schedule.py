@@ -14,7 +14,7 @@ from etajax import penalties as P
 from etajax import solvers as S
 from etajax._core import chunks
 from etajax.operators import _base
-from etajax.solvers._eta_newton import at_once
+from etajax.solvers._eta_newton import at_once, screening
 from tests.catalogue import CASES, assert_solves, minimise
 from tests.checks import assert_allclose, assert_array_equal
 from tests.oracles import assert_differentiable, error, reference, slope_of
@@ -130,7 +130,7 @@ def test_a_batch_in_chunks_keeps_its_bad_lane_apart(monkeypatch):
 
 def test_what_outgrows_the_working_sets_is_solved_all_the_same(monkeypatch):
     monkeypatch.setattr(at_once, "_capacities", lambda model: [4])
-    monkeypatch.setattr(at_once, "_BLOCK", 1)
+    monkeypatch.setattr(screening, "BLOCK", 1)
     (X, y), lams = design(10, 33, 340), np.array([1.0, 0.1, 0.01])
     expected = lasso_path(X, y, alphas=lams, tol=1e-13, max_iter=10**6)[1].T
     assert_allclose(ex.path(lasso(X, y), lams).x, expected, atol=1e-6)

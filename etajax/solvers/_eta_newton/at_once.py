@@ -1,8 +1,8 @@
 """`EtaNewton`'s schedule for accelerators: every strength at once, in a few large steps.
 
-A round screens each strength by a few blocks of FISTA's steps, for each of which the host waits.
-Each strength then takes its best features as a working set, and the primal-dual η method solves
-them all side by side. Its step count does not depend on the support. One round mostly suffices.
+A round screens each strength by first-order steps, which solve a well-conditioned problem outright.
+Each strength that is left takes its best features as a working set, and the primal-dual η method
+solves them all side by side. Its step count depends on neither the support nor the conditioning.
 """
 
 import functools
@@ -14,25 +14,22 @@ from jax import Array
 
 from etajax._core.arrays import column, epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
-from etajax._core.control import fori_loop, when, while_loop
+from etajax._core.control import when, while_loop
 from etajax._core.pytree import select, static
 from etajax._core.term import Can
 from etajax._engine.schedule import Handover, Round, Schedule, widest_window
-from etajax._model.certificate import Certificate, certify
-from etajax._model.gap import Effort
+from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
-from etajax._model.stationarity import Reference
-from etajax._model.units import column_units, may_rescale, solver_units
 from etajax.solvers._eta_newton.dual import leaves_none_free, refined_slope
+from etajax.solvers._eta_newton.screening import BLOCK, Screened, screened
 from etajax.solvers._eta_newton.windows import Windows, aim
 from etajax.solvers._eta_newton.working_sets import MAX_COLUMNS, Stage, scores
 from etajax.solvers._interior_point.descent import Goal
 from etajax.solvers._interior_point.rounds import MAX_SETBACKS
 from etajax.solvers._interior_point.solver import solved_without_waits
-from etajax.solvers._proximal.fista import FISTA
 
-# FISTA's steps in a block; the most blocks; and the steps for each that one of Newton's costs.
-_BLOCK, _MAX_BLOCKS, _SCREENING_PER_COST = 32, 12, 4
+# The fewest and the most blocks of screening; and its steps for each that one of Newton's costs.
+_MIN_BLOCKS, _MAX_BLOCKS, _SCREENING_PER_COST = 8, 48, 200
 # The working sets. The usual one has room for the largest support of a Lasso, and no fewer rows
 # than an accelerator takes in the time of a kernel's launch. The largest is for what that misses.
 _SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
@@ -109,14 +106,20 @@ class AllAtOnce(Handover):
         budgets = round_.budgets - old.steps + known
         live = round_.live & ~old.done & (budgets > 0)
         sizes = _capacities(model)
-        blocks = jnp.where((old.steps == 0) | (not sizes), _screening_blocks(model), 1)
-        screen = jax.vmap(functools.partial(_screened, model, tol))
-        x, seen = screen(jnp.where(live, blocks, 0), strengths, old.x)
-        slope = jax.vmap(lambda x: model.fit._gradient(model.fit.X(x)))(x)
+        fresh, roomy = old.steps == 0, _is_roomy(model)
+        blocks = jnp.where(live, jnp.where(fresh | (not roomy), _screening_blocks(model), 1), 0)
+        X = model.fit.X._rough()
+
+        def screen(t: Array, x: Array, blocks: Array) -> Screened:
+            return screened(model.scaled(t), X, x, tol, blocks)
+
+        x, _, slope, seen = jax.vmap(screen)(strengths, old.x, blocks)
         new = _Lanes(x, slope, old.steps + 1, old.done)
 
-        wanted = live & ((seen.error > tol) | self.identify)
+        # Where only a repair of the dual is wanting, the loop's certificate has the first try.
+        wanted = live & ((seen.progress > tol) | ~fresh | self.identify)
         crowded = jnp.any(wanted & jax.vmap(_crowds)(x))
+        wanted &= roomy | ~crowded
         level = crowded.astype(jnp.int32) + state.setbacks
         for i, size in enumerate(sizes):
             entries = 4 * size * len(model.fit.y) + 4 * _system(model, size) ** 2
@@ -154,42 +157,23 @@ class AllAtOnce(Handover):
         return _State(lanes, error, jnp.where(advanced, 0, state.setbacks + 1))
 
 
-def _screened(
-    model: Model, tol: Array, blocks: Array, t: Array, x: Array
-) -> tuple[Array, Certificate]:
-    """The point after so many blocks of FISTA's steps, and its certificate.
-
-    It ends sooner if the smallest working set has room for the support.
-    """
-    units = solver_units(model, column_units(model)) if may_rescale(model) else None
-    model, solver = model.scaled(t), FISTA()
-    seen, scale = model.rescaled(units), 1 if units is None else units
-    small = _SMALLEST in _capacities(model)
-
-    def block(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        return fori_loop(_BLOCK, lambda _, s: solver.step(seen, s), carry[0]), carry[1] + 1
-
-    def unfinished(carry: tuple[Any, Array]) -> Array:
-        return (carry[1] < blocks) & ((carry[1] == 0) | _crowds(carry[0].at.x) | (not small))
-
-    first = solver.init(seen, Point(x / scale)), jnp.int32(0)
-    x = scale * while_loop(unfinished, block, first)[0].at.x
-    return x, certify(
-        model, Point(x), Reference.of(model, model.origin), tol, Effort(repairs=False)
-    )
-
-
 def _crowds(x: Array) -> Array:
     """Whether the support is too large for the smallest working set."""
     return (x != 0).reshape(len(x), -1).any(1).sum() > int(_SMALLEST / _ROOM)
 
 
+def _is_roomy(model: Model) -> bool:
+    """Whether some working set has room for more than a small support."""
+    return any(size > _SMALLEST or size == len(model.origin) for size in _capacities(model))
+
+
 def _screening_blocks(model: Model) -> int:
-    """One, and more if Newton's steps are dear beside a gradient."""
-    if not (sizes := _capacities(model)[:2]):
+    """About as many as take the time of a solve on a working set."""
+    if not _is_roomy(model):
         return _MAX_BLOCKS
-    gradients = _system(model, sizes[-1]) * sizes[-1] / (2 * model.origin.size)
-    return min(1 + round(_SCREENING_PER_COST * gradients / _BLOCK), _MAX_BLOCKS)
+    size = _capacities(model)[:2][-1]
+    gradients = _system(model, size) * size / (2 * model.origin.size)
+    return min(_MIN_BLOCKS + round(_SCREENING_PER_COST * gradients / BLOCK), _MAX_BLOCKS)
 
 
 def _capacities(model: Model) -> list[int]:
@@ -251,7 +235,9 @@ def _on_working_sets(
     def unfinished(last: _Pass) -> Array:
         return (last.error > 0) & (last.passes < _MAX_PASSES) & (last.steps < budget)
 
-    error, zero = jnp.fmax(seen.progress, tol + epsilon(tol)), jnp.int32(0)
+    # The side of a kink shows in the trend along the central path, so a derivative starts higher.
+    error = jnp.fmax(seen.progress, jnp.where(goal.identify, _ROUGH, tol + epsilon(tol)))
+    zero = jnp.int32(0)
     first = _Pass(lane.x, lane.x, lane.slope, seen.correlation, error, seen.objective, zero, zero)
     last = while_loop(unfinished, descend, first)
     better = last.objective <= seen.objective + tol * jnp.abs(seen.objective) / 4

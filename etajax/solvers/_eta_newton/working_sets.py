@@ -193,6 +193,8 @@ def cascade(model: Model, strengths: int) -> list[Stage]:
         stages = stages[-1:]  # along a path, a feature missed costs more than all of them do
     elif narrow and len(sizes) > 1 and least_squares(model):
         stages = [Stage(p, dense=True, room=_SMALL_TABLEAU), stages[-1]]
+    elif not on_cpu():
+        stages = stages[-1:]  # it is the last resort there, and each stage is long to compile
     elif (strengths == 1 and entries <= CACHED_ENTRIES // 8) or (
         model.origin.ndim > 1 and entries <= CACHED_ENTRIES // 3
     ):
