@@ -21,4 +21,5 @@ def test_batched_products_are_right():
     """jaxlib 0.10.2 gets this wrong on CPU. It runs with XLA's defaults, as users have them."""
     tuned = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS")
     env = {name: value for name, value in os.environ.items() if name not in tuned}
+    env["JAX_PLATFORMS"] = "cpu"
     subprocess.run([sys.executable, "-c", PROGRAM], env=env, check=True, timeout=120)

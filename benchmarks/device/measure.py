@@ -63,7 +63,7 @@ def measure(row: Row, parent: Connection) -> None:
         if first < SLOW:
             figures[name]["warm"] = _warm_time(functools.partial(run, name))
             parent.send(figures)
-    if turn.profile:
+    if turn.profile and figures["etajax"]["warm"] < SLOW:
         parent.send({"kernels": kernels.profile(functools.partial(run, "etajax"))})
     if turn.scikit_learn and not row.setting:
         parent.send(_on_the_host(workload, HOST_SHARE * turn.seconds))

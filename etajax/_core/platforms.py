@@ -62,11 +62,12 @@ def by_platform(fun: Callable[..., Any], *args: Any) -> Any:
     """
     if chosen_platform() is not None:
         return fun(*args)
-    cpu, other = jax.jit(written_for(True, fun)), written_for(False, fun)
-    # With no accelerator at hand, only an export needs the other program. It is traced then.
-    if jax.default_backend() == "cpu" and not jax.sharding.get_abstract_mesh().axis_names:
-        other = _when_lowered(other, cpu.eval_shape(*args))
-    return lax.platform_dependent(*args, cpu=cpu, default=other)
+    here = jax.default_backend() == "cpu"
+    programs = {here: jax.jit(written_for(here, fun)), not here: written_for(not here, fun)}
+    # The program that the default device has no use for is traced only if it is lowered.
+    if not jax.sharding.get_abstract_mesh().axis_names:
+        programs[not here] = _when_lowered(programs[not here], programs[here].eval_shape(*args))
+    return lax.platform_dependent(*args, cpu=programs[True], default=programs[False])
 
 
 def _when_lowered(fun: Callable[..., Any], shapes: Any) -> Callable[..., Any]:
@@ -96,7 +97,7 @@ def _call(*args: Any, fun: Any, avals: Any) -> Any:
     return fun(*args)
 
 
-_untraced = Primitive("etajax_accelerator_program")
+_untraced = Primitive("etajax_program_for_another_platform")
 _untraced.multiple_results = True
 _untraced.def_impl(_call)
 _untraced.def_abstract_eval(lambda *args, fun, avals: avals)

@@ -13,6 +13,7 @@ from etajax._core.operator import Operator
 from etajax._core.pairs import is_complex, times_i
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import static
+from etajax.operators._rounded import InHalfPrecision
 
 _HUGE, _MAX_PARTS = 2**28, 256  # entries of a matrix not to be copied, and parts of its rows
 _FOLD = 8  # rows that one fused kernel adds up
@@ -54,7 +55,7 @@ class Dense(Operator):
         return Dense(self.matrix / sizes[None])
 
     def __call__(self, x: Array) -> Array:
-        return self._product(self.matrix, x)
+        return matmul(self.matrix, x)
 
     def adjoint(self, y: Array) -> Array:
         (n, p), parts = self.matrix.shape, 1
@@ -63,14 +64,12 @@ class Dense(Operator):
             parts = max(k for k in range(1, _MAX_PARTS + 1) if n % k == 0)
         if parts > 1:
             blocks = self.matrix.reshape(parts, -1, p), y.reshape(parts, -1, *y.shape[1:])
-            return jax.vmap(lambda block, y: self.replace(matrix=block).adjoint(y))(*blocks).sum(0)
+            return jax.vmap(lambda block, y: Dense(block).adjoint(y))(*blocks).sum(0)
         # With the matrix on the right, no backend transposes it.
-        return jnp.moveaxis(self._product(jnp.moveaxis(y, 0, -1), self.matrix.conj()), -1, 0)
-
-    _product = staticmethod(matmul)
+        return jnp.moveaxis(matmul(jnp.moveaxis(y, 0, -1), self.matrix.conj()), -1, 0)
 
     def _rough(self) -> Operator:
-        return InHalfPrecision(self.matrix.astype(jnp.bfloat16))
+        return InHalfPrecision.of(self.matrix)
 
     def _columns(self, index: Array, dtype: Any) -> Array:
         return self.matrix[:, index].T
@@ -102,19 +101,6 @@ class Dense(Operator):
         return matmul(halves.astype(folded.dtype), folded).sum(0) + jnp.sum(
             self.matrix[whole:] ** 2, 0
         )
-
-
-class InHalfPrecision(Dense):
-    """A matrix in bfloat16. Its products round their operand too, and add up in float32."""
-
-    def __post_init__(self) -> None:
-        pass
-
-    @staticmethod
-    def _product(a: Array, b: Array) -> Array:
-        dtype = b.dtype if a.dtype == jnp.bfloat16 else a.dtype
-        halves = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
-        return jnp.tensordot(*halves, 1, preferred_element_type=jnp.float32).astype(dtype)
 
 
 class InParts(Operator):
@@ -184,31 +170,6 @@ class ByColumns(Operator):
 
     def _diagonal(self, weights: Array) -> Array:
         return matmul(self.columns**2, weights)
-
-
-class Rounded(Operator):
-    """A matrix in float32, whose products take half the time. Any range will do."""
-
-    rows: Array  # both ways round, since a CPU is faster along a row
-    columns: Array
-    sizes: Array
-
-    @classmethod
-    def of(cls, matrix: Array, sizes: Array) -> "Rounded":
-        """`sizes` are about those of the columns."""
-        columns = divide(matrix.T, sizes[:, None]).astype(jnp.float32)
-        return cls(columns.T, columns, sizes)
-
-    def __call__(self, x: Array) -> Array:
-        return _in_float32(self.rows, column(self.sizes, x.ndim) * x)
-
-    def adjoint(self, y: Array) -> Array:
-        return column(self.sizes, y.ndim) * _in_float32(self.columns, y)
-
-
-def _in_float32(matrix: Array, v: Array) -> Array:
-    size = jnp.max(jnp.abs(v))
-    return size * matmul(matrix, (v * divide(1, size)).astype(jnp.float32)).astype(v.dtype)
 
 
 class Columns(Operator):

@@ -46,7 +46,11 @@ def closed_over_fits():
 
 def test_constant_data_neither_aborts_a_scalar_loop_nor_is_copied_in_it():
     code = "from tests.core.test_scalar import closed_over_fits; closed_over_fits()"
-    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": ""})
+    subprocess.run(
+        [sys.executable, "-c", code],
+        check=True,
+        env=os.environ | {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"},
+    )
 
 
 def test_a_scalar_loop_under_each_transformation():

@@ -106,7 +106,7 @@ class AllAtOnce(Handover):
         budgets = round_.budgets - old.steps + known
         live = round_.live & ~old.done & (budgets > 0)
         sizes = _capacities(model)
-        fresh, roomy = old.steps == 0, _is_roomy(model)
+        fresh, roomy = (old.steps == 0) & (state.setbacks == 0), _is_roomy(model)
         blocks = jnp.where(live, jnp.where(fresh | (not roomy), _screening_blocks(model), 1), 0)
         X = model.fit.X._rough()
 
@@ -114,7 +114,8 @@ class AllAtOnce(Handover):
             return screened(model.scaled(t), X, x, tol, blocks)
 
         x, _, slope, seen = jax.vmap(screen)(strengths, old.x, blocks)
-        new = _Lanes(x, slope, old.steps + 1, old.done)
+        moved = jax.vmap(jnp.any)(x != old.x)
+        new = _Lanes(x, slope, old.steps + moved.astype(jnp.int32), old.done)
 
         # Where only a repair of the dual is wanting, the loop's certificate has the first try.
         wanted = live & ((seen.progress > tol) | ~fresh | self.identify)

@@ -14,7 +14,6 @@ So its errors shrink with its steps, and the certificate after each block is exa
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,14 +36,9 @@ _GRACE = 4  # blocks by which the error may lag behind a steady fall to the tole
 class _Iterate(NamedTuple):
     x: Array
     z: Array
-    previous: tuple[Array, Array]  # the x and z before
+    last: tuple[Array, Array]  # the change in each at the last step
     step: Array
-    momentum: Array  # 1, or 0 for a restart
-    undone: Array  # whether `previous` stands for x and z
-
-    @property
-    def kept(self) -> tuple[Array, Array]:
-        return select(self.undone, self.previous, (self.x, self.z))
+    momentum: Array  # 1; 0 to restart; or −1 to undo the last step
 
 
 class Screened(NamedTuple):
@@ -71,10 +65,8 @@ def screened(model: Model, X: Operator, x: Array, tol: Array, blocks: Array) -> 
     def block(carry: tuple[Screened, _Iterate, Array]) -> tuple[Screened, _Iterate, Array]:
         old, at, count = carry
         at = when(count > 0, lambda at: _steps(model, X, old, at), at)
-        x, z = at.kept
-        new = judged(x)
-        # The last move keeps its rough image, so that the momentum carries no jump.
-        at = at._replace(x=x, z=new.z, previous=(at.previous[0], at.previous[1] + (new.z - z)))
+        new = judged(at.x)
+        at = at._replace(z=new.z)
         rounding = 16 * epsilon(x) * jnp.abs(old.seen.objective)
         lower = (count == 0) | (new.seen.objective <= old.seen.objective + rounding)
         new, at = select(lower, (new, at), (old, _at_rest(old.x, old.z, at.step / 10)))
@@ -93,7 +85,7 @@ def screened(model: Model, X: Operator, x: Array, tol: Array, blocks: Array) -> 
 
 
 def _at_rest(x: Array, z: Array, step: Array) -> _Iterate:
-    return _Iterate(x, z, (x, z), step, jnp.zeros_like(step), jnp.asarray(False))
+    return _Iterate(x, z, (jnp.zeros_like(x), jnp.zeros_like(z)), step, jnp.zeros_like(step))
 
 
 def _steps(model: Model, X: Operator, anchor: Screened, first: _Iterate) -> _Iterate:
@@ -103,20 +95,18 @@ def _steps(model: Model, X: Operator, anchor: Screened, first: _Iterate) -> _Ite
     diagonal = jnp.where(diagonal > 0, diagonal, diagonal.max())
 
     def step(_: Array, at: _Iterate) -> _Iterate:
-        kept = at.kept
-        x, z = jax.tree.map(lambda a, b: a + at.momentum * (a - b), kept, at.previous)
+        x, z = at.x + at.momentum * at.last[0], at.z + at.momentum * at.last[1]
         slope, steps = loss._gradient(z), at.step / diagonal
         gradient = X.adjoint(slope - anchor.slope) - anchor.seen.correlation
         new = term.prox(x - steps * gradient, steps)
-        move, image = new - x, X(new - x)
+        move, image, carried = new - x, X(new - x), jnp.maximum(at.momentum, 0)
+        last = move + carried * at.last[0], image + carried * at.last[1]
 
         bend = jnp.sum((loss._gradient(z + image) - slope) * image)
         excess = at.step * divide(bend, jnp.sum(diagonal * move * move))
-        undone = ~(excess <= _OVERSHOOT)
-        uphill = jnp.sum(diagonal * move * (new - kept[0])) < 0
-        shorter = jnp.fmax(jnp.minimum(0.8, 1 / excess), 1e-3)
-        size = at.step * jnp.where(excess <= 1, _GROWTH, shorter)
-        momentum = (~uphill & (excess <= 2)).astype(x.dtype)
-        return _Iterate(new, z + image, kept, size, momentum, undone)
+        factor = jnp.where(excess <= 1, _GROWTH, jnp.fmax(jnp.minimum(0.8, 1 / excess), 1e-3))
+        downhill = (jnp.sum(diagonal * move * last[0]) >= 0) & (excess <= 2)
+        momentum = jnp.where(excess <= _OVERSHOOT, downhill.astype(x.dtype), -1)
+        return _Iterate(new, z + image, last, factor * at.step, momentum)
 
     return fori_loop(BLOCK, step, first)

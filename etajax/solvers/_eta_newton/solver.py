@@ -13,7 +13,7 @@ from etajax._core.pytree import each_row, internal, stacked
 from etajax._engine.protocol import Solver, needs
 from etajax._engine.schedule import Schedule, widest_window
 from etajax._model.normal_form import Model, Point
-from etajax.operators._base import Rounded
+from etajax.operators._rounded import Rounded
 from etajax.solvers._eta_newton.at_once import AllAtOnce
 from etajax.solvers._eta_newton.condensed import condensed
 from etajax.solvers._eta_newton.coordinates import CoordinateDescent
