@@ -12,6 +12,7 @@ from etajax._core.arrays import divide, epsilon, finite, inner, matmul, norm, pr
 from etajax._core.control import scan, when
 
 _KRYLOV_STEPS = 20  # a rough pair serves Frank-Wolfe, whose certificate does not use it
+_FEW_ROTATIONS = 32  # columns, up to which a GPU takes a whole batch of SVDs in one kernel
 _TALL = 4  # rows to a column, from which two more products cost less than an SVD
 
 
@@ -36,8 +37,12 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 
 def svd(x: Array) -> tuple[Array, Array, Array]:
     """The left vectors, singular values and right vectors."""
+    default = functools.partial(lax.linalg.svd, full_matrices=False)
+    # A GPU's default is Jacobi's method, whose many rotations lose digits that a gap needs.
+    polar = functools.partial(default, algorithm=lax.linalg.SvdAlgorithm.POLAR)
+    cuda = polar if min(x.shape) > _FEW_ROTATIONS else default
     # LAPACK reads the transpose without a copy.
-    right, values, rows = jnp.linalg.svd(finite(x).T, full_matrices=False)
+    right, values, rows = lax.platform_dependent(finite(x).T, cuda=cuda, default=default)
     return rows.T, values, right
 
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, finite, matmul, norm
+from etajax._core.arrays import column, divide, epsilon, matmul, norm
 from etajax._core.input import as_array, as_numbers, read, working_dtype
 from etajax._core.operator import Block, Operator, Product
 from etajax._core.pairs import complex_dtype, is_complex
 from etajax._core.pytree import cast
 from etajax._core.term import Fault, Piece, Pinned, Shape, all_finite
 from etajax._linalg.krylov import cg
+from etajax._linalg.spectral import svd
 from etajax._prox.shrinkage import Shrinkage
 from etajax.constraints._base import DATA_ROUNDING, Constraint
 from etajax.operators._base import Dense
@@ -123,7 +124,7 @@ class Affine(Constraint):
         # Unequal rows, and a rule for signs, make the basis and so the duals the same every time.
         apart = jnp.linspace(1, 2, len(b), dtype=b.dtype)
         matrix, b = A.matrix * apart[:, None], b * column(apart, b.ndim)
-        left, values, _ = jnp.linalg.svd(finite(lax.stop_gradient(matrix)), full_matrices=False)
+        left, values, _ = svd(lax.stop_gradient(matrix))
         kept = values > max(matrix.shape) * epsilon(values) * values[0]
         inverses = divide(1, jnp.where(matmul(jnp.sqrt(apart), left) < 0, -values, values))
         mix = (left * jnp.where(kept, inverses, 0)[None]).T

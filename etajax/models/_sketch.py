@@ -8,6 +8,7 @@ from jax import Array
 from etajax._core.arrays import finite, matmul, probe
 from etajax._core.input import as_array
 from etajax._engine.solution import Solution
+from etajax._linalg.spectral import svd
 
 _POWER_STEPS = 4  # the result is only a start
 
@@ -19,8 +20,8 @@ def leading(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     for _ in range(_POWER_STEPS):
         left = jnp.linalg.qr(matmul(matrix, right))[0]
         right, core = jnp.linalg.qr(matmul(matrix.T, left))
-    u, values, vt = jnp.linalg.svd(finite(core.T))
-    left, right = matmul(left, u), matmul(right, vt.T)
+    u, values, v = svd(core.T)
+    left, right = matmul(left, u), matmul(right, v)
     # The signs are free, and these lose the least to a constraint of non-negativity.
     signs = jnp.where(left.sum(0) + right.sum(0) < 0, -1, 1)
     return left * signs[None], values, right * signs[None]

@@ -12,6 +12,7 @@ from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.pytree import static
 from etajax._core.term import Term
 from etajax._engine.protocol import needs
+from etajax._linalg.spectral import svd
 from etajax._model.certificate import certify
 from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
@@ -119,8 +120,8 @@ class _WeightedNuclear(Term):
         return inner(self.weights, _singular_values(x)) + self.offset
 
     def prox(self, x: Array, step: Any = 1.0) -> Array:
-        left, values, right = jnp.linalg.svd(finite(x), full_matrices=False)
-        return (left * jnp.maximum(values - step * self.weights, 0)[None]) @ right
+        left, values, right = svd(x)
+        return (left * jnp.maximum(values - step * self.weights, 0)[None]) @ right.T
 
 
 def _concave(term: Term) -> bool:
