@@ -63,11 +63,11 @@ def by_platform(fun: Callable[..., Any], *args: Any) -> Any:
     if chosen_platform() is not None:
         return fun(*args)
     here = jax.default_backend() == "cpu"
-    programs = {here: jax.jit(written_for(here, fun)), not here: written_for(not here, fun)}
+    own, other = jax.jit(written_for(here, fun)), written_for(not here, fun)
     # The program that the default device has no use for is traced only if it is lowered.
     if not jax.sharding.get_abstract_mesh().axis_names:
-        programs[not here] = _when_lowered(programs[not here], programs[here].eval_shape(*args))
-    return lax.platform_dependent(*args, cpu=programs[True], default=programs[False])
+        other = _when_lowered(other, own.eval_shape(*args))
+    return lax.platform_dependent(*args, cpu=own if here else other, default=other if here else own)
 
 
 def _when_lowered(fun: Callable[..., Any], shapes: Any) -> Callable[..., Any]:

@@ -183,7 +183,11 @@ class WithIntercept(Operator):
         return self.replace(X=self.X._only(kept[:-1]), mean=jnp.where(kept[:-1], self.mean, 0))
 
     def _rough(self) -> Operator:
-        return self.replace(X=self.X._rough())
+        if not isinstance(self.X, Dense):
+            return self
+        # As a column like the others, it costs a product no kernels of its own.
+        constant = jnp.full((len(self.X.matrix), 1), self.height)
+        return Dense(jnp.hstack([self.X.matrix, constant]))._rough()
 
     def __call__(self, v: Array) -> Array:
         x, offset = v[:-1], self.height * v[-1:]

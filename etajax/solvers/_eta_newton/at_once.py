@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import column, epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
-from etajax._core.control import when, while_loop
+from etajax._core.control import fori_loop, while_loop
 from etajax._core.pytree import select, static
 from etajax._core.term import Can
 from etajax._engine.schedule import Handover, Round, Schedule, widest_window
@@ -36,6 +36,8 @@ _SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
 # From a point with a larger error, a first pass stops at this one, and its dual picks the set anew.
 _ROUGH = 2e-2
 _MAX_SYSTEM = 4096  # rows of Newton's matrix
+# A batch of Newton's matrices takes about so many products, beside which its launches do not count.
+_BATCH_WORK, _LEAST_BATCH = 4e9, 4
 _MAX_PASSES = 4  # then the support has outgrown the working set
 _ROUNDINGS = 8  # by which a feature left out may pass its threshold, under a derivative
 _REFINING_STEPS = 40  # at most; the successor has a slower way to do the rest
@@ -122,22 +124,10 @@ class AllAtOnce(Handover):
         crowded = jnp.any(wanted & jax.vmap(_crowds)(x))
         wanted &= roomy | ~crowded
         level = crowded.astype(jnp.int32) + state.setbacks
+        goal, tasks = Goal.of(tol, self.identify), (strengths, seen, budgets - 1)
         for i, size in enumerate(sizes):
-            entries = 4 * size * len(model.fit.y) + 4 * _system(model, size) ** 2
-            solve = functools.partial(_on_working_sets, size)
-            solve = chunked_vmap(solve, lanes_within_budget(entries, x))
             here = wanted & (jnp.minimum(level, len(sizes) - 1) == i)
-            stage = functools.partial(
-                jax.vmap(solve, (None, None, 0, 0, 0, 0)),
-                *(
-                    model,
-                    Goal.of(tol, self.identify),
-                    strengths,
-                    seen,
-                    jnp.where(here, budgets - 1, 0),
-                ),
-            )
-            new = when(here.any(), stage, new)
+            new = _in_batches(size, model, goal, tasks, here, new)
         new = jax.vmap(select)(live, new, old)
         points = Point(new.x, slope=new.slope)
         return state._replace(lanes=new), points, new.steps - known
@@ -193,6 +183,28 @@ def _capacities(model: Model) -> list[int]:
 def _system(model: Model, size: int) -> int:
     """The rows of Newton's matrix on a working set."""
     return min(size, len(model.fit.y)) * (model.origin.size // len(model.origin))
+
+
+def _in_batches(
+    size: int, model: Model, goal: Goal, tasks: Any, wanted: Array, lanes: _Lanes
+) -> _Lanes:
+    """`_on_working_sets` for the strengths that are `wanted`, which are mostly few."""
+    rows, width = _system(model, size), len(wanted)
+    entries = 4 * size * len(model.fit.y) + 4 * rows**2
+    solve = functools.partial(_on_working_sets, size)
+    solve = chunked_vmap(solve, lanes_within_budget(entries, lanes.x))
+    batch = min(max(round(_BATCH_WORK / (size * rows**2)), _LEAST_BATCH), width)
+    order = jnp.nonzero(wanted, size=width + batch, fill_value=width)[0]
+
+    def step(k: Array, lanes: _Lanes) -> _Lanes:
+        index = lax.dynamic_slice_in_dim(order, k * batch, batch)
+        taken = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (*tasks, lanes))
+        t, seen, budgets, lane = taken
+        budgets = jnp.where(index < width, budgets, 0)
+        solved = jax.vmap(solve, (None, None, 0, 0, 0, 0))(model, goal, t, seen, budgets, lane)
+        return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), lanes, solved)
+
+    return fori_loop(-(-wanted.sum() // batch), step, lanes)
 
 
 def _on_working_sets(
