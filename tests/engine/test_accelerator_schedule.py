@@ -13,6 +13,7 @@ from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
 from etajax._core import chunks
+from etajax._linalg import spectral
 from etajax.operators import _base
 from etajax.solvers._eta_newton import at_once, screening
 from tests.catalogue import CASES, assert_solves, minimise
@@ -95,6 +96,54 @@ def test_line_searches_that_pause(solver):
     assert solution.converged
     best = minimise(*twin)
     assert_allclose(best.at(solution), best, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["weights", "logistic", "poisson"])
+def test_screening_alone_reaches_double_precision_on_raw_columns(kind):
+    rng, x, b = np.random.default_rng(0), cp.Variable(13), cp.Variable()
+    X, weights = rng.standard_normal((203, 13)), rng.integers(0, 3, 203)
+    z, X = X[:, :3].sum(1) + rng.standard_normal(203), (X + 50) * np.geomspace(1e-2, 1e3, 13)
+    fitted, counts = (X - X.mean(0)) @ x + b, np.round(np.exp(z))
+    loss, twin = {
+        "weights": (L.Squared(X, z, weights=weights), weights @ (fitted - z) ** 2 / 2),
+        "logistic": (
+            L.Logistic(X, np.sign(z)),
+            cp.sum(cp.logistic(-cp.multiply(np.sign(z), fitted))),
+        ),
+        "poisson": (L.Poisson(X, counts), cp.sum(cp.exp(fitted)) - counts @ fitted),
+    }[kind]
+    fits = ex.path(ex.Problem(loss.replace(intercept=True), P.L1()), np.array([0.1, 0.01]))
+    assert fits.converged.all() and fits.steps.max() == 1
+    minimise(twin / (weights.sum() if kind == "weights" else 203) + 0.01 * cp.norm1(x))
+    assert_allclose(fits.x[1] * X.std(0), x.value * X.std(0), atol=1e-5)
+
+
+def test_a_solution_is_a_start_that_takes_no_step():
+    problem = lasso(*design(5, 40, 400), 0.1)
+    assert ex.solve(problem, start=ex.solve(problem).x).steps == 0
+
+
+def test_a_concave_path_ends_at_stationary_points():
+    (X, y), lams = design(5, 60, 400), np.array([1.0, 0.2, 0.02])
+    fits = ex.path(ex.Problem(L.Squared(X, y), P.MCP(1.0, 3.0)), lams)
+    assert fits.converged.all() and np.count_nonzero(fits.x[-1]) >= 5
+    for lam, x in zip(lams, np.asarray(fits.x), strict=True):
+        pull, slope = (y - X @ x) @ X / 60, np.maximum(lam - np.abs(x) / 3, 0)
+        assert_allclose(pull[x != 0], (slope * np.sign(x))[x != 0], atol=1e-6)
+        assert np.abs(pull[x == 0]).max() <= lam + 1e-6
+
+
+@pytest.mark.parametrize("shape", [(40, 12), (12, 40)])
+def test_an_svd_whose_vectors_have_drifted_is_normalised(shape, monkeypatch):
+    def drifted(x):
+        left, values, right = np.linalg.svd(x, full_matrices=False)
+        return 1.01 * left, 1.02 * values, 0.99 * right.T
+
+    monkeypatch.setattr(spectral, "_plain_svd", drifted)
+    x = design(3, *shape)[0]
+    left, values, right = spectral._normalised_svd(x)
+    assert_allclose(values, np.linalg.svd(x, compute_uv=False))
+    assert_allclose(left @ np.diag(values) @ right.T, x, atol=1e-12)
 
 
 def test_the_projection_that_sorts():

@@ -132,6 +132,12 @@ class AllAtOnce(Handover):
         points = Point(new.x, slope=new.slope)
         return state._replace(lanes=new), points, new.steps - known
 
+    def one_round(self, model: Model, start: Point, tol: Array) -> Array:
+        """The x after a round at the model's own strength, for a caller that judges it."""
+        yes, budget = jnp.asarray(True), jnp.full(1, self.solver.max_steps, jnp.int32)
+        round_ = Round(jnp.ones(1, tol.dtype), budget, start, tol, fresh=yes, last=~yes, live=yes)
+        return self.advance(model, self.first(model, start), round_)[1].x[0]
+
     def review(
         self, model: Model, state: _State, round_: Round, seen: Certificate, finished: Array
     ) -> _State:

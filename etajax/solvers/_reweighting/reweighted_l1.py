@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import select
 from etajax._core.term import Can
 from etajax._engine.loop import minimise
 from etajax._engine.protocol import Solver, needs
 from etajax._model.normal_form import Model, Point
+from etajax.solvers._eta_newton.at_once import AllAtOnce
 from etajax.solvers._eta_newton.solver import EtaNewton
 from etajax.solvers._splitting.admm import ADMM
 
@@ -55,8 +57,7 @@ class ReweightedL1(Solver):
     def step(self, model: Model, state: _State) -> _State:
         x = state.point.x
         lasso = model.replace(term=model.term._tangent(x, state.smoothing * jnp.max(jnp.abs(x))))
-        inner: Any = EtaNewton() if lasso.smooth and not EtaNewton().lacks(lasso) else ADMM()
-        point = minimise(lasso, inner, state.point, 10 * epsilon(x) ** 0.8, inner.max_steps)
+        point = _improved(lasso, state.point)
         objective = model.objective(point.x)
         # Only the exact tangent is sure to descend.
         descends = (objective <= state.objective) | (state.smoothing == 0)
@@ -66,3 +67,14 @@ class ReweightedL1(Solver):
 
     def report(self, model: Model, state: _State) -> Point:
         return state.point
+
+
+def _improved(lasso: Model, start: Point) -> Point:
+    """Its solution. On an accelerator, one round comes near, and a proof would cost many more."""
+    solver: Any = EtaNewton() if lasso.smooth and not EtaNewton().lacks(lasso) else ADMM()
+    tol = jnp.asarray(10 * epsilon(start.x) ** 0.8, start.x.dtype)
+    if isinstance(solver, EtaNewton) and not on_cpu():
+        schedule = solver._schedule(lasso, 1, jnp.asarray(False))
+        if isinstance(schedule, AllAtOnce):
+            return start.replace(x=schedule.one_round(lasso, start, tol))
+    return minimise(lasso, solver, start, tol, solver.max_steps)
