@@ -20,11 +20,13 @@ from benchmarks.device.workload import TOL, Workload
 
 def test_a_rehearsal_reports_every_figure(tmp_path):
     command = [sys.executable, "-m", "benchmarks.device", "--rehearse", "--out", tmp_path]
-    subprocess.run([*command, "lassos", "completion"], check=True, timeout=450)
+    names = ["lassos", "completion", "lassos/scikit-learn"]
+    subprocess.run([*command, *names], check=True, timeout=450)
     results = json.loads((tmp_path / "results.json").read_text())
-    assert results.keys() == {"lassos", "completion"}
-    for contender in ("etajax", "fista", "scikit-learn"):
-        assert results["lassos"][contender]["right"] and results["lassos"][contender]["warm"] > 0
+    assert results.keys() == set(names)
+    contenders = results["lassos"] | results["lassos/scikit-learn"]
+    for name in ("etajax", "fista", "scikit-learn"):
+        assert contenders[name]["right"] and contenders[name]["warm"] > 0
     assert "| 20 Lassos on one X" in (tmp_path / "results.md").read_text()
 
 

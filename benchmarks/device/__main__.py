@@ -10,7 +10,7 @@ import jax
 
 from benchmarks.device import no_device, report
 from benchmarks.device.measure import Turn
-from benchmarks.device.parts import PARTS, ROWS
+from benchmarks.device.parts import HOST, PARTS, ROWS
 from benchmarks.device.turns import run_part
 
 
@@ -27,7 +27,6 @@ def parse() -> argparse.Namespace:
     add("--jobs", type=int, default=os.cpu_count(), help="rows that compile side by side")
     add("--together", action="store_true", help="as one part, whose rows all compile at once")
     add("--profile", action="store_true", help="list each row's dearest kernels in results.json")
-    add("--no-scikit-learn", action="store_true", help="leave out the times on the host")
     mode("--rehearse", action="store_true", help="run the same programs on a CPU, on small sizes")
     mode("--compile-only", action="store_true", help="compile for an A100, which needs no device")
     args = parser.parse_args()
@@ -43,7 +42,8 @@ def main() -> None:
     args = parse()
     chosen = {row.name for name in args.names or PARTS for row in PARTS.get(name) or [ROWS[name]]}
     if args.compile_only:
-        return no_device.compile_rows([row for name, row in ROWS.items() if name in chosen])
+        rows = [row for row in ROWS.values() if row.name in chosen and row.setting != HOST]
+        return no_device.compile_rows(rows)
     # The rows of a part share the device, so none may reserve most of it.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if args.rehearse:
@@ -56,7 +56,7 @@ def main() -> None:
     for part in [name for name in args.names if name in PARTS] + list(PARTS):
         parts.append([row for row in PARTS[part] if row.name in pending])
         pending -= {row.name for row in parts[-1]}
-    whole = Turn(args.limit, args.profile, not args.no_scikit_learn)
+    whole = Turn(args.limit, args.profile)
     for rows in filter(None, [list(itertools.chain(*parts))] if args.together else parts):
         print(", ".join(row.name for row in rows), flush=True)
         rows = [row.rehearsed() if args.rehearse else row for row in rows]

@@ -105,9 +105,6 @@ class LogisticPath(LassoPath):
 class GroupPath(LassoPath):
     title, group_size = "Group Lasso path, {n:,} × {p:,}", 5
 
-    def scikit_learn(self) -> Iterator[tuple[float, float, float]]:
-        return iter(())
-
 
 class Bootstraps(LassoPath):
     title = "{lanes:,} bootstraps of a Lasso path, {n:,} × {p:,}"

@@ -13,11 +13,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.device import kernels
-from benchmarks.device.parts import FLOAT64, Row, memory
+from benchmarks.device.parts import FLOAT64, HOST, Row, memory
 from benchmarks.device.workload import TOL, Workload
 from benchmarks.search import MAX_REPEATS, TIMING_BUDGET
 
-SLOW, HOST_SHARE = 3.0, 0.1  # seconds; and the share of a row's for scikit-learn's solves
+SLOW, ON_THE_HOST = 3.0, 10.0  # seconds: of a run that is not repeated; for scikit-learn's solves
 TIMED = "timed"  # the report that ends a turn
 
 
@@ -26,11 +26,12 @@ class Turn(NamedTuple):
 
     seconds: float
     profile: bool = False
-    scikit_learn: bool = True
 
 
 def measure(row: Row, parent: Connection) -> None:
     """Prepare and compile, say so, and wait for this row's turn. Judge after it."""
+    if row.setting == HOST:
+        return _on_the_host(row.workload, parent)
     jax.config.update("jax_enable_x64", row.setting == FLOAT64)
     workload, programs = row.workload, {}
     contenders = {"etajax": workload.etajax, "fista": workload.fista()}
@@ -65,8 +66,6 @@ def measure(row: Row, parent: Connection) -> None:
             parent.send(figures)
     if turn.profile and figures["etajax"]["warm"] < SLOW:
         parent.send({"kernels": kernels.profile(functools.partial(run, "etajax"))})
-    if turn.scikit_learn and not row.setting:
-        parent.send(_on_the_host(workload, HOST_SHARE * turn.seconds))
     second = answers.get("fista")
     if second is None and workload.needs_a_second:
         second = jax.device_get(
@@ -101,15 +100,19 @@ def _warm_time(run: Callable[[], Any]) -> float:
     return statistics.median(times)
 
 
-def _on_the_host(workload: Workload, limit: float) -> dict[str, Any]:
-    """scikit-learn's time. If `limit` cuts it short, it is scaled up from the share that ran."""
-    deadline, solves = time.monotonic() + limit, []
-    for solve in workload.scikit_learn():
+def _on_the_host(workload: Workload, parent: Connection) -> None:
+    """scikit-learn's time, scaled up from the share of the solves that has run."""
+    pending, solves = workload.scikit_learn(), []
+    next(pending)  # This makes the data. It runs beside other rows, and so does not count.
+    parent.send({})
+    parent.recv()
+    for solve in pending:
         solves.append(solve)
-        if time.monotonic() > deadline:
+        shares, seconds, gaps = np.transpose(solves)
+        figures = {"warm": seconds.sum() / shares.sum(), "share": shares.sum(), "error": gaps.max()}
+        last = {HOST: figures | {"right": bool(gaps.max() <= workload.threshold)}}
+        if seconds[-1] > 0.1:  # the next may never end
+            parent.send(last)
+        if seconds.sum() > ON_THE_HOST:
             break
-    if not solves:
-        return {}
-    shares, seconds, gaps = np.transpose(solves)
-    figures = {"warm": seconds.sum() / shares.sum(), "share": shares.sum(), "error": gaps.max()}
-    return {"scikit-learn": figures | {"right": bool(gaps.max() <= workload.threshold)}}
+    parent.send(last | {TIMED: True})

@@ -13,6 +13,7 @@ from etajax._api.programs import GPU_OPTIONS
 from etajax._core.platforms import programs_for
 
 CPU_SCHEDULE, FLOAT64, GRAPHS, AUTOTUNED = "cpu-schedule", "float64", "graphs", "autotuned"
+HOST = "scikit-learn"  # a setting in which only that runs
 # XLA's default list of what a CUDA graph may capture, with loops added.
 _CAPTURED = "CONDITIONAL,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,FUSION,WHILE"
 _GRAPH_OPTIONS = {"xla_gpu_enable_command_buffer": _CAPTURED, "xla_gpu_graph_min_graph_size": 1}
@@ -92,6 +93,8 @@ PARTS = {
         Row("completion", Completion(4000, 1000), Completion(60, 40)),
         Row("trend", Trend(1_000_000), Trend(1000)),
     ],
-    "autotuning": _under(_PATH, AUTOTUNED),
+    "autotuning": [replace(_PATH, setting=AUTOTUNED)],
 }
+_FITS = [row for part in ("paths", "batches", "large") for row in PARTS[part]]
+PARTS["host"] = [replace(row, setting=HOST) for row in _FITS if row.base != "groups"]
 ROWS = {row.name: row for rows in PARTS.values() for row in rows}

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from benchmarks.device.parts import ROWS, Row
+from benchmarks.device.parts import HOST, ROWS, Row
 
 OVER_FISTA = 3  # the ratio to reach
 Result = dict[str, Any]
@@ -39,7 +39,7 @@ def tables(results: dict[str, Result]) -> str:
     main = [f"Workload | {own} | FISTA | scikit-learn | Remarks"]
     settings = [f"Workload | Setting | {own} | Time over the default's | Remarks"]
     for name, row in ROWS.items():
-        if (result := results.get(name)) is None:
+        if (result := results.get(name)) is None or row.setting == HOST:
             continue
         ours = result.get("etajax", {})
         remarks = "; ".join(
@@ -49,8 +49,9 @@ def tables(results: dict[str, Result]) -> str:
             slowdown = _ratio(ours, results.get(row.base, {}).get("etajax", {}))
             cells = [row.setting, *_figures(ours), slowdown]
         else:
-            targets = {"fista": OVER_FISTA, "scikit-learn": row.over_scikit_learn}
-            peers = (_peer(result.get(peer, {}), ours, aim) for peer, aim in targets.items())
+            host = results.get(f"{name}/{HOST}", {}).get(HOST, {})
+            aims = (result.get("fista", {}), OVER_FISTA), (host, row.over_scikit_learn)
+            peers = (_peer(peer, ours, aim) for peer, aim in aims)
             cells = [*_figures(ours), *peers]
         (settings if row.setting else main).append(" | ".join([result["title"], *cells, remarks]))
     return "\n\n".join(["; ".join(devices), *(table(t) for t in (main, settings) if t[1:])]) + "\n"
@@ -77,7 +78,7 @@ def _peer(peer: Result, ours: Result, aim: float | None) -> str:
         return ""
     notes = [f"aim {aim}×"] if aim else []
     notes += (
-        [f"from {100 * peer['share']:.2g} % of the solves"] if peer.get("share", 1) < 0.999 else []
+        [f"from {100 * peer['share']:.2g} % of the solves"] if peer.get("share", 1) < 0.94 else []
     )
     notes += [] if peer.get("right", True) else [f"only to a gap of {peer['error']:.0e}"]
     return f"{peer['warm']:.3g} s, {ratio}" + (f" ({'; '.join(notes)})" if notes else "")
