@@ -12,6 +12,7 @@ from etajax._core.arrays import divide, epsilon, finite, inner, matmul, norm, pr
 from etajax._core.control import scan, when
 
 _KRYLOV_STEPS = 20  # a rough pair serves Frank-Wolfe, whose certificate does not use it
+_FEW_ROTATIONS = 32  # columns, up to which Jacobi's method is accurate, and batches well
 _TALL = 4  # rows to a column, from which two more products cost less than an SVD
 
 
@@ -36,28 +37,14 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 
 def svd(x: Array) -> tuple[Array, Array, Array]:
     """The left vectors, singular values and right vectors."""
-    return lax.platform_dependent(finite(x), cuda=_normalised_svd, default=_plain_svd)
-
-
-def _plain_svd(x: Array) -> tuple[Array, Array, Array]:
+    default = functools.partial(lax.linalg.svd, full_matrices=False)
+    # On a GPU, Jacobi's method is the default. At 1000 columns its vectors are 400 epsilons off,
+    # which stalls a gap in float32. The polar method is as fast, but wrong at low rank.
+    by_qr = functools.partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
+    cuda = by_qr if min(x.shape) > _FEW_ROTATIONS else default
     # LAPACK reads the transpose without a copy.
-    right, values, rows = jnp.linalg.svd(x.T, full_matrices=False)
+    right, values, rows = lax.platform_dependent(finite(x).T, cuda=cuda, default=default)
     return rows.T, values, right
-
-
-def _normalised_svd(x: Array) -> tuple[Array, Array, Array]:
-    """cuSOLVER's Jacobi rotations let the vectors' lengths drift, by 400 epsilons at 1000 columns.
-
-    Its QR method is three times slower, and its polar one is wrong for a matrix of low rank.
-    """
-    left, _, right = _plain_svd(x)
-    left, right = (divide(a, _lengths(a)[None]) for a in (left, right))
-    images = matmul(x, right) if len(x) >= x.shape[1] else matmul(x.T, left)
-    return left, lax.cummin(_lengths(images)), right
-
-
-def _lengths(columns: Array) -> Array:
-    return sqrt(jnp.sum(columns**2, 0))
 
 
 def _sharpened(x: Array, rough: Array) -> tuple[Array, Array]:
@@ -97,7 +84,7 @@ def singular_values(x: Array) -> Array:
     fixed, eps = lax.stop_gradient(x), epsilon(x)
 
     def lengths(axes: Array) -> Array:
-        return _lengths(matmul(x, axes))
+        return sqrt(jnp.sum(matmul(x, axes) ** 2, 0))
 
     values = lengths(axes := _eigh(_gram(fixed))[1])
     zero = eps**0.8 * jnp.max(values)

@@ -133,17 +133,10 @@ def test_a_concave_path_ends_at_stationary_points():
         assert np.abs(pull[x == 0]).max() <= lam + 1e-6
 
 
-@pytest.mark.parametrize("shape", [(40, 12), (12, 40)])
-def test_an_svd_whose_vectors_have_drifted_is_normalised(shape, monkeypatch):
-    def drifted(x):
-        left, values, right = np.linalg.svd(x, full_matrices=False)
-        return 1.01 * left, 1.02 * values, 0.99 * right.T
-
-    monkeypatch.setattr(spectral, "_plain_svd", drifted)
-    x = design(3, *shape)[0]
-    left, values, right = spectral._normalised_svd(x)
-    assert_allclose(values, np.linalg.svd(x, compute_uv=False))
-    assert_allclose(left @ np.diag(values) @ right.T, x, atol=1e-12)
+@pytest.mark.parametrize(("columns", "routine"), [(32, "gesvdj_ffi"), (33, "gesvd_ffi")])
+def test_a_gpu_takes_only_small_svds_by_jacobi_rotations(columns, routine):
+    traced = jax.jit(spectral.svd).trace(np.ones((50, columns)))
+    assert f"cusolver_{routine}" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_the_projection_that_sorts():
