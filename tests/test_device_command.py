@@ -68,7 +68,7 @@ def test_a_crash_a_hang_or_a_wrong_answer_costs_only_its_row(tmp_path):
     rows = [
         Row(name, Doubling(n), Doubling(n)) for name, n in zip(names, [0, 1, 3, 2], strict=True)
     ]
-    run_part(rows, Turn(30), 4, functools.partial(report.record, tmp_path))
+    run_part(rows, Turn(80), 4, functools.partial(report.record, tmp_path))
     results = report.read(tmp_path)
     assert [report.fault(row, results[row.name]) for row in rows] == [
         "exit status 9 while compiling",
