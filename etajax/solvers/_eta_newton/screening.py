@@ -1,6 +1,6 @@
 """First-order steps in half precision, which an accelerator takes many times as fast.
 
-The method is the greedy FISTA of Liang, Luo and Schönlieb (2022), whose momentum is 1 until it
+The method is the greedy FISTA of Liang, Luo and Schönlieb (2018), whose momentum is 1 until it
 points uphill. Its step follows the curvature along the last move, which near a sparse point is far
 below the Lipschitz constant.
 
