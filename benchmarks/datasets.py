@@ -69,12 +69,17 @@ def policies(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray, st
     return X, np.array([counts, 2e4 * rng.gamma(counts) * np.exp(X[:, 0] / 3), exposure]), STAND_IN
 
 
-def autoregressive(n: int, p: int, support: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gaussian columns with correlation 0.6^|i − j|, and a sparse linear target."""
-    rng, rho = np.random.default_rng(0), 0.6
-    innovations = rng.standard_normal((n, p))
+def correlated_columns(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Gaussian columns of variance 1, with correlation 0.6^|i − j|."""
+    innovations, rho = rng.standard_normal(shape), 0.6
     innovations[:, 1:] *= np.sqrt(1 - rho**2)
-    X = signal.lfilter([1.0], [1.0, -rho], innovations, axis=1)
+    return signal.lfilter([1.0], [1.0, -rho], innovations, axis=1)
+
+
+def autoregressive(n: int, p: int, support: int) -> tuple[np.ndarray, np.ndarray]:
+    """Such columns, and a sparse linear target."""
+    rng = np.random.default_rng(0)
+    X = correlated_columns(rng, (n, p))
     return X, sparse_target(rng, X, support)
 
 

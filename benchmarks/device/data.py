@@ -3,25 +3,22 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from scipy.signal import lfilter
 
 from benchmarks import datasets, judges
 from benchmarks.device.workload import rounded
 from benchmarks.problems import PATH_LENGTH
 from benchmarks.task import Task
 
-CORRELATION, SUPPORT, BLOCK = 0.6, 50, 10**6  # a block's entries are drawn by one thread
+SUPPORT, BLOCK = 50, 10**6  # a block's entries are drawn by one thread
 
 
 def design(n: int, p: int) -> np.ndarray:
-    """Gaussian columns of variance 1, with correlation 0.6^|i − j|."""
+    """Correlated columns, rounded to float32."""
     X, rows = np.empty((n, p)), max(BLOCK // p, 1)
 
     def draw(first: int) -> None:
-        block = X[first : first + rows]
-        innovations = np.random.default_rng([0, first]).standard_normal(block.shape)
-        innovations[:, 1:] *= np.sqrt(1 - CORRELATION**2)
-        block[:] = lfilter([1.0], [1.0, -CORRELATION], innovations).astype(np.float32)
+        block, rng = X[first : first + rows], np.random.default_rng([0, first])
+        block[:] = datasets.correlated_columns(rng, block.shape).astype(np.float32)
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(draw, range(0, n, rows)))
