@@ -78,7 +78,7 @@ def _peer(peer: Result, ours: Result, aim: float | None) -> str:
         return ""
     notes = [f"aim {aim}×"] if aim else []
     notes += (
-        [f"from {100 * peer['share']:.2g} % of the solves"] if peer.get("share", 1) < 0.94 else []
+        [f"from {100 * peer['share']:.2g} % of the solves"] if peer.get("share", 1) < 0.999 else []
     )
     notes += [] if peer.get("right", True) else [f"only to a gap of {peer['error']:.0e}"]
     return f"{peer['warm']:.3g} s, {ratio}" + (f" ({'; '.join(notes)})" if notes else "")
