@@ -59,7 +59,7 @@ def _stay_within_memory_maps():
 @pytest.fixture(scope="module")
 def accelerator():
     """For a whole module, the CPU runs the programs that an accelerator would."""
-    with programs_for(cpu=False):
+    with programs_for("gpu"):
         yield
 
 

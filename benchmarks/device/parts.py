@@ -47,7 +47,7 @@ class Row:
         """
         shapes = (), *self.workload.shapes()
         args = [jax.ShapeDtypeStruct(shape, self.dtype, sharding=sharding) for shape in shapes]
-        with programs_for(cpu=self.setting == CPU_SCHEDULE):
+        with programs_for("cpu" if self.setting == CPU_SCHEDULE else "gpu"):
             lowered = jax.jit(fun).lower(*args)
         options = {} if autotuned or self.setting == AUTOTUNED else GPU_OPTIONS
         return lowered.compile(options | (_GRAPH_OPTIONS if self.setting == GRAPHS else {}))

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._api.failures import cause, check_call
-from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
-from etajax._api.solve import solve_points
+from etajax._api.solves import Solves, solving
 from etajax._core.arrays import column, divide, epsilon, norm
 from etajax._core.operator import Operator
 from etajax._core.term import Can, Piece, Pinned, Term
@@ -38,14 +37,14 @@ def lambda_max(problem: Problem, *, start: Any = None) -> Array:
     return value
 
 
-@functools.partial(compiled, check=check_call)
-def critical_strength(problem: Problem, request: Request) -> Array:
+@functools.partial(solving, check=check_call)
+def critical_strength(solves: Solves, problem: Problem, request: Request) -> Array:
     """`lambda_max`, once its arguments are read."""
     model = Model.of(problem, request.start and request.start.x)
-    return critical_of(model, is_valid(request.faults(problem, model)))
+    return critical_of(solves, model, is_valid(request.faults(problem, model)))
 
 
-def critical_of(model: Model, valid: Array) -> Array:
+def critical_of(solves: Solves, model: Model, valid: Array) -> Array:
     """The dual norm of the gradient, at the best point that the penalty is zero at."""
     model = with_relaxed_terms(model)
     critical = [term.supports(Can.CRITICAL) for term in model.terms]
@@ -56,11 +55,13 @@ def critical_of(model: Model, valid: Array) -> Array:
             "No strength is known at which this penalty sets x to zero, so it has no "
             "`lambda_max`. Pass `lams` to `path`."
         )
-    value = _composed(model, critical, valid) if model.pieces else _direct(model, valid)
+    value = (
+        _composed(solves, model, critical, valid) if model.pieces else _direct(solves, model, valid)
+    )
     return jnp.where(valid, value, jnp.nan)
 
 
-def _direct(model: Model, valid: Array) -> Array:
+def _direct(solves: Solves, model: Model, valid: Array) -> Array:
     term, x = model.term, model.origin
     null, point = term._null(x), model.start_at(x)
     intercept = model.layout.height is not None
@@ -71,11 +72,11 @@ def _direct(model: Model, valid: Array) -> Array:
         null = _all_zero(model)
     if null is None:
         return term._critical(point.x, -model.gradient(point.x))
-    point, _ = _accurately(model.replace(term=null), valid)
+    point, _ = _accurately(solves, model.replace(term=null), valid)
     return term._critical(point.x, -model.subgradient(point))
 
 
-def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
+def _composed(solves: Solves, model: Model, critical: list[bool], valid: Array) -> Array:
     """With c minus that gradient, 1/t is the least penalty of a direction d with ⟨c, d⟩ = 1."""
     x, (own, *others) = model.origin, critical
     null = (
@@ -92,7 +93,9 @@ def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
         for piece, norm_ in zip(model.pieces, others, strict=True)
         for image in [jnp.zeros_like(piece.operator(x))]
     )
-    point, solved = _accurately(model.replace(term=null, pieces=held, constrained=True), valid)
+    point, solved = _accurately(
+        solves, model.replace(term=null, pieces=held, constrained=True), valid
+    )
     c = -model.subgradient(point)
     if model.bare and len(held) == 1 and held[0].operator._independent:
         # The dual that holds Kx at zero is unique.
@@ -114,7 +117,7 @@ def _composed(model: Model, critical: list[bool], valid: Array) -> Array:
         size=jnp.zeros((), x.dtype),
         constrained=True,
     )
-    _, outcome = _accurately(cheapest, valid & (size > 0))
+    _, outcome = _accurately(solves, cheapest, valid & (size > 0))
     # The bound below the least penalty errs on the side on which the path does start at zero.
     least = outcome.objective - lax.stop_gradient(outcome.gap)
     value = jnp.where((size > 0) & (outcome.status != Status.INFEASIBLE.value), size / least, 0)
@@ -148,12 +151,12 @@ def _all_zero(model: Model) -> Term:
     return Shrinkage(blocked=column(jnp.arange(len(x)) < model.layout.shape[0], x.ndim))
 
 
-def _accurately(model: Model, valid: Array) -> tuple[Point, Outcome]:
+def _accurately(solves: Solves, model: Model, valid: Array) -> tuple[Point, Outcome]:
     x, solver = model.origin, choose(model, None)
     # The gap of a smooth loss is quadratic in the error of its gradient.
     power = 1.5 if model.loss is not None and model.smooth and not model.pieces else 0.6
     options = Options(
         solver, jnp.asarray(epsilon(x) ** power, x.dtype), jnp.int32(solver.max_steps)
     )
-    results = solve_points(model, options, model.start_at(x), valid, jnp.ones(1, x.dtype))
+    results = solves(model, options, model.start_at(x), valid, jnp.ones(1, x.dtype))
     return jax.tree.map(lambda a: a[0], results)

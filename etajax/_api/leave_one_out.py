@@ -15,7 +15,8 @@ from etajax._api.path import geometric_grid, read_grid, solve_path
 from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
 from etajax._api.selection import CrossValidation, named_choices, summarise, warn_of_an_end
-from etajax._api.solve import as_solution, solve_points
+from etajax._api.solve import as_solution
+from etajax._api.solves import Solves, solving
 from etajax._core.arrays import column, divide, epsilon
 from etajax._core.control import scan, when
 from etajax._engine.protocol import Solver
@@ -89,18 +90,18 @@ def leave_one_out(
     return named_choices(result, problem)
 
 
-@functools.partial(compiled, check=check_call)
+@functools.partial(solving, check=check_call)
 def _leave_one_out(
-    problem: Problem, request: Request, lams: Array | None, ratio: Any, *, num: int
+    solves: Solves, problem: Problem, request: Request, lams: Array | None, ratio: Any, *, num: int
 ) -> tuple[_Estimates, CrossValidation, Array]:
     """The Newton steps; the choice by those alone; and whether refits are called for."""
     model, options, start = request.lower(problem)
     _check_terms(model, problem)
     valid, loss = is_valid(request.faults(problem, model)), model.fit
     if lams is None:
-        lams = geometric_grid(critical_of(model, valid), ratio, num)
+        lams = geometric_grid(critical_of(solves, model, valid), ratio, num)
     lams = lams.astype(start.x.dtype)
-    points, outcome = solve_points(model, options, start, valid, lams, 0)
+    points, outcome = solves(model, options, start, valid, lams, 0)
     weights = loss.weights.reshape(len(loss.y), -1).mean(1)
     # For a ridge the step is exact, and only rounding limits the leverage.
     exact = loss._quadratic and model.term._differentiable

@@ -1,5 +1,6 @@
 """Regularisation paths."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,9 +8,9 @@ from jax import Array
 
 from etajax._api.critical import critical_of
 from etajax._api.failures import check_call, checked
-from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
-from etajax._api.solve import as_solution, named, solve_points
+from etajax._api.solve import as_solution, named
+from etajax._api.solves import Solves, solving
 from etajax._core.input import as_array, as_count, as_scalar
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution
@@ -57,7 +58,7 @@ def path(
     lams, total, ratio = read_grid(lams, num, ratio)
     lanes = read_lanes(lanes, total)
     fits = checked(
-        _solve_path(problem, request, lams, ratio, total=total, lanes=lanes), problem, request
+        solve_path(problem, request, lams, ratio, total=total, lanes=lanes), problem, request
     )
     return named(fits.replace(x=fill(fits.x)), problem)
 
@@ -84,17 +85,22 @@ def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
     return top * jnp.asarray(ratio, top.dtype) ** jnp.linspace(0, 1, total, dtype=top.dtype)
 
 
+@functools.partial(solving, check=check_call)
 def solve_path(
-    problem: Problem, request: Request, lams: Array | None, ratio: Any, *, total: int, lanes: int
+    solves: Solves,
+    problem: Problem,
+    request: Request,
+    lams: Array | None,
+    ratio: Any,
+    *,
+    total: int,
+    lanes: int,
 ) -> Solution:
     """`path`, once its arguments are read."""
     model, options, start = request.lower(problem)
     valid, dtype = is_valid(request.faults(problem, model)), start.x.dtype
     if lams is None:
-        lams = geometric_grid(critical_of(model, valid), ratio, total)
+        lams = geometric_grid(critical_of(solves, model, valid), ratio, total)
     lams = lams.astype(dtype)
-    results = solve_points(model, options, start, valid, lams, lanes)
+    results = solves(model, options, start, valid, lams, lanes)
     return as_solution(model, *results).replace(lams=lams)
-
-
-_solve_path = compiled(solve_path, check_call)

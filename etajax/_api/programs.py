@@ -33,12 +33,11 @@ def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
     def traced(*args: Any, **static: Any) -> Any:
         # On a mesh with explicit axes, every gather and product would have to state its sharding.
         call, mesh = functools.partial(fun, **static), _explicit_mesh(args)
-        with jax.default_matmul_precision("highest"):
-            if mesh is None:
-                return call(*args)
-            with jax.sharding.use_abstract_mesh(mesh):
-                whole, axes = NamedSharding(mesh, PartitionSpec()), mesh.explicit_axes
-                return jax.sharding.auto_axes(call, axes=axes, out_sharding=whole)(*args)
+        if mesh is None:
+            return call(*args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            whole, axes = NamedSharding(mesh, PartitionSpec()), mesh.explicit_axes
+            return jax.sharding.auto_axes(call, axes=axes, out_sharding=whole)(*args)
 
     def on_new(*args: Any, **static: Any) -> dict[str, Any] | None:
         if check is not None:

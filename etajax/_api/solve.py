@@ -5,24 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from etajax._api.failures import check_call, checked
-from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
+from etajax._api.solves import Solves, solving
 from etajax._core.pairs import complex_dtype
 from etajax._core.pytree import each_row, row
-from etajax._engine.derivative import differentiable, refusing
-from etajax._engine.lanes import iterate
-from etajax._engine.options import Options, Outcome
-from etajax._engine.polish import Task
+from etajax._engine.options import Outcome
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution, Status
 from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
-from etajax.solvers._choice import choose, helper_of, stand_in
+from etajax.solvers._choice import choose
 
 
 def solve(
@@ -80,25 +76,13 @@ def default_solver(problem: Problem, *, start: Any = None) -> Solver:
     return found[0]
 
 
-@functools.partial(compiled, check=check_call)
-def solve_request(problem: Problem, request: Request) -> Solution:
+@functools.partial(solving, check=check_call)
+def solve_request(solves: Solves, problem: Problem, request: Request) -> Solution:
     """`solve`, once its arguments are read."""
     model, options, start = request.lower(problem)
     valid = is_valid(request.faults(problem, model))
-    results = solve_points(model, options, start, valid, jnp.ones(1, start.x.dtype))
+    results = solves(model, options, start, valid, jnp.ones(1, start.x.dtype))
     return row(as_solution(model, *results), 0)
-
-
-def solve_points(
-    model: Model, options: Options, start: Point, valid: Array, strengths: Array, lanes: int = 1
-) -> tuple[Point, Outcome]:
-    """Solve at every strength, from the largest down, in `lanes` pieces that run side by side."""
-    if options.solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
-        model, strengths = refusing((model, strengths))
-    task = Task(options, start, valid, helper=helper_of(model, options.solver))
-    return differentiable(
-        functools.partial(iterate, lanes=lanes, stand_in=stand_in), model, strengths, task
-    )
 
 
 def named(solution: Solution, problem: Problem) -> Solution:
@@ -109,7 +93,7 @@ def named(solution: Solution, problem: Problem) -> Solution:
 
 
 def as_solution(model: Model, points: Point, outcome: Outcome) -> Solution:
-    """Put the results of `solve_points` in the user's terms."""
+    """Put the results of `Solves` in the user's terms."""
     layout = model.layout
     if layout.height is not None:
         intercept = each_row(layout.intercept, points.x)

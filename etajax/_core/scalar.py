@@ -70,7 +70,7 @@ def on_a_cpu_else(cpu: Callable[..., Any], other: Callable[..., Any]) -> Callabl
     def chosen(*args: Any) -> Any:
         if chosen_platform() is not None:
             return either(*args)
-        methods = {"cpu": written_for(True, either), "default": written_for(False, either)}
+        methods = {"cpu": written_for("cpu", either), "default": written_for("gpu", either)}
         return lax.platform_dependent(*args, **methods)
 
     return chosen

@@ -1,11 +1,9 @@
 """Tracing a function once for each kind of call, and forgetting all but the recent ones."""
 
 import collections
-import contextlib
 import functools
-import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,7 +28,7 @@ def recent(fun: Callable[..., Any], on_new: Any = None) -> Callable[..., Any]:
         leaves, tree = jax.tree.flatten(args)
         kinds = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves])
         key = tree, kinds, tuple(static.items()), chosen_platform()
-        if new := (program := programs.get(key)) is None:
+        if (program := programs.get(key)) is None:
             options = None if on_new is None else on_new(*args, **static)
             # JAX holds what it has traced and compiled for as long as this very function lives.
             fresh = written_for(chosen_platform(), functools.partial(fun, **static))
@@ -41,38 +39,6 @@ def recent(fun: Callable[..., Any], on_new: Any = None) -> Callable[..., Any]:
             programs.move_to_end(key)
             while len(programs) > MAX_PROGRAMS:
                 programs.popitem(last=False)
-        if not new:
-            return program(*args)
-        with _no_collection():
-            return program(*args)
-
-    return call
-
-
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """A trace makes millions of objects that all live on. Python would spend a fifth of the time
-    searching them for garbage."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
-def traced_once(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """`recent`, for a function that one program calls both inside a derivative rule and outside.
-
-    JAX's cache tells no mesh, as outside a rule, from the empty one that it sets inside.
-    """
-    program = recent(fun)
-
-    @functools.wraps(fun)
-    def call(*args: Any, **static: Any) -> Any:
-        mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
-        with mesh, jax.default_matmul_precision("highest"):
-            return program(*args, **static)
+        return program(*args)
 
     return call

@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from etajax._core.arrays import LinearMap, epsilon, inner
@@ -29,18 +29,17 @@ from etajax._core.term import Can, Piece
 from etajax._engine.active_set import ActiveSet
 from etajax._engine.condition import Condition
 from etajax._engine.options import Outcome
-from etajax._engine.polish import Task, polish
 from etajax._engine.steps import Steps
 from etajax._engine.system import CAPACITIES, in_chunks, solve_system
 from etajax._model.normal_form import Model, Point
 from etajax._prox.shrinkage import Shrinkage
 
-Iterate = Callable[[Model, Array, Task], tuple[Point, Outcome]]
 
-
-def differentiable(iterate: Iterate, model: Model, strengths: Array, task: Task) -> Any:
-    """`iterate(model, strengths, task)`, with derivatives for its points and objectives."""
-    points, outcome = _solutions(iterate, model, strengths, lax.stop_gradient(task))
+def differentiable(
+    model: Model, strengths: Array, points: Point, outcome: Outcome, active: ActiveSet
+) -> tuple[Point, Outcome]:
+    """The solutions that have been found, as functions of the model and the strengths."""
+    points = _solutions(model, strengths, points, active)
     objective = _objectives(model, strengths, points, outcome.objective)
     return points, outcome._replace(objective=objective)
 
@@ -59,19 +58,18 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solutions(iterate: Iterate, model: Model, strengths: Array, task: Task) -> Any:
-    return iterate(model, strengths, task)
+@jax.custom_jvp
+def _solutions(model: Model, strengths: Array, points: Point, active: ActiveSet) -> Point:
+    return points
 
 
 @functools.partial(_solutions.defjvp, symbolic_zeros=True)
-def _solutions_jvp(iterate: Iterate, primals: Any, tangents: Any) -> Any:
+def _solutions_jvp(primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
-    solve = functools.partial(_solutions, iterate, *primals[:2])
-    points, outcome, active = polish(solve, *primals)
-    moves = _along_path(_move, primals[:2], tangents[:2], active, active.point.x)
-    zeros = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), outcome)
-    return (points, outcome), (moves, zeros)
+    points, (found, active) = _solutions(*primals), primals[2:]
+    polished = jax.tree.map(lambda a, b, c: a + (b - c), active.point, points, found)
+    active = active.replace(point=polished)
+    return points, _along_path(_move, primals[:2], tangents[:2], active, polished.x)
 
 
 @jax.custom_jvp
@@ -125,8 +123,7 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Any, xs: Array) 
         total = sum((jnp.sum(dot).real.astype(x.dtype) for dot in inputs), jnp.zeros((), x.dtype))
         return _nan_where(unknown | jnp.isnan(x).any(), change, total)
 
-    with jax.default_matmul_precision("highest"):
-        return each_row(at, strengths, strengths_dot, points, xs)
+    return each_row(at, strengths, strengths_dot, points, xs)
 
 
 def _finite_unless(sound: Callable[[Array], Any], tree: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The loop, on strengths in any order: sorted, cut into lanes, and written for the platform."""
+"""The loop, on strengths in any order: sorted, and cut into lanes."""
 
 import functools
 from typing import Any
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
-from etajax._core.platforms import by_platform, on_cpu, on_one_cpu, written_for
+from etajax._core.platforms import on_cpu, on_one_cpu, written_for
 from etajax._core.pytree import cast
-from etajax._core.tracing import traced_once
+from etajax._core.tracing import recent
 from etajax._engine import progress
 from etajax._engine.blocks import schedule_of
 from etajax._engine.loop import run, shaped_as
@@ -29,21 +29,15 @@ def iterate(
     options, identify = cast(task.options, task.start.x.dtype), jnp.asarray(task.identify, bool)
     task = task._replace(options=options, identify=identify, helper=None)
     solve = functools.partial(_iterate, lanes=lanes)
-
-    def either(model: Model, strengths: Array, task: Task) -> tuple[Point, Outcome]:
-        if on_cpu():
-            return solve(model, strengths, task)
-        like = jax.eval_shape(written_for(True, solve), model, strengths, task)[1]
-        task = task._replace(options=task.options.replace(solver=stand_in(model)))
-        points, outcome = solve(model, strengths, task)
-        return points, shaped_as(outcome, like)
-
-    return by_platform(
-        either if options.solver._sequential(model) else solve, model, strengths, task
-    )
+    if on_cpu() or not options.solver._sequential(model):
+        return solve(model, strengths, task)
+    like = jax.eval_shape(written_for("cpu", solve), model, strengths, task)[1]
+    task = task._replace(options=options.replace(solver=stand_in(model)))
+    points, outcome = solve(model, strengths, task)
+    return points, shaped_as(outcome, like)
 
 
-@traced_once
+@recent
 def _iterate(model: Model, strengths: Array, task: Task, *, lanes: int) -> tuple[Point, Outcome]:
     (options, start, valid, identify, _), total = task, len(strengths)
     if options.loose and total > 1:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from etajax._core.arrays import divide, epsilon, norm
 from etajax._core.control import varying, while_loop
@@ -62,18 +62,15 @@ def polish(
 
     points, outcome = solve(task._replace(identify=True))
     _, sides, sure = outcome.findings
-    subgradient, converged = lax.stop_gradient(outcome.subgradient), _converged(outcome)
-    on_face, largest = jnp.zeros_like(sure), solver._largest_support(model)
-    active = ActiveSet(points, sides, subgradient, on_face, sure | ~converged, largest)
+    converged = _converged(outcome)
+    active = ActiveSet(points, sides, outcome.subgradient, jnp.zeros_like(sure), sure | ~converged)
     if not solver._identifies and _has_known_faces(model):
-        model, strengths, rough = lax.stop_gradient((model, strengths, points.x))
 
         def check(t: Array, x: Array, wanted: Array) -> tuple[Array, Array, Array]:
             return in_chunks(_on_true_face, model.scaled(t), x, wanted, size=x.size)
 
-        x, on_face, sure = each_row(check, strengths, rough, converged)
-        point = points.replace(x=x + (points.x - rough))
-        active = active.replace(point=point, on_face=on_face, sure=active.sure & sure)
+        x, on_face, sure = each_row(check, strengths, points.x, converged)
+        active = active.replace(point=points.replace(x=x), on_face=on_face, sure=active.sure & sure)
     return points, outcome, active
 
 

@@ -10,8 +10,7 @@ from jax import Array, lax
 from etajax._core.arrays import LinearMap, probe
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when
-from etajax._core.platforms import by_platform, on_cpu, on_one_cpu
-from etajax._core.tracing import traced_once
+from etajax._core.platforms import on_cpu, on_one_cpu
 from etajax._engine.active_set import ActiveSet
 from etajax._engine.condition import Condition
 from etajax._engine.steps import Steps
@@ -26,11 +25,6 @@ _MAX_BASIS = 2**24  # entries of the vectors that a dense system is written out 
 
 def in_chunks(fun: Callable[..., Any], model: Model, *args: Any, size: int) -> Any:
     """`fun(model, *args)`, which solves systems of that size, within the memory budget."""
-    return by_platform(functools.partial(_in_chunks, fun=fun, size=size), model, *args)
-
-
-@traced_once
-def _in_chunks(model: Model, *args: Any, fun: Any, size: int) -> Any:
     rows, side = model.fit.y.size if model.linear else 0, min(CAPACITIES[-1], size)
     entries = 4 * side * (side + rows) + 32 * size
     lanes = 1 if on_one_cpu() else lanes_within_budget(entries, model.origin)

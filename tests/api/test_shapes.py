@@ -86,7 +86,7 @@ def check(term, call, sparse, region, rng):
     kinds = ((stored,), dtype), ((stored * sparse, 2), "int32"), ((n, *outputs), dtype)
     where = f"{call} of {loss.__name__} on {n} × {p}, {sparse=}, {cpu=}, {intercept=}, {dtype}"
     print(where)
-    with programs_for(cpu):
+    with programs_for("cpu" if cpu else "gpu"):
         program, result = jax.make_jaxpr(run, return_shape=True)(
             *itertools.starmap(jax.ShapeDtypeStruct, kinds)
         )

@@ -123,7 +123,7 @@ def test_nearly_equal_and_equal_columns():
 def test_the_objective_needs_no_linear_solve():
     gradient = jax.jit(jax.grad(lambda lam: ex.solve(T(P.L1(lam)), S.FISTA()).objective))
     assert gradient(0.75) == pytest.approx(2.5)
-    assert "lapack" not in gradient.lower(0.75).as_text()
+    assert "lapack" not in gradient.lower(0.75).compile().as_text()
 
 
 def test_through_a_path_and_its_grid():

@@ -19,5 +19,5 @@ def test_cyclic_reduction(size, width):
     root = np.triu(np.tril(rng.standard_normal((size, size))), -width) + 3 * np.eye(size)
     matrix, rhs = root @ root.T, rng.standard_normal(size)
     bands = [jnp.asarray(np.r_[np.zeros(k), np.diag(matrix, k)][:size]) for k in range(width + 1)]
-    solve = jax.jit(written_for(False, lambda bands: banded_solver(bands)(rhs)))
+    solve = jax.jit(written_for("gpu", lambda bands: banded_solver(bands)(rhs)))
     assert_allclose(solve(bands), scipy.linalg.solve(matrix, rhs), rtol=1e-9)
