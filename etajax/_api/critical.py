@@ -40,7 +40,7 @@ def lambda_max(problem: Problem, *, start: Any = None) -> Array:
 @functools.partial(solving, check=check_call)
 def critical_strength(solves: Solves, problem: Problem, request: Request) -> Array:
     """`lambda_max`, once its arguments are read."""
-    model = Model.of(problem, request.start and request.start.x)
+    model = request.model(problem)
     return critical_of(solves, model, is_valid(request.faults(problem, model)))
 
 

@@ -51,6 +51,7 @@ def cross_validate(
     tol: Any = None,
     max_steps: Any = None,
     score: Any = None,
+    compute_dtype: Any = None,
 ) -> CrossValidation:
     """Measure the held-out loss along a path, choose a strength, and refit on all the data.
 
@@ -77,7 +78,9 @@ def cross_validate(
             solutions are NaN instead.
     """
     check_tunable(problem, "cross_validate")
-    problem, request, _ = read_request(problem, solver, None, tol, max_steps)
+    problem, request, _ = read_request(
+        problem, solver, None, tol, max_steps, compute_dtype=compute_dtype
+    )
     folds, score = read_folds(folds, problem.loss, stratify, seed), read_score(score, problem.loss)
     result = validated(problem, request, (lams, num, ratio), folds, score, lanes)
     if not isinstance(result.status, jax.core.Tracer):

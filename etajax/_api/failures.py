@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._api.programs import compiled, on_host
+from etajax._api.programs import on_host
 from etajax._api.request import Request
+from etajax._api.solves import Solves, solving
 from etajax._core.host import on_the_host
+from etajax._core.pytree import cast
 from etajax._core.term import Fault
 from etajax._engine.solution import ConvergenceWarning, Solution, Status
 from etajax._model.normal_form import Model
@@ -47,7 +49,9 @@ def checked(solution: Solution, problem: Problem, request: Request, remark: str 
         warnings.warn(
             _shortfall(fixed, problem, request) + remark, warning_class.get(), stacklevel=3
         )
-    if _may_separate(problem, solution) and _separates(*lax.stop_gradient((problem, solution))):
+    if _may_separate(problem, solution) and _separates(
+        *lax.stop_gradient((problem, request, solution))
+    ):
         warnings.warn(
             "This problem has no minimiser: the unpenalised features separate the data, so the "
             "loss falls for ever as their coefficients grow, and `tol` alone has set their size. "
@@ -107,7 +111,7 @@ def cause(problem: Problem, request: Request, lams: Array | None) -> str:
 
 def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
     status, error = on_host(solution.status), on_host(solution.error)
-    tol = _tolerance(problem, request)
+    tol, bits = _tolerance(problem, request)
     numbers = map(on_host, jax.tree.leaves((solution.x, solution.objective)))
     size = max(np.abs(a).max(initial=0, where=np.isfinite(a)) for a in numbers)
     if (status == Status.MAX_STEPS).any():
@@ -119,11 +123,8 @@ def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
         reason = known
     elif size > np.finfo(error.dtype).max ** _RUN_OFF:
         reason = f"ended where x or the objective has the size {size:.0e}: there may be no minimum"
-    elif error.dtype == np.float32:
-        how = "pass float64 data"
-        if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-            how = 'call jax.config.update("jax_enable_x64", True) before building the problem'
-        reason += f". This ran in float32; for float64, {how}"
+    elif bits == 32:
+        reason += '. This ran in float32, which `compute_dtype="float64"` changes'
     where = f" at {np.count_nonzero(status)} of {status.size} strengths" if status.ndim else ""
     return (
         f"Not converged{where}: the error is {error.max():.2e} and the tolerance "
@@ -131,9 +132,11 @@ def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
     )
 
 
-@compiled
-def _tolerance(problem: Problem, request: Request) -> Array:
-    return request.lower(problem)[1].tol
+@solving
+def _tolerance(_: Solves, problem: Problem, request: Request) -> tuple[Array, Array]:
+    """That of a call, and the bits of the floats that it computes in."""
+    tol = request.lower(problem)[1].tol
+    return tol, jnp.int32(jnp.finfo(tol.dtype).bits)
 
 
 def _may_separate(problem: Problem, solution: Solution) -> bool:
@@ -148,9 +151,11 @@ def _may_separate(problem: Problem, solution: Solution) -> bool:
     return problem.penalty is None or any(a.dtype.kind == "f" and not a.all() for a in values)
 
 
-@compiled
-def _separates(problem: Problem, solution: Solution) -> Array:
-    model, x, intercept = Model.of(problem), solution.x, solution.intercept
+@solving
+def _separates(_: Solves, problem: Problem, request: Request, solution: Solution) -> Array:
+    model = request.model(problem)
+    solution = cast(solution, model.origin.dtype)
+    x, intercept = solution.x, solution.intercept
     if solution.lams is not None:
         least = jnp.argmin(solution.lams)
         model, x, intercept = model.scaled(solution.lams[least]), x[least], intercept[least]

@@ -50,6 +50,7 @@ def leave_one_out(
     ratio: Any = 1e-2,
     tol: Any = None,
     max_steps: Any = None,
+    compute_dtype: Any = None,
 ) -> CrossValidation:
     """`cross_validate` with a fold for each row, approximated from one path.
 
@@ -73,7 +74,9 @@ def leave_one_out(
     [[0.5], [0.031], [13.781]]
     """
     check_tunable(problem, "leave_one_out")
-    problem, request, _ = read_request(problem, solver, None, tol, max_steps)
+    problem, request, _ = read_request(
+        problem, solver, None, tol, max_steps, compute_dtype=compute_dtype
+    )
     lams, num, ratio = read_grid(lams, num, ratio)
     estimates, result, wanted = _leave_one_out(problem, request, lams, ratio, num=num)
     # An eager call compiles the refits only if it needs them.

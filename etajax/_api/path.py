@@ -32,6 +32,7 @@ def path(
     history: bool = False,
     progress: bool = False,
     certify: bool | None = None,
+    compute_dtype: Any = None,
 ) -> Solution:
     """Solve with the penalty's `lam` multiplied by each t in `lams`, in the order given.
 
@@ -51,7 +52,7 @@ def path(
     [[1.0, 0.0], [2.5, -0.5]]
     """
     problem, request, fill = read_request(
-        problem, solver, start, tol, max_steps, history, progress, certify
+        problem, solver, start, tol, max_steps, history, progress, certify, compute_dtype
     )
     if problem.penalty is None:
         raise ValueError("A path needs a problem with a `penalty`.")

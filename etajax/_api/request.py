@@ -1,24 +1,33 @@
 """The arguments that `solve`, `path` and `cross_validate` share."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from etajax._core.input import as_count, as_scalar, check_choice
-from etajax._core.pytree import Node
+from etajax._core.closures import holds_users_code
+from etajax._core.input import as_count, as_scalar, check_choice, working_dtype
+from etajax._core.platforms import platform
+from etajax._core.pytree import Node, cast, static
 from etajax._core.term import Fault
 from etajax._engine.options import Options
 from etajax._engine.progress import require_tqdm
 from etajax._engine.protocol import Solver
 from etajax._engine.start import Call, WarmStart, first_point, problem_faults
 from etajax._model.normal_form import Model, Point
-from etajax._model.problem import Problem
+from etajax._model.problem import Problem, variable_like
 from etajax._model.relaxation import relaxed
+from etajax.losses._base import LinearLoss
+from etajax.operators._base import Dense
+from etajax.operators._functions import PerTask
+from etajax.operators._sparse import Sparse
 from etajax.solvers._choice import choose
 
 DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-8}
+_ROUNDED_TOL = 1e-6  # for a solve in float64 whose results are float32
 _LOOSE_TOL = 1e-8  # leaves float64 the digits that a Gram matrix loses
 
 
@@ -27,13 +36,44 @@ class Request(Node):
 
     start: WarmStart | None
     options: Options
+    compute_dtype: str | None = static(default=None)
+
+    def data_dtype(self, problem: Problem) -> Any:
+        """The real dtype of the data, and so of the results."""
+        like = variable_like(problem, self.start and self.start.x)
+        return working_dtype(jax.tree.leaves(like)[0].dtype)
+
+    def with_compute_dtype(self, problem: Problem) -> "Request":
+        """The request, with the default for that.
+
+        It is float64 for a table, whose columns may have any sizes, and for a solver that
+        factorises. Images and operators keep the data's dtype, and so does a user's function.
+        """
+        if self.compute_dtype is not None:
+            return self
+        dtype, solver = self.data_dtype(problem).name, self.options.solver
+        if dtype == "float32" and not holds_users_code((problem, solver)):
+            start = self.start and self.start.x
+            if _fits_a_table(problem) or (solver or default_for(problem, start))._factorises:
+                dtype = "float64"
+        return self.replace(compute_dtype=dtype)
+
+    def model(self, problem: Problem) -> Model:
+        """The normal form, in the dtype to compute in. A TPU has no float64."""
+        dtype = np.dtype("float32" if platform() == "tpu" else self.compute_dtype)
+        return Model.of(problem._in(dtype), cast(self.start and self.start.x, dtype))
 
     def lower(self, problem: Problem) -> tuple[Model, Options, Point]:
         """The normal form, the options with their defaults, and the first point."""
-        model = Model.of(problem, self.start and self.start.x)
+        model = self.model(problem)
         options, dtype = self.options, model.origin.dtype
         solver = choose(model, options.solver)
-        tol = max(DEFAULT_TOL[dtype.name], model.precision, solver._reachable_tol(model))
+        tol = DEFAULT_TOL[dtype.name]
+        if dtype == "float64" and self.data_dtype(problem) == "float32":
+            # A first-order solver that is asked for by name may take very long for two more digits.
+            quick = options.solver is None or solver._factorises
+            tol = _ROUNDED_TOL if quick else DEFAULT_TOL["float32"]
+        tol = max(tol, model.precision, solver._reachable_tol(model))
         options = options.replace(
             solver=solver,
             tol=jnp.asarray(tol if options.tol is None else options.tol, dtype),
@@ -56,6 +96,18 @@ class Request(Node):
         return faults + (self.options.solver._faults() if self.options.solver else [])
 
 
+def default_for(problem: Problem, start: Any) -> Solver:
+    """The default solver, found with no computation. `start` gives the shape of x."""
+    found: list[Solver] = []
+    jax.eval_shape(lambda *args: found.append(choose(Model.of(*args), None)), problem, start)
+    return found[0]
+
+
+def _fits_a_table(problem: Problem) -> bool:
+    loss = problem.loss
+    return isinstance(loss, LinearLoss) and isinstance(loss.X, Dense | Sparse | PerTask)
+
+
 def read_request(
     problem: Problem,
     solver: Any = None,
@@ -65,13 +117,15 @@ def read_request(
     history: bool = False,
     progress: bool = False,
     certify: bool | None = None,
+    compute_dtype: Any = None,
 ) -> tuple[Problem, Request, Callable[[Any], Any]]:
     """Check the arguments' types. Also returns the problem and the `fill` of `Call`."""
     if not isinstance(solver, Solver | None):
         hint = f" Did you mean `{solver.__name__}()`?" if isinstance(solver, type) else ""
         raise TypeError(f"`solver` must come from `etajax.solvers`, but is {solver!r}.{hint}")
     check_choice(certify, "certify", (None, True, False))
-    call = Call.read(problem, solver, start)
+    compute_dtype = _read_dtype(compute_dtype)
+    call = Call.read(problem, solver, start, compute_dtype)
     if max_steps is not None and (history or not isinstance(max_steps, jax.Array)):
         max_steps = min(as_count(max_steps, "max_steps", least=0), 2**31 - 1)
     if progress:
@@ -82,4 +136,11 @@ def read_request(
     loose = tol is None or (isinstance(tol, float) and tol >= _LOOSE_TOL)
     options = Options(call.solver, tol, max_steps, length, int(bool(progress)), loose, nan_free)
     options = options.replace(certify=None if certify is None else bool(certify))
-    return call.problem, Request(call.start, options), call.fill
+    return call.problem, Request(call.start, options, compute_dtype), call.fill
+
+
+def _read_dtype(value: Any) -> str | None:
+    with contextlib.suppress(TypeError):
+        if value is None or np.dtype(value).name in DEFAULT_TOL:
+            return None if value is None else np.dtype(value).name
+    raise ValueError(f"`compute_dtype` must be None, 'float32' or 'float64', not {value!r}.")

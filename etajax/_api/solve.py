@@ -3,11 +3,10 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from etajax._api.failures import check_call, checked
-from etajax._api.request import Request, read_request
+from etajax._api.request import Request, default_for, read_request
 from etajax._api.solves import Solves, solving
 from etajax._core.pairs import complex_dtype
 from etajax._core.pytree import each_row, row
@@ -18,7 +17,6 @@ from etajax._engine.start import is_valid
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
-from etajax.solvers._choice import choose
 
 
 def solve(
@@ -31,6 +29,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     certify: bool | None = None,
+    compute_dtype: Any = None,
 ) -> Solution:
     """Minimise a problem. Works under `jit` and `vmap`, and is differentiable in every array.
 
@@ -38,14 +37,17 @@ def solve(
         problem: What to minimise.
         solver: One of `etajax.solvers`. By default, the best one for the problem's terms.
         start: A point, or an earlier `Solution`.
-        tol: The `error` to reach: by default 1e-4 in float32, and 1e-8 in float64, or 1e-5 for
-            an image.
+        tol: The `error` to reach. By default it is 1e-8 for float64 data. For float32 data it is
+            1e-6, or 1e-4 if the solve computes in float32.
         max_steps: The most steps to take. The default depends on the solver.
         history: Whether to certify and record every step, which takes several times as long.
         progress: Whether to show a progress bar.
         certify: True insists on a tight gap at any cost, and False never improves the solver's dual
             point. By default that may cost about what the steps have. With no tight gap, `error`
             is the largest of the relative residuals of the optimality conditions.
+        compute_dtype: "float64" or "float32", whatever JAX's setting; results have the data's
+            dtype. By default, tables and programs are solved in float64. Images, operators and
+            functions of your own keep the data's dtype.
 
     Raises:
         ValueError: If the problem is invalid. Under `jit` or `vmap`, the status says so instead.
@@ -56,7 +58,7 @@ def solve(
     [2.25, -0.25, 0.0]
     """
     problem, request, fill = read_request(
-        problem, solver, start, tol, max_steps, history, progress, certify
+        problem, solver, start, tol, max_steps, history, progress, certify, compute_dtype
     )
     solution = checked(solve_request(problem, request), problem, request)
     return named(solution.replace(x=fill(solution.x)), problem)
@@ -70,10 +72,7 @@ def default_solver(problem: Problem, *, start: Any = None) -> Solver:
     EtaNewton()
     """
     problem, request, _ = read_request(problem, start=start)
-    found: list[Solver] = []
-    x = request.start and request.start.x
-    jax.eval_shape(lambda problem, x: found.append(choose(Model.of(problem, x), None)), problem, x)
-    return found[0]
+    return default_for(problem, request.start and request.start.x)
 
 
 @functools.partial(solving, check=check_call)

@@ -10,13 +10,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from etajax._api.precision import allowing_for_float32, as_words, from_words
 from etajax._api.programs import compiled
 from etajax._api.request import Request
 from etajax._core.primitive import as_primitive
-from etajax._core.pytree import flatten
+from etajax._core.pytree import cast, flatten
 from etajax._engine.derivative import differentiable, refusing
 from etajax._engine.lanes import iterate
 from etajax._engine.options import Options, Outcome
@@ -29,7 +30,8 @@ from etajax.solvers._choice import helper_of, stand_in
 class Solves:
     """Runs the solves of one call. It adds them to a `record`, or reads them from one."""
 
-    def __init__(self, record: list[Any] | None = None, reads: bool = False) -> None:
+    def __init__(self, dtype: Any, record: list[Any] | None = None, reads: bool = False) -> None:
+        self.dtype = dtype  # of the results that the user gets
         self.record, self.reads = record, reads
 
     def __call__(
@@ -43,16 +45,26 @@ class Solves:
     ) -> tuple[Point, Outcome]:
         """Solve at every strength, from the largest down, in `lanes` pieces side by side."""
         task = Task(options, start, valid, helper=helper_of(model, options.solver))
+        points, outcome = self._solved(model, strengths, task, lanes)
+        if self.dtype.itemsize < start.x.dtype.itemsize:
+            outcome = allowing_for_float32(model, strengths, points, outcome)
+        return points, outcome
+
+    def _solved(
+        self, model: Model, strengths: Array, task: Task, lanes: int
+    ) -> tuple[Point, Outcome]:
         solve = functools.partial(iterate, model, strengths, lanes=lanes, stand_in=stand_in)
         if self.record is None:
             return solve(task)
         if not self.reads:
-            self.record.append(polish(solve, model, strengths, task))
-            return self.record[-1][:2]
-        if options.solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
+            found = polish(solve, model, strengths, task)
+            self.record.append(as_words(found))
+            return found[:2]
+        solver = task.options.solver
+        if solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
             model, strengths = refusing((model, strengths))
-        points, outcome, active = self.record.pop(0)
-        active = active.replace(largest=options.solver._largest_support(model))
+        points, outcome, active = from_words(self.record.pop(0), task.start.x.dtype)
+        active = active.replace(largest=solver._largest_support(model))
         return differentiable(model, strengths, points, outcome, active)
 
 
@@ -60,26 +72,28 @@ def solving(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
     """Compile `fun(solves, problem, request, *args, **static)`, and give it its `Solves`."""
 
     def call(problem: Problem, request: Request, *args: Any, **static: Any) -> Any:
-        return _run(functools.partial(fun, **static), False, (problem, request, *args))[0]
+        request, dtype = request.with_compute_dtype(problem), request.data_dtype(problem)
+
+        def run(record: list[Any] | None, reads: bool, *args: Any) -> tuple[Any, Any]:
+            results = fun(Solves(dtype, record, reads), *args, **static)
+            return cast(results, dtype), record
+
+        x64 = request.compute_dtype == "float64"
+        return _called(run, x64, False, (problem, request, *args))[0]
 
     return compiled(functools.wraps(fun)(call), check)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _run(fun: Callable[..., Any], records: bool, args: Any) -> tuple[Any, Any]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _called(run: Callable[..., Any], x64: bool, records: bool, args: Any) -> tuple[Any, Any]:
     """The results, and the record of the solves if that is asked for."""
-
-    def run(*args: Any) -> tuple[Any, Any]:
-        solves = Solves([] if records else None)
-        return fun(solves, *args), solves.record
-
-    return as_primitive(run, *args)
+    return as_primitive(lambda *args: run([] if records else None, False, *args), *args, x64=x64)
 
 
-@functools.partial(_run.defjvp, symbolic_zeros=True)
-def _run_jvp(fun: Callable[..., Any], records: bool, primals: Any, tangents: Any) -> Any:
+@functools.partial(_called.defjvp, symbolic_zeros=True)
+def _called_jvp(run: Any, x64: bool, records: bool, primals: Any, tangents: Any) -> Any:
     # Calling the decorated function makes this rule differentiable in turn.
-    results, record = _run(fun, True, *primals)
+    results, record = _called(run, x64, True, *primals)
     leaves, tree = flatten(primals[0])
     dots = tree.flatten_up_to(tangents[0])
     moving = [
@@ -89,13 +103,11 @@ def _run_jvp(fun: Callable[..., Any], records: bool, primals: Any, tangents: Any
     ]
 
     def replay(record: list[Any], *args: Any) -> Any:
-        return fun(Solves(list(record), reads=True), *args)
+        return run(list(record), True, *args)[0]
 
     def moved(*values: Array) -> Any:
-        args = tree.unflatten(
-            (dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))).values()
-        )
-        return as_primitive(replay, lax.stop_gradient(record), *args)
+        new = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
+        return as_primitive(replay, record, *tree.unflatten(new.values()), x64=x64)
 
     changes = jax.jvp(moved, [leaves[i] for i in moving], [dots[i] for i in moving])[1]
     kept = record if records else None

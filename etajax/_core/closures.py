@@ -28,10 +28,24 @@ class HoldsFunctions(Node):
     """A node with a user's functions in static fields, which it calls as `fun(..., *args)`."""
 
 
+class CallsBack(Node):
+    """A node that runs a user's code on the host."""
+
+
 def holds_functions(tree: Any) -> bool:
     """Whether any part of `tree` has something to lift."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, HoldsFunctions))
     return any(isinstance(leaf, HoldsFunctions) for leaf in leaves)
+
+
+def holds_users_code(tree: Any) -> bool:
+    """Whether any part of `tree` runs a user's function or class, which may assume its dtype."""
+
+    def is_users(node: Any) -> bool:
+        foreign = isinstance(node, Node) and type(node).__module__.split(".")[0] != "etajax"
+        return foreign or isinstance(node, HoldsFunctions | CallsBack)
+
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 
 
 def lift(
@@ -43,13 +57,11 @@ def lift(
     The floating-point arrays in `args` take `dtype`, unless that is None.
     """
     table = []
-    if dtype is not None:
-        args = jax.tree.map(lambda a: cast(a, dtype) if is_array(a) else a, args)
     for fun, (first, *others) in functions.values():
-        traces = [_trace(fun, first, args)]
+        traces = [_trace(fun, first, args, dtype)]
         for signature in others:
             with contextlib.suppress(TypeError, ValueError):
-                traces.append(_trace(fun, signature, args))
+                traces.append(_trace(fun, signature, args, dtype))
         table.append(tuple(traces))
     calls = {name: _Call(place) for place, name in enumerate(functions)}
     return node.replace(**calls, args=(tuple(table),))
@@ -100,23 +112,29 @@ class _Call:
         raise TypeError(f"A function of this problem does not take arguments of shapes {shapes}.")
 
 
-def _trace(fun: Callable[..., Any], signature: Signature, args: Any) -> _Lifted:
+def _trace(fun: Callable[..., Any], signature: Signature, args: Any, dtype: Any) -> _Lifted:
     with no_new_parameters():
         with contextlib.suppress(TypeError, ValueError, IndexError):
             return _trace_with(
-                fun, signature, args, lambda a: is_array(a) or isinstance(a, int | float)
+                fun, signature, args, dtype, lambda a: is_array(a) or isinstance(a, int | float)
             )
         # A model's numbers may be settings, such as a width or a flag, that Python must read.
-        return _trace_with(fun, signature, args, lambda a: isinstance(a, jax.Array | np.ndarray))
+        return _trace_with(
+            fun, signature, args, dtype, lambda a: isinstance(a, jax.Array | np.ndarray)
+        )
 
 
-def _trace_with(fun: Callable[..., Any], signature: Signature, args: Any, is_data: Any) -> _Lifted:
+def _trace_with(
+    fun: Callable[..., Any], signature: Signature, args: Any, dtype: Any, is_data: Any
+) -> _Lifted:
     leaves, tree = flatten(args)
     places = [i for i, leaf in enumerate(leaves) if is_data(leaf)]
     given = varying([leaves[i] for i in places])
 
     def call(given: list[Array], inputs: Signature) -> Any:
         filled = dict(enumerate(leaves)) | dict(zip(places, given, strict=True))
+        if dtype is not None:
+            filled |= {i: cast(filled[i], dtype) for i in places if is_array(leaves[i])}
         with jax.default_matmul_precision("highest"):
             return fun(*inputs, *tree.unflatten(filled.values()))
 

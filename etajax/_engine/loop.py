@@ -351,8 +351,7 @@ def _invalid(model: Model, start: Point, findings: Findings) -> tuple[Point, Out
     """The result of a strength that is never solved."""
     nan, status = jnp.full((), jnp.nan, start.x.dtype), jnp.int32(Status.INVALID.value)
     point = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), start)
-    subgradient = None if model.shrinks else jnp.zeros_like(start.x)
-    return point, Outcome(nan, nan, nan, status, jnp.int32(0), findings, subgradient)
+    return point, Outcome(nan, nan, nan, status, jnp.int32(0), findings, jnp.zeros_like(start.x))
 
 
 def shaped_as(outcome: Outcome, stored: Outcome) -> Outcome:

@@ -33,5 +33,5 @@ class Outcome(NamedTuple):
     status: Array
     steps: Array
     findings: Findings
-    subgradient: Array | None  # the dual of `model.term`, unless x's exact zeros say as much
+    correlation: Array  # the dual of `model.term`
     history: History | None = None

@@ -63,7 +63,7 @@ def polish(
     points, outcome = solve(task._replace(identify=True))
     _, sides, sure = outcome.findings
     converged = _converged(outcome)
-    active = ActiveSet(points, sides, outcome.subgradient, jnp.zeros_like(sure), sure | ~converged)
+    active = ActiveSet(points, sides, outcome.correlation, jnp.zeros_like(sure), sure | ~converged)
     if not solver._identifies and _has_known_faces(model):
 
         def check(t: Array, x: Array, wanted: Array) -> tuple[Array, Array, Array]:

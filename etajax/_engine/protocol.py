@@ -26,6 +26,8 @@ class Solver(Node):
     _relaxes: ClassVar[bool] = False
     #: Whether it can end exactly on the active set, so that `polish` need not check that.
     _identifies: ClassVar[bool] = False
+    #: Whether it is a method of second order, which computes in float64 by default.
+    _factorises: ClassVar[bool] = False
     #: Into how many pieces an accelerator cuts a path: enough to keep it busy, and still long
     #: enough for warm starts to pay.
     _lanes: ClassVar[int] = 16

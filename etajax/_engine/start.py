@@ -47,7 +47,9 @@ class Call(NamedTuple):
     fill: Callable[[Any], Any]  # gives x back the leaves of `start` that are not variables
 
     @classmethod
-    def read(cls, problem: Problem, solver: Solver | None, start: Any) -> "Call":
+    def read(
+        cls, problem: Problem, solver: Solver | None, start: Any, compute_dtype: str | None = None
+    ) -> "Call":
         """Read them. `start` is a point, an earlier `Solution`, or None."""
         check_problem(problem)
         earlier = start if isinstance(start, Solution) else None
@@ -60,7 +62,12 @@ class Call(NamedTuple):
         rest = () if earlier is None else (earlier.intercept, earlier._duals)
         start = None if x is None else WarmStart(x, *rest)
         if holds_functions((problem, solver)):
-            problem, solver = _lifted(problem, solver, variable_like(problem, x), fill)
+            like, x64 = variable_like(problem, x), jax.enable_x64.value
+            with jax.enable_x64(x64 or compute_dtype == "float64"):
+                if compute_dtype is not None:
+                    like = jax.eval_shape(lambda like: cast(like, compute_dtype), like)
+                lifted = _lifted(problem, solver, like, fill)
+            problem, solver = lifted if x64 or compute_dtype is None else cast(lifted, "float32")
         return cls(problem, solver, start, fill)
 
 

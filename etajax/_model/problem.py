@@ -10,10 +10,11 @@ from etajax._core.arrays import finite
 from etajax._core.input import working_dtype
 from etajax._core.operator import Identity
 from etajax._core.pairs import complex_dtype, is_complex
-from etajax._core.pytree import Node
+from etajax._core.pytree import Node, cast
 from etajax._core.term import Fault
 from etajax._model.leafwise import Leafwise, is_tree_of
-from etajax.constraints._base import Constraint
+from etajax.constraints._base import Constraint, OfRoundedData
+from etajax.losses._base import LinearLoss
 from etajax.losses._loss import Loss
 from etajax.losses._squared import Squared
 from etajax.penalties._base import Penalty
@@ -59,6 +60,17 @@ class Problem(Node):
             return loss
         low = lax.stop_gradient(self.constraint._excluded_below(finite(loss.y)))
         return loss.replace(y=jnp.where(loss.y == -jnp.inf, low, loss.y))
+
+    def _in(self, dtype: Any) -> "Problem":
+        """The problem, to be computed in that dtype."""
+
+        def converts_itself(node: Any) -> bool:
+            return isinstance(node, LinearLoss | OfRoundedData)
+
+        def converted(node: Any) -> Any:
+            return node._in(dtype) if converts_itself(node) else cast(node, dtype)
+
+        return jax.tree.map(converted, self, is_leaf=converts_itself)
 
     def _faults(self) -> list[Fault]:
         parts = (self._stated_loss(), self.penalty, self.constraint)

@@ -17,7 +17,7 @@ from etajax._core.term import Fault, Piece, Pinned, Shape, all_finite
 from etajax._linalg.krylov import cg
 from etajax._linalg.spectral import svd
 from etajax._prox.shrinkage import Shrinkage
-from etajax.constraints._base import DATA_ROUNDING, Constraint
+from etajax.constraints._base import DATA_ROUNDING, Constraint, OfRoundedData
 from etajax.operators._base import Dense
 from etajax.operators._design import read_map, read_operator
 
@@ -60,7 +60,7 @@ class _Row(Operator):
         return jnp.asarray(sum(part.adjoint(y) for part in self.parts))
 
 
-class Affine(Constraint):
+class Affine(OfRoundedData):
     """Ax = b. Redundant equations are fine.
 
     Args:
@@ -125,7 +125,9 @@ class Affine(Constraint):
         apart = jnp.linspace(1, 2, len(b), dtype=b.dtype)
         matrix, b = A.matrix * apart[:, None], b * column(apart, b.ndim)
         left, values, _ = svd(lax.stop_gradient(matrix))
-        kept = values > max(matrix.shape) * epsilon(values) * values[0]
+        # Rows that depend on each other do so only to the rounding of the data.
+        noise = max(max(matrix.shape) * epsilon(values), self._data_epsilon or 0)
+        kept = values > noise * values[0]
         inverses = divide(1, jnp.where(matmul(jnp.sqrt(apart), left) < 0, -values, values))
         mix = (left * jnp.where(kept, inverses, 0)[None]).T
         missed = norm(b - matmul(jnp.where(kept[None], left, 0), matmul(left.T, b)))

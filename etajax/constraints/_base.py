@@ -1,15 +1,16 @@
 """The constraint protocol."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, infinite_where, inner, norm
 from etajax._core.derived import conjugate
-from etajax._core.input import as_array
-from etajax._core.pytree import cast, summary
+from etajax._core.input import as_array, working_dtype
+from etajax._core.pytree import cast, internal, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
 
 _NO_BOUND = 1e20
@@ -156,3 +157,14 @@ class Intersection(Assembled):
 
     def _faults(self) -> list[Fault]:
         return [fault for part in self.sets for fault in part._faults()]
+
+
+class OfRoundedData(Constraint):
+    """A constraint that judges its data by the digits which that came with."""
+
+    _data_epsilon: Any = internal(static=True)  # if the data has since been converted
+
+    def _in(self, dtype: Any) -> Self:
+        """The constraint, to be computed in that dtype."""
+        given = working_dtype(*(jnp.result_type(a) for a in jax.tree.leaves(self)))
+        return cast(self, dtype).replace(_data_epsilon=float(jnp.finfo(given).eps))

@@ -9,7 +9,13 @@ from etajax._core.input import as_array, read, working_dtype
 from etajax._core.pairs import complex_dtype, is_complex
 from etajax._core.term import Fault, Piece, Shape, all_finite, composed
 from etajax._prox.shrinkage import Shrinkage
-from etajax.constraints._base import DATA_ROUNDING, Assembled, Constraint, no_bound_beyond
+from etajax.constraints._base import (
+    DATA_ROUNDING,
+    Assembled,
+    Constraint,
+    OfRoundedData,
+    no_bound_beyond,
+)
 from etajax.constraints._box import Ceiling
 from etajax.operators._design import map_dtypes, read_map, read_operator
 
@@ -53,7 +59,7 @@ class Composed(Assembled):
         return [all_finite(self.operator, "`operator`"), *self.constraint._faults()]
 
 
-class Inequality(Assembled):
+class Inequality(Assembled, OfRoundedData):
     """Gx ≤ h. Solutions meet each row to within `tol`, relative to its length times that of x.
 
     Args:
@@ -91,7 +97,9 @@ class Inequality(Assembled):
         (G, lengths), h = G._unit_rows(), no_bound_beyond(h, 1)
         if lengths is not None:
             lengths, known = column(lengths.astype(h.dtype), max(h.ndim, 1)), finite(h)
-            noise = DATA_ROUNDING + 16 * epsilon(h) * jnp.max(jnp.abs(known))
+            noise = DATA_ROUNDING + 16 * (self._data_epsilon or epsilon(h)) * jnp.max(
+                jnp.abs(known)
+            )
             idle = (h == jnp.inf) | (lengths == 0) & (h >= -noise)
             h = jnp.where(idle, jnp.inf, known * divide(1, lengths, 1.0))
         return composed(Ceiling(jnp.asarray(-jnp.inf, h.dtype), h), G, shape)

@@ -190,6 +190,10 @@ class LinearLoss(Loss):
         z += jnp.broadcast_to(jnp.asarray(intercept, z.dtype), z.shape)
         return loss, z if z.shape == loss.y.shape else as_pairs(z)
 
+    def _in(self, dtype: Any) -> Self:
+        """The loss, to be computed in that dtype. Its X stays as it is until `_weighted`."""
+        return cast(self.replace(X=None), dtype).replace(X=self.X)
+
     def _weighted(self) -> Self:
         """The loss with explicit weights that hold the reduction, and nothing unobserved."""
         loss = cast(self, self._dtype)

@@ -10,6 +10,8 @@ from jax import Array, lax
 from etajax._core.arrays import divide, epsilon, probe
 from etajax._core.closures import HoldsFunctions, lift
 from etajax._core.control import varying
+from etajax._core.input import working_dtype
+from etajax._core.pairs import is_complex
 from etajax._core.pytree import static
 from etajax._core.term import Fault
 from etajax._core.tracing import recent
@@ -80,11 +82,12 @@ class Pointwise(PointwiseLoss, HoldsFunctions):
         return not self.smooth
 
     def _lifted(self, like: Any, fill: Callable[[Any], Any]) -> Self:
-        y = jax.ShapeDtypeStruct(self.y.shape, self.y.dtype)
-        signature = [(y.update(dtype=self._variable().dtype), y)]
+        dtype = working_dtype(like.dtype)
+        z = jax.ShapeDtypeStruct(self.y.shape, like.dtype)
+        signature = [(z, z if is_complex(self.y) else z.update(dtype=dtype))]
         given = {"fun": self.fun, "conjugate": self.conjugate}
         functions = {name: (fun, signature) for name, fun in given.items() if fun is not None}
-        return lift(self, self.args, self._dtype, **functions)
+        return lift(self, self.args, dtype, **functions)
 
     def _call(self, name: str, z: Array) -> Array:
         values = real_valued(getattr(self, name)(z, self.y, *self.args), name).astype(self._dtype)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from etajax._core.closures import CallsBack
 from etajax._core.input import as_numbers, as_shape
 from etajax._core.operator import Block, Operator, Product
 from etajax._core.pairs import as_pairs, complex_dtype, from_pairs, is_complex
@@ -56,7 +57,7 @@ def _lineax_product(x: Array, A: Any) -> Array:
     return A.mv(x.astype(A.in_structure().dtype))
 
 
-class OnHost(Operator):
+class OnHost(Operator, CallsBack):
     """An object with `shape`, `matvec` and `rmatvec`, which take NumPy's vectors."""
 
     source: Any = static()

@@ -72,6 +72,7 @@ class EtaNewton(Solver):
     _gram: Any = internal()
 
     _patience, _lanes, _identifies = 4, 1, True
+    _factorises = True
 
     def lacks(self, model: Model) -> str | None:
         return needs(

@@ -55,6 +55,7 @@ class EtaInteriorPoint(Solver):
 
     max_steps = 200
     _block, _patience, _identifies = 1, 3, True
+    _factorises = True
     _lanes = 2**31  # a warm start saves few steps
 
     def lacks(self, model: Model) -> str | None:

@@ -53,7 +53,7 @@ class IRLS(Solver):
 
     _block = 5
     _patience = 60  # the error need not fall while ε waits for the iterates to settle
-    _relaxes = True
+    _relaxes = _factorises = True
 
     def __post_init__(self) -> None:
         check_choice(

@@ -36,7 +36,7 @@ class ReweightedL1(Solver):
     _block = 1
     max_steps = 1000
     _patience = 3
-    _relaxes = True
+    _relaxes = _factorises = True
 
     def lacks(self, model: Model) -> str | None:
         tangent = model.term.supports(Can.TANGENT) and not (model.convex and model.pieces)

@@ -45,6 +45,8 @@ class Newton(SmoothSolver):
     _block = 1
     max_steps = 1000
 
+    _factorises = True
+
     def __post_init__(self) -> None:
         check_choice(self.linear_solver, "linear_solver", ("auto", "cholesky", "cg"))
 

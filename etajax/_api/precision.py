@@ -1,0 +1,75 @@
+"""How what a call computes in float64 gets out of it, into a program in float32."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from etajax._core.arrays import inner
+from etajax._core.pytree import each_row
+from etajax._engine.options import Outcome
+from etajax._model.normal_form import Model, Point
+
+_EPSILON = 2.0**-23  # of float32
+
+
+def as_words(tree: Any) -> Any:
+    """Every float as two words of 32 bits, in which a float64 can pass between two primitives."""
+
+    def encode(a: Array) -> Array:
+        if jnp.issubdtype(a.dtype, jnp.floating):
+            words = lax.bitcast_convert_type(a, jnp.uint32)
+            return jnp.broadcast_to(words.reshape(*a.shape, a.dtype.itemsize // 4), (*a.shape, 2))
+        return a.astype(jnp.int32) if a.dtype == "int64" else a
+
+    return jax.tree.map(encode, tree)
+
+
+def from_words(tree: Any, dtype: Any) -> Any:
+    """The inverse of `as_words`, for floats of that dtype."""
+
+    def decode(a: Array) -> Array:
+        if a.dtype != jnp.uint32:
+            return a
+        return lax.bitcast_convert_type(a if dtype == "float64" else a[..., 0], dtype)
+
+    return jax.tree.map(decode, tree)
+
+
+def allowing_for_float32(
+    model: Model, strengths: Array, points: Point, outcome: Outcome
+) -> Outcome:
+    """The figures of solutions that were found in float64, once they are rounded to float32."""
+
+    def rise(t: Array, x: Array, correlation: Array, gap: Array) -> Array:
+        return _cost_of_rounding(model.scaled(t), x, correlation, gap)
+
+    found = strengths, points.x, outcome.correlation, outcome.gap
+    gap = (outcome.gap + jnp.fmax(each_row(rise, *found), 0)) * (1 + _EPSILON)
+    # The objective is rounded down, so that it too is within the gap of the optimum.
+    objective = outcome.objective
+    lower = jnp.where(_rounded(objective) > objective, _EPSILON / 2 * jnp.abs(objective), 0)
+    gap, lower = lax.stop_gradient((gap, lower))
+    return outcome._replace(objective=objective - lower, gap=gap)
+
+
+def _cost_of_rounding(model: Model, x: Array, correlation: Array, gap: Array) -> Array:
+    """A bound on what the gap gains when the user's x and intercept are rounded."""
+    model, x = lax.stop_gradient((model, x))
+    rounded = model.from_user(jax.tree.map(_rounded, model.to_user(x)))
+    if model.pieces or not (model.linear and model.smooth and model.has_lipschitz):
+        return model.objective(rounded) - model.objective(x)
+    # This spares a product with X. The root of an L-smooth loss's Fenchel-Young gap grows by at
+    # most √(L/2) ‖Xd‖ when x moves by d, and ‖Xd‖ ≤ Σ |d_j| ‖X_j‖.
+    move = rounded - x
+    reach = (model.fit._max_curvature / 2) ** 0.5 * jnp.sum(jnp.abs(move) * model.diagonal**0.5)
+    of_penalty = model.penalty(rounded) - model.penalty(x) - inner(correlation, move)
+    return reach * (2 * jnp.sqrt(gap) + reach) + of_penalty
+
+
+def _rounded(a: Array) -> Array:
+    """The nearest float32, as a float64. XLA may drop two conversions in a row."""
+    if jnp.iscomplexobj(a):
+        return lax.complex(_rounded(a.real), _rounded(a.imag))
+    return lax.reduce_precision(a, exponent_bits=8, mantissa_bits=23)
