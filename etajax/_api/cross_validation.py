@@ -190,8 +190,7 @@ def _cross_validate(
     # All the data goes last, as one more fold: so the solver compiles once.
     everything, loss = jnp.ones_like(train[:1]), problem.loss
     folds = jnp.concatenate([train, everything]), jnp.concatenate([test, everything])
-    copied = sum(a.size for a in jax.tree.leaves(loss.X)) if loss.standardize else 0
-    entries = _COPIES * (num * (loss._variable().size + loss.y.size) + copied)
+    entries = _COPIES * num * (loss._variable().size + loss.y.size)
     if lanes_within_budget(entries, loss.y) > len(train):
         paths, (losses, status, error, kept) = jax.vmap(visit)(folds)
         last = row(paths, len(train))

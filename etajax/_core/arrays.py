@@ -134,19 +134,24 @@ def materialise(matvec: LinearMap, like: Array) -> Array:
     return jax.vmap(matvec)(basis).reshape(like.size, like.size).T
 
 
-def tamed(a: Array, seen: Array) -> Array:
-    """`a`, with the entries that are not `seen` held near the range of their column.
+def observed_range(a: Array, seen: Array) -> tuple[Array, Array]:
+    """The least and the greatest of the entries of each column that are `seen`."""
+    known = lax.stop_gradient(a)
+    low = jnp.min(jnp.where(seen, known, jnp.inf), 0, keepdims=True)
+    return low, jnp.max(jnp.where(seen, known, -jnp.inf), 0, keepdims=True)
+
+
+def tamed(a: Array, seen: Array, bounds: tuple[Array, Array] | None = None) -> Array:
+    """`a`, with the entries that are not `seen` held near the `observed_range` of their column.
 
     They may hold NaN or a code for missing values. Plausible ones stay, since the derivative in a
     weight of 0 depends on them.
     """
     if jnp.iscomplexobj(a):
         return lax.complex(tamed(a.real, seen), tamed(a.imag, seen))
-    known = lax.stop_gradient(a)
-    low = jnp.min(jnp.where(seen, known, jnp.inf), 0, keepdims=True)
-    high = jnp.max(jnp.where(seen, known, -jnp.inf), 0, keepdims=True)
+    low, high = bounds or observed_range(a, seen)
     reach = PLAUSIBLE * (high - low)
-    kept = seen | (known >= low - reach) & (known <= high + reach)
+    kept = seen | (a >= low - reach) & (a <= high + reach)
     return finite(jnp.where(kept, a, low))
 
 

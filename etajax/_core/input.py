@@ -108,7 +108,11 @@ def as_numbers(value: Any, name: str, dtype: Any = None, narrow: bool = False) -
     value = read(value, name, real=False)
     whole = narrow and value.dtype.kind in "biu"
     dtype = dtype or working_dtype(np.float32 if whole else value.dtype)
-    dtype = complex_dtype(dtype) if value.dtype.kind == "c" else dtype
+    return on_device(value, complex_dtype(dtype) if value.dtype.kind == "c" else dtype)
+
+
+def on_device(value: Any, dtype: Any) -> Array:
+    """What `read` has returned, as a JAX array of that dtype."""
     if isinstance(value, jax.Array):
         return value if value.dtype == dtype else value.astype(dtype)
     # A copy: on CPU, JAX may share the memory of an array that its owner later overwrites.

@@ -36,6 +36,9 @@ class Operator(Node):
         def __call__(self, x: Array) -> Array: ...
         def adjoint(self, y: Array) -> Array: ...
 
+        def _rows(self, start: Any, count: int) -> Array:
+            """For one that is `_dense`: so many of its rows."""
+
         # For an operator that has `_stored` entries: see `Sparse`.
         def _listed(self, index: Array, count: Array) -> "Operator": ...
 
@@ -117,6 +120,11 @@ class Operator(Node):
         """Whether `_columns` is cheap."""
         small = math.prod(self.in_shape + self.out_shape) <= _SMALL
         return small and len(self.in_shape) == len(self.out_shape) == 1
+
+    @property
+    def _dense(self) -> bool:
+        """Whether it stores every entry by rows, and so can centre its columns exactly."""
+        return False
 
     @property
     def _matrix(self) -> Array | None:

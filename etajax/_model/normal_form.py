@@ -12,7 +12,7 @@ from etajax._core.lanczos import top_eigenvalue
 from etajax._core.operator import Identity, Operator
 from etajax._core.pytree import Node, cast, internal, static
 from etajax._core.term import Can, Piece, Term
-from etajax._linalg.gram import weighted_gram
+from etajax._linalg.gram import gram_by_blocks, weighted_gram
 from etajax._model.layout import Layout
 from etajax._model.problem import Problem, variable_like
 from etajax._prox.chain import Fused
@@ -21,7 +21,8 @@ from etajax._prox.shrinkage import Shrinkage
 from etajax.losses._base import LinearLoss
 from etajax.losses._loss import Loss
 from etajax.losses._smooth import OfCoefficients
-from etajax.operators._base import ByColumns, Dense, ScaledColumns
+from etajax.operators._base import ByColumns, ScaledColumns
+from etajax.operators._held import Held
 
 _PEDESTAL = 1e-2  # a constant that leaves this share of the squares costs the data a digit
 
@@ -176,9 +177,9 @@ class Model(Node):
 
     @property
     def columns(self) -> Array:
-        """The design as a dense matrix, which it is after `take`."""
-        assert self.fit.X._matrix is not None
-        return self.fit.X._matrix
+        """The design as a dense matrix, if it is `gatherable`."""
+        X, x = self.fit.X, self.origin
+        return X._columns(jnp.arange(len(x)), x.dtype).T if X._matrix is None else X._matrix
 
     @property
     def shrinks(self) -> bool:
@@ -288,7 +289,7 @@ class Model(Node):
         Their columns are dense and their term is picked out, unless those are given.
         """
         if index is None:
-            if isinstance(self.fit.X, Dense):
+            if self.fit.X._matrix is not None or self._is_held():
                 return self
             columns = self.fit.X._columns(jnp.arange(len(self.origin)), self.origin.dtype)
             return self.replace(loss=self.fit.replace(X=ByColumns(columns)))
@@ -304,7 +305,15 @@ class Model(Node):
     def gram(self, weights: Array) -> Array:
         """Xᵀ diag(weights) X, for dense columns."""
         equal = self.unweighted and self.fit._quadratic
-        return weighted_gram(self.columns, weights, isinstance(self.fit.X, Dense), equal)
+        X = self.fit.X
+        if X._dense and X._matrix is None:
+            return gram_by_blocks(X._rows, len(self.origin), weights)
+        return weighted_gram(self.columns, weights, X._dense, equal)
+
+    def _is_held(self) -> bool:
+        """Whether the design is a matrix that is too large to copy."""
+        parts = jax.tree.leaves(self.fit.X, is_leaf=lambda part: isinstance(part, Held))
+        return self.fit.X._dense and any(isinstance(part, Held) for part in parts)
 
     def value(self, x: Array) -> Array:
         """The loss."""

@@ -15,7 +15,6 @@ from etajax._core.term import Can, Term
 from etajax._linalg.krylov import cg
 from etajax._model.dual import Dual, allowed_duals, rounding_error
 from etajax._model.normal_form import Model
-from etajax.operators._base import Dense
 from etajax.operators._design import WithIntercept
 
 _NUDGE = 1e-2  # a move, as a share of x, that stays near it and is well above its rounding
@@ -108,11 +107,7 @@ def repair_budget(model: Model, steps: Any) -> Any:
     """
     if model.linear:
         X = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
-        if (
-            isinstance(X, Dense)
-            or not model.pieces
-            or (isinstance(X, Identity) and model.unweighted)
-        ):
+        if X._dense or not model.pieces or (isinstance(X, Identity) and model.unweighted):
             return None
     operators = [piece.operator for piece in model.pieces]
     images = [jax.eval_shape(K, model.origin) for K in operators]

@@ -18,10 +18,12 @@ from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
 from etajax.operators._design import (
     WithIntercept,
+    has_bad_entries,
+    in_precision,
     map_dtypes,
     observed_rows,
+    read_design,
     read_map,
-    read_operator,
     standardised,
 )
 from etajax.operators._sparse import Sparse
@@ -90,7 +92,7 @@ class LinearLoss(Loss):
         self._unmask()
         X, y = read_map(self.X, "X", real=False), read(self.y, "y", real=False)
         dtype = working_dtype(y.dtype, *map_dtypes(X))
-        self._set(X=read_operator(X, "X", dtype, real=False), y=as_numbers(y, "y", dtype))
+        self._set(X=read_design(X, dtype), y=as_numbers(y, "y", dtype))
         for name, reader in (("weights", as_array), ("offset", as_numbers)):
             if getattr(self, name) is not None:
                 value = reader(getattr(self, name), name, dtype)
@@ -177,7 +179,8 @@ class LinearLoss(Loss):
 
     def _prediction(self, x: Array, intercept: Array) -> Array:
         """Xx + intercept + offset, on the data as it was given."""
-        z = from_pairs(self.X._paired()(as_pairs(x))) if self._complex else cast(self.X, x.dtype)(x)
+        X = in_precision(self.X, self._dtype)
+        z = from_pairs(X._paired()(as_pairs(x))) if self._complex else X(x)
         z += jnp.broadcast_to(intercept, z.shape)
         return z if self.offset is None else z + column(self.offset, z.ndim).astype(z.dtype)
 
@@ -196,8 +199,8 @@ class LinearLoss(Loss):
 
     def _weighted(self) -> Self:
         """The loss with explicit weights that hold the reduction, and nothing unobserved."""
-        loss = cast(self, self._dtype)
-        y, X, weights, offset = loss.y, loss.X, loss.weights, loss.offset
+        loss, X = self._in(self._dtype), in_precision(self.X, self._dtype)
+        y, weights, offset = loss.y, loss.weights, loss.offset
         if self._complex:
             kind = complex_dtype(self._dtype)
             y = y.astype(kind) if self._translation else y
@@ -269,7 +272,7 @@ class LinearLoss(Loss):
         if self.weights is None:
             return faults
         if isinstance(self.X, Dense):
-            bad_rows = column(~jnp.isfinite(self.X.matrix).all(1), seen.ndim)
+            bad_rows = column(has_bad_entries(self.X.matrix), seen.ndim)
             faults.append((jnp.any(seen & bad_rows), "`X` holds NaN, inf or a masked entry."))
         fine = jnp.all(jnp.isfinite(self.weights) & (self.weights >= 0))
         return [

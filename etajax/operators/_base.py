@@ -11,11 +11,9 @@ from etajax._core.input import as_numbers
 from etajax._core.lanczos import top_eigenvalue
 from etajax._core.operator import Operator
 from etajax._core.pairs import is_complex, times_i
-from etajax._core.platforms import on_cpu
 from etajax._core.pytree import static
 from etajax.operators._rounded import InHalfPrecision
 
-_HUGE, _MAX_PARTS = 2**28, 256  # entries of a matrix not to be copied, and parts of its rows
 _FOLD = 8  # rows that one fused kernel adds up
 
 
@@ -24,7 +22,7 @@ class Dense(Operator):
 
     matrix: Array
 
-    _gatherable = True
+    _gatherable = _dense = True
 
     def __post_init__(self) -> None:
         self._set(matrix=as_numbers(self.matrix, "matrix"))
@@ -50,23 +48,20 @@ class Dense(Operator):
     def _paired(self) -> Operator:
         return InParts(Dense(self.matrix.real), Dense(self.matrix.imag)) if self._complex else self
 
-    def _over(self, sizes: Array) -> "Dense":
-        """The matrix with each column divided by its size."""
-        return Dense(self.matrix / sizes[None])
-
     def __call__(self, x: Array) -> Array:
-        return matmul(self.matrix, x)
+        return matmul(self._floats(x), x)
 
     def adjoint(self, y: Array) -> Array:
-        (n, p), parts = self.matrix.shape, 1
-        if not on_cpu() and n * p > _HUGE and n > _MAX_PARTS * p:
-            # A GPU's compiler would split so long a sum itself, on a padded copy of the matrix.
-            parts = max(k for k in range(1, _MAX_PARTS + 1) if n % k == 0)
-        if parts > 1:
-            blocks = self.matrix.reshape(parts, -1, p), y.reshape(parts, -1, *y.shape[1:])
-            return jax.vmap(lambda block, y: Dense(block).adjoint(y))(*blocks).sum(0)
         # With the matrix on the right, no backend transposes it.
-        return jnp.moveaxis(matmul(jnp.moveaxis(y, 0, -1), self.matrix.conj()), -1, 0)
+        return jnp.moveaxis(matmul(jnp.moveaxis(y, 0, -1), self._floats(y).conj()), -1, 0)
+
+    def _floats(self, like: Array) -> Array:
+        """The matrix, which a loss keeps in the dtype that it came in, however narrow."""
+        narrow = self.matrix.dtype.itemsize < 4 or self.matrix.dtype.kind in "iu"
+        return self.matrix.astype(jnp.result_type(like)) if narrow else self.matrix
+
+    def _rows(self, start: Any, count: int) -> Array:
+        return lax.dynamic_slice_in_dim(self.matrix, start, count)
 
     def _rough(self) -> Operator:
         return InHalfPrecision.of(self.matrix)
@@ -135,9 +130,6 @@ class InParts(Operator):
     def _centred(self, weights: Array) -> tuple["InParts", Array]:
         parts, shifts = zip(self.real._centred(weights), self.imag._centred(weights), strict=True)
         return InParts(*parts), lax.complex(*shifts)
-
-    def _over(self, sizes: Array) -> "InParts":
-        return InParts(self.real._over(sizes), self.imag._over(sizes))
 
 
 class ByColumns(Operator):
@@ -253,3 +245,40 @@ class ScaledColumns(Operator):
     def _diagonal(self, weights: Array) -> Array:
         diagonal = self.operator._diagonal(weights)
         return column(self.units, diagonal.ndim) ** 2 * diagonal
+
+
+class Standardised(ScaledColumns):
+    """A stored matrix with scaled columns. Lanes of a `vmap` that differ in scale share it."""
+
+    @property
+    def _gatherable(self) -> bool:
+        return self.operator._gatherable
+
+    @property
+    def _dense(self) -> bool:
+        return self.operator._dense
+
+    @property
+    def _stored(self) -> int | None:
+        return self.operator._stored
+
+    def _columns(self, index: Array, dtype: Any) -> Array:
+        return self.units[index][:, None] * self.operator._columns(index, dtype)
+
+    def _rows(self, start: Any, count: int) -> Array:
+        return self.operator._rows(start, count) * self.units[None]
+
+    def _listed(self, index: Array, count: Array) -> Operator:
+        listed: Any = self.operator._listed(index, count)
+        return listed.replace(values=listed.values * self.units[index][listed.owners][:, None])
+
+    def _rough(self) -> Operator:
+        return ScaledColumns(self.operator._rough(), self.units)
+
+    def _squares(self, like: Array) -> Array:
+        squares = self.operator._squares(like)
+        return column(self.units, squares.ndim) ** 2 * squares
+
+    def _centred(self, weights: Array) -> tuple[Operator, Array]:
+        centred, shift = self.operator._centred(weights)
+        return self.replace(operator=centred), shift * self.units.astype(shift.dtype)

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon
+from etajax._core.arrays import column, divide, epsilon, matmul
 from etajax._core.chunks import in_any_sharing_lane
 from etajax._core.closures import is_array
-from etajax._core.input import as_numbers, read
+from etajax._core.input import as_numbers, on_device, read
 from etajax._core.operator import Identity, Operator
 from etajax._core.pairs import as_pairs, from_pairs, is_complex
-from etajax._core.pytree import static
-from etajax.operators._base import Dense, InParts
+from etajax._core.pytree import cast, static
+from etajax.operators._base import Dense, InParts, Standardised
+from etajax.operators._held import Held, is_worth_holding
 from etajax.operators._sparse import Sparse, is_sparse
 
 
@@ -65,21 +66,46 @@ def read_operator(X: Any, name: str, dtype: Any = None, real: bool = True) -> Op
     return Dense(as_numbers(X, name, dtype))
 
 
+def read_design(X: Any, dtype: Any) -> Operator:
+    """`read_operator`, for a loss. An array that is narrower than `dtype` stays so."""
+    X = read_map(X, "X", real=False)
+    array = isinstance(X, np.ndarray | jax.Array) and X.ndim == 2 and X.dtype.kind != "c"
+    if not (array and X.dtype.itemsize < np.dtype(dtype).itemsize):
+        return read_operator(X, "X", dtype, real=False)
+    return Dense(np.zeros((0, 0), dtype)).replace(matrix=on_device(X, X.dtype))
+
+
+def in_precision(X: Operator, dtype: Any) -> Operator:
+    """A design whose products are in that dtype. A large matrix is not copied for that."""
+    if type(X) is not Dense or X._complex:
+        return cast(X, dtype)
+    if is_worth_holding(X.matrix):
+        return Held(X.matrix, np.dtype(dtype))
+    return X.replace(matrix=X.matrix.astype(dtype))
+
+
+def has_bad_entries(matrix: Array) -> Array:
+    """For each row, whether it holds NaN or inf. Unlike a reduction, a product needs no copy."""
+    if not jnp.issubdtype(matrix.dtype, jnp.inexact):
+        return jnp.zeros(len(matrix), bool)
+    zeros = lax.optimization_barrier(jnp.zeros(matrix.shape[1], matrix.dtype))
+    return jnp.isnan(matmul(lax.stop_gradient(matrix), zeros))
+
+
 def standardised(X: Any, weights: Array) -> tuple[Operator, Array]:
     """X over the weighted deviation of each column, and those. A constant column has 1."""
     rows = weights.reshape(len(weights), -1).sum(1)
-    share = divide(rows, rows.sum())
     parts = (X.real, X.imag) if isinstance(X, InParts) else (X,)
-    variance = sum(_variances(part, share) for part in parts)
+    variance = sum(_variances(part, rows) for part in parts)
     deviation = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    return X._over(deviation), deviation
+    return Standardised(X, 1 / deviation), deviation
 
 
-def _variances(X: Operator, share: Array) -> Array:
-    centred, shift = X._centred(share)
+def _variances(X: Operator, weights: Array) -> Array:
+    (centred, shift), share = X._centred(observed_rows(weights, X)), divide(weights, weights.sum())
     mean, eps = centred.adjoint(share), epsilon(share)
     variance = centred._diagonal(share) - mean**2
-    noise = (8 * eps * shift) ** 2 + 64 * eps * mean**2
+    noise = (8 * eps * shift) ** 2 + eps**0.75 * mean**2
     return jnp.where(variance > noise, variance, 0)
 
 
@@ -90,6 +116,7 @@ def observed_rows(weights: Array, X: Any) -> Array:
     sharing whatever is made of X.
     """
     seen = (weights != 0).reshape(len(weights), -1).any(1)
+    X = X.operator if isinstance(X, Standardised) else X
     return in_any_sharing_lane(seen, X)
 
 
@@ -144,14 +171,14 @@ class WithIntercept(Operator):
         """
         rows = lax.stop_gradient(weights.reshape(len(weights), -1).sum(1))
         share = divide(rows, rows.sum())
-        # Subtracting for real keeps float32 accurate when the means dwarf the spread.
+        # Subtracting from the entries keeps all digits, even if the means dwarf the spread.
         X, shift = X._centred(observed_rows(weights, X))
         mean = None
         if isinstance(X, Identity):
             shift = jnp.zeros_like(share)
         elif mixes:
             shift = jnp.broadcast_to(shift, X.in_shape)
-        elif not isinstance(X, Dense):
+        elif not X._dense:
             mean = lax.stop_gradient(X.adjoint(share))
             shift += mean
         height = jnp.sqrt(lax.stop_gradient(X)._squares(share).mean() / len(share))
@@ -173,6 +200,13 @@ class WithIntercept(Operator):
     def _stored(self) -> int | None:
         return self.X._stored
 
+    @property
+    def _dense(self) -> bool:
+        return self.X._dense
+
+    def _rows(self, start: Any, count: int) -> Array:
+        return jnp.pad(self.X._rows(start, count), ((0, 0), (0, 1)), constant_values=self.height)
+
     def _listed(self, index: Array, count: Array) -> Operator:
         assert self.mean is not None
         mean = jnp.where(jnp.arange(len(index), dtype=jnp.int32) < count, self.mean[index], 0)
@@ -184,7 +218,7 @@ class WithIntercept(Operator):
 
     def _rough(self) -> Operator:
         if not isinstance(self.X, Dense):
-            return self
+            return self.replace(X=self.X._rough())
         # As a column like the others, it costs a product no kernels of its own.
         constant = jnp.full((len(self.X.matrix), 1), self.height)
         return Dense(jnp.hstack([self.X.matrix, constant]))._rough()
@@ -208,7 +242,7 @@ class WithIntercept(Operator):
         return jnp.where((index == self.features)[:, None], self.height, features)
 
     def _squares(self, like: Array) -> Array:
-        if not isinstance(self.X, Dense):
+        if not self._dense:
             return super()._squares(like)
         return jnp.append(self.X._squares(like), self.height**2 * len(like))
 

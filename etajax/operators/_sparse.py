@@ -151,10 +151,6 @@ class Sparse(Operator):
             rows=rows.replace(values=fun(rows.values, rows.owners[:, None], rows.places)),
         )
 
-    def _over(self, sizes: Array) -> "Sparse":
-        """The matrix with each column divided by its size."""
-        return self._mapped(lambda a, _, j: a / sizes[j])
-
     def _tamed(self, seen: Array) -> "Sparse":
         columns = lax.stop_gradient(self.columns)
         sizes = jnp.where(seen[columns.places], jnp.abs(columns.values), 0).max(1)

@@ -29,6 +29,7 @@ from etajax._model.problem import Problem
 from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
 from etajax.sklearn._input import (
+    float_type,
     read_factors,
     read_offset,
     read_rows,
@@ -40,7 +41,10 @@ from etajax.sklearn._padding import ignores_zero_columns, pad
 from etajax.sklearn._per_target import Counts, Gaps
 
 #: How scikit-learn is to read X.
-DESIGN: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+DESIGN: dict[str, Any] = {
+    "accept_sparse": ("csr", "csc", "coo"),
+    "dtype": (np.float64, np.float32, np.int8, np.uint8, np.bool_),
+}
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -155,7 +159,7 @@ class Estimator(BaseEstimator):
 
     def _state(self, X: Any, y: np.ndarray, **arguments: Any) -> Any:
         """The loss."""
-        return self._loss()(X, y.astype(X.dtype), **arguments)
+        return self._loss()(X, y.astype(float_type(X)), **arguments)
 
     def _candidates(self) -> list[Penalty]:
         """`_penalties`, with `penalty_weights`."""
@@ -215,7 +219,7 @@ class Fixed(Estimator):
         check_input: bool = True,
         offset: Any = None,
     ) -> Self:
-        """Fit to X, which may be sparse, and y. float32 X is solved in float32.
+        """Fit to X, which may be sparse, and y. float32 X gives float32 coefficients.
 
         `offset` is a known part of the linear prediction. The input is always checked.
         """

@@ -17,6 +17,11 @@ def refuse_masks(**arrays: Any) -> None:
             raise ValueError(f"`{name}` has masked entries. Fill them in, or drop their rows.")
 
 
+def float_type(X: Any) -> Any:
+    """That of a fit to X, which may hold small integers."""
+    return np.float32 if X.dtype == np.float32 else np.float64
+
+
 def _by_row(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """One number for all rows, for each row, or for each entry of an array of `shape`."""
     refuse_masks(**{name: value})

@@ -11,7 +11,7 @@ from etajax import constraints, losses
 from etajax._api.path import path
 from etajax._model.problem import Problem
 from etajax.sklearn._base import DESIGN, elastic_nets, steps_for, warning_as_sklearn
-from etajax.sklearn._input import refuse_masks
+from etajax.sklearn._input import float_type, refuse_masks
 
 _IGNORED = {"precompute", "Xy", "copy_X", "coef_init", "verbose", "check_input", "random_state"}
 _IGNORED |= {"selection", "do_screening"}
@@ -40,7 +40,7 @@ def enet_path(
         raise ValueError(f"Unexpected parameters in params: {unknown}.")
     refuse_masks(X=X, y=y)
     X = check_array(X, **DESIGN)
-    y = check_array(y, ensure_2d=False, dtype=X.dtype, input_name="y")
+    y = check_array(y, ensure_2d=False, dtype=float_type(X), input_name="y")
     count = n_alphas or (alphas if isinstance(alphas, numbers.Integral) else 100)
     lams = None if np.ndim(alphas) == 0 else np.sort(alphas)[::-1]
     with jax.enable_x64(True), warning_as_sklearn():

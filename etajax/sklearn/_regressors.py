@@ -96,7 +96,7 @@ class Lasso(_NetPath, BaseRegressor, Fixed):
         alpha: The strength of the penalty.
         fit_intercept: Whether to fit b, which is never penalised.
         max_iter: The most steps of the solver, for each feature.
-        tol: The relative duality gap to reach: by default 1e-8, or 1e-4 for float32 X.
+        tol: The relative duality gap to reach: by default 1e-8, or 1e-6 for float32 X.
         warm_start: Whether to start from the last fit's coefficients.
         positive: Whether to keep w non-negative.
         standardize: Whether the penalty sees w times each column's standard deviation.

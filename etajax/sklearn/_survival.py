@@ -20,7 +20,7 @@ from etajax.sklearn._base import (
     elastic_nets,
     parameters,
 )
-from etajax.sklearn._input import read_weights
+from etajax.sklearn._input import float_type, read_weights
 from etajax.sklearn._tuning import CrossValidated
 
 _concordance = recent(concordance)
@@ -120,7 +120,7 @@ class _Cox(Estimator):
     def _state(self, X: Any, y: np.ndarray, **arguments: Any) -> Any:
         del arguments["intercept"]
         # Times keep their digits, whatever the dtype of X.
-        return losses.Cox(X, y[:, 0], y[:, 1].astype(X.dtype), ties=self.ties, **arguments)
+        return losses.Cox(X, y[:, 0], y[:, 1].astype(float_type(X)), ties=self.ties, **arguments)
 
     def _penalties(self) -> list[Penalty]:
         return elastic_nets(self.l1_ratio)

@@ -55,8 +55,8 @@ def test_the_schedule_follows_the_platform_and_not_the_host(host, monkeypatch):
     def path(*args):
         return ex.path(PROBLEMS["lasso"](*args), num=37).x
 
-    assert "37x20x20xf32" in lowered(path, "cuda")
-    assert "37x20x20xf32" not in lowered(path, "cpu")
+    assert "37x20x20xf64" in lowered(path, "cuda")
+    assert "37x20x20xf64" not in lowered(path, "cpu")
 
 
 @pytest.fixture
@@ -155,7 +155,7 @@ def left_out(X, y, t):
     [
         (lambda X, y, t: P.TotalVariation(t).prox(X[0]), "602x2xf32"),  # Johnson's knots
         (lambda X, y, t: C.Simplex(t).project(X[0]), r"stablehlo.while.*300xi1"),  # a mask
-        (left_out, "48x68xf32"),  # the tableau of an elimination by blocks
+        (left_out, "48x68xf64"),  # the tableau of an elimination by blocks
     ],
     ids=["total variation", "simplex", "leave-one-out"],
 )
@@ -175,7 +175,7 @@ def test_chunks_follow_the_memory_of_the_device(monkeypatch):
         folds = jax.jit(lambda X, y: ex.cross_validate(ex.Problem(L.Squared(X, y), P.L1())).mean)
         shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(2000, 20000), (2000,)])
         text = jax.export.export(folds, platforms=["cuda"])(*shapes).mlir_module()
-        stacks = set(re.findall(r"tensor<((?:\d+x)+)2000x2000xf32>", text))
+        stacks = set(re.findall(r"tensor<((?:\d+x)+)2000x2000xf64>", text))
         return max(math.prod(map(int, stack.split("x")[:-1])) for stack in stacks)
 
     assert side_by_side(6e9) <= 6 and 24 <= side_by_side(60e9) <= 48
