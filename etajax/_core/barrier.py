@@ -9,67 +9,13 @@ so that the step in x is a weighted least-squares problem.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon
-from etajax._core.pytree import Node, static
-
-
-class Partition(Protocol):
-    """Disjoint groups of the entries of an array."""
-
-    def sum(self, v: Array) -> Array:
-        """The total of each group."""
-
-    def spread(self, values: Array, ndim: int) -> Array:
-        """Each group's value, in a shape that broadcasts against its entries."""
-
-
-class Axes(Node):
-    """Groups that run along some axes; by default, one group of all entries."""
-
-    axes: tuple[int, ...] | None = static(default=None)
-
-    def sum(self, v: Array) -> Array:
-        return jnp.sum(v, self.axes, keepdims=True)
-
-    def spread(self, values: Array, ndim: int) -> Array:
-        return values
-
-
-class Weight(NamedTuple):
-    """1/η = diag(diagonal) + Σ coefficient_g · v_g v_gᵀ over the groups g, if there are any."""
-
-    diagonal: Array
-    groups: Any = None
-    v: Any = None
-    coefficient: Any = None
-    spare: Any = None  # 1 + coefficient · Σ v²/diagonal, computed without cancellation
-
-    def times(self, r: Array) -> Array:
-        """r / η."""
-        if self.groups is None:
-            return self.diagonal * r
-        along = self.coefficient * self.groups.sum(self.v * r)
-        return self.diagonal * r + self.v * self.groups.spread(along, r.ndim)
-
-    def shifted_inverse(self, shift: Array) -> LinearMap:
-        """About the inverse of diag(shift) + 1/η, by Sherman and Morrison's formula."""
-        total, groups = self.diagonal + shift, self.groups
-        scaled = self.v / total
-        spare = jnp.where(
-            self.coefficient < 0,
-            self.spare
-            - self.coefficient * groups.sum(divide(self.v * scaled * shift, self.diagonal)),
-            1 + self.coefficient * groups.sum(self.v * scaled),
-        )
-        # A stiffer v would cancel every digit along it, and the result could be indefinite.
-        share = self.coefficient / spare
-        share = jnp.where(self.coefficient > 0, share * (1 - epsilon(total) ** 0.75), share)
-        return lambda r: r / total - scaled * groups.spread(share * groups.sum(scaled * r), r.ndim)
+from etajax._core.pytree import Node
+from etajax._core.weight import Weight
 
 
 class Duals(NamedTuple):

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, finite
-from etajax._core.barrier import Barrier, Duals, Linearised, Weight
+from etajax._core.barrier import Barrier, Duals, Linearised
 from etajax._core.pytree import static
+from etajax._core.weight import Weight
 
 
 class Kink(Barrier):

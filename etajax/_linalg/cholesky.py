@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.control import fori_loop
+from etajax._core.arrays import LinearMap, epsilon
+from etajax._core.control import fori_loop, while_loop
 from etajax._core.scalar import on_a_cpu_else
 
 BLOCK = 24  # the largest multiple of 8 that wakes no thread
@@ -23,8 +24,33 @@ def cholesky(matrix: Array) -> Array:
 
 
 def cholesky_solve(factor: Array, rhs: Array) -> Array:
-    """Solve a system, given its lower Cholesky factor."""
-    return jax.scipy.linalg.cho_solve((factor, True), rhs)
+    """Solve a system, given its lower Cholesky factor, for a right-hand side of any shape."""
+    return jax.scipy.linalg.cho_solve((factor, True), rhs.ravel()).reshape(rhs.shape)
+
+
+def definite(matrix: Array, share: Any = None) -> Array:
+    """A positive semi-definite matrix, with its diagonal raised so that it can be factorised.
+
+    By default the `share` of the diagonal is about the rounding error of the factorisation. A row
+    of zeros gets a 1.
+    """
+    diagonal = jnp.diag(matrix)
+    share = 8 * len(matrix) ** 0.5 * epsilon(matrix) if share is None else share
+    return matrix + jnp.diag(jnp.where(diagonal == 0, 1, share * diagonal))
+
+
+def least_shifted_inverse(matrix: Array, retries: bool = True) -> LinearMap:
+    """The inverse of `definite(matrix, share)`, for about the least share that rounding allows."""
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return cholesky(definite(matrix, carry[1])), 32 * carry[1]
+
+    def failed(carry: tuple[Array, Array]) -> Array:
+        return ~(carry[0][-1, -1] > 0) & (carry[1] < 1)
+
+    first = jnp.zeros_like(matrix), jnp.asarray(4 * epsilon(matrix), matrix.dtype)
+    factor, _ = while_loop(failed, attempt, first) if retries else attempt(first)
+    return lambda rhs: cholesky_solve(factor, rhs)
 
 
 def eliminate(block: Array, rows: Array) -> tuple[Array, Array]:

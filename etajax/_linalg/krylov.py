@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, inner
+from etajax._core.arrays import LinearMap, divide, inner
 from etajax._core.control import while_loop
 
 #: Steps between two tests on an accelerator. A test costs about what a step does.
@@ -19,40 +20,58 @@ class Krylov(NamedTuple):
     x: Array
     residual: Array
     direction: Array
-    product: Array  # of the residual and the preconditioned residual
+    product: Array  # of the last residual and its preconditioned form
+    curved: Array  # false once a direction has had no positive curvature
     steps: Array
+    images: Any
 
 
 def cg(
-    matvec: LinearMap,
+    matvec: Callable[[Array], Any],
     rhs: Array,
     *,
     max_steps: Any,
     rtol: Any = 0.0,
-    precondition: LinearMap = lambda r: r,
+    diagonal: Any = 1.0,
+    precondition: LinearMap | None = None,
     proceed: Callable[[Krylov], Any] = lambda _: True,
+    images: Any = None,
+    block: int = KRYLOV_BLOCK,
 ) -> Krylov:
     """Preconditioned conjugate gradients from zero, for a positive semi-definite map.
 
-    Stops when the residual, in the preconditioner's norm, has shrunk by `rtol`; when `proceed`
-    says so; or on a direction of no curvature. The caller judges the residual that comes back.
+    It stops when Σ residual²/diagonal has shrunk by rtol²; when `proceed` says so; or on a
+    direction of no curvature. The caller judges the residual that comes back.
+
+    Args:
+        diagonal: About that of the matrix. It is also the default preconditioner, Jacobi's.
+        images: If it is given, `matvec` returns other linear images of its argument beside the
+            product, and those of x are added to these. Summed step by step, they match the residual
+            more closely than images of the final x would.
     """
 
-    def unfinished(state: Krylov) -> Array:
-        return (state.product > target) & (state.steps < max_steps) & proceed(state)
+    def size(residual: Array) -> Array:
+        return inner(residual, divide(residual, diagonal))
 
-    def step(state: Krylov) -> Krylov:
-        image = matvec(state.direction)
-        curvature = inner(state.direction, image)
-        length = jnp.where(curvature > 0, state.product / curvature, 0)
-        residual = state.residual - length * image
-        scaled = precondition(residual)
-        product = jnp.where(curvature > 0, inner(residual, scaled), 0)
-        direction = scaled + product / state.product * state.direction
-        x = state.x + length * state.direction
-        return Krylov(x, residual, direction, product, state.steps + 1)
+    def unfinished(s: Krylov) -> Array:
+        return (size(s.residual) > target) & s.curved & (s.steps < max_steps) & proceed(s)
 
-    scaled = precondition(rhs)
-    target = rtol**2 * inner(rhs, scaled)
-    first = Krylov(jnp.zeros_like(rhs), rhs, scaled, inner(rhs, scaled), jnp.int32(0))
-    return while_loop(unfinished, step, first, KRYLOV_BLOCK)
+    def step(s: Krylov) -> Krylov:
+        scaled = divide(s.residual, diagonal) if precondition is None else precondition(s.residual)
+        product = inner(s.residual, scaled)
+        direction = scaled + divide(product, s.product) * s.direction
+        image, others = (matvec(direction), None) if images is None else matvec(direction)
+        curvature = inner(direction, image)
+        curved = (curvature > 0) & (product > 0)
+        length = jnp.where(curved, product / curvature, 0)
+        x, residual = s.x + length * direction, s.residual - length * image
+        summed = jax.tree.map(lambda a, b: a + length * b, s.images, others)
+        return Krylov(x, residual, direction, product, curved, s.steps + 1, summed)
+
+    zeros, target = jnp.zeros_like(rhs), rtol**2 * size(rhs)
+    first = Krylov(
+        zeros, rhs, zeros, jnp.zeros((), rhs.dtype), jnp.asarray(True), jnp.int32(0), images
+    )
+    if isinstance(max_steps, int) and max_steps == 1:
+        return step(first)  # with no test for an accelerator's host to wait for
+    return while_loop(unfinished, step, first, block)

@@ -17,11 +17,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import divide, epsilon, sqrt
+from etajax._core.arrays import divide
 from etajax._core.control import varying, when
-from etajax._linalg.cholesky import BLOCK, cholesky, factorise
+from etajax._linalg.cholesky import BLOCK, cholesky, definite, factorise
 from etajax._model.normal_form import Model
-from etajax._prox.shrinkage import Shrinkage
+from etajax._prox.hessian import as_matrix, penalty_hessian
 
 #: A leverage at which the step is ten times the row's own pull, and is not to be trusted.
 NEAR_ONE = 0.9
@@ -87,28 +87,13 @@ def _columns(model: Model, x: Array, index: Array, free: Array) -> Array:
     return jnp.where(free.reshape(-1, 1, 1), columns, 0)
 
 
-def _penalty_parts(term: Shrinkage, x: Array) -> tuple[Array, Array, Array]:
-    """a, v and a label for each entry: the Hessian is diag(a) − Σ vvᵀ over the labels."""
-    diagonal = jnp.zeros_like(x) + (0 if term.ridge is None else term.ridge)
-    labels = jnp.arange(len(x), dtype=jnp.int32)
-    if (groups := term.groups) is None:
-        return diagonal.ravel(), jnp.zeros(x.size, x.dtype), labels.repeat(x.size // len(x))
-    lengths = groups.spread(groups.norms(x), x.ndim)
-    weight = divide(groups.spread(groups.strength, x.ndim), lengths)
-    labels = labels if groups.labels is None else groups.labels
-    v = sqrt(weight) * divide(x, lengths)
-    return (diagonal + weight).ravel(), v.ravel(), labels.repeat(x.size // len(x))
-
-
 def _gathered(model: Model, x: Array, index: Array) -> _Features:
     """The entries of some rows of x."""
     term, free = model.shrinkage._take(index, len(x)), ~model.shrinkage.held(x)[index].ravel()
     columns = _columns(model, x, index, free)
     if term.ridge is None and term.groups is None:
         return _Features(columns, None)
-    diagonal, v, labels = _penalty_parts(term, x[index])
-    together = jnp.where(labels[:, None] == labels[None], jnp.outer(v, v), 0)
-    return _Features(columns, jnp.diag(diagonal) - together)
+    return _Features(columns, as_matrix(penalty_hessian(term, x[index])))
 
 
 def _condensed(model: Model, x: Array) -> _Features:
@@ -119,19 +104,18 @@ def _condensed(model: Model, x: Array) -> _Features:
     free, term = ~model.shrinkage.held(x).ravel(), model.shrinkage
     columns = _columns(model, x, jnp.arange(len(x)), free)
     shape, columns = columns.shape[1:], columns.reshape(x.size, -1)
-    bend, v, labels = _penalty_parts(term, x)
-    if term.groups is not None:
+    hessian = penalty_hessian(term, x)
+    bend = hessian.diagonal.ravel()
+    if (groups := term.groups) is not None:
         # By Sherman and Morrison, a group adds one feature: along its own direction.
-        def total(a: Array) -> Array:
-            return jax.ops.segment_sum(a, labels, len(term.groups.strength))  # type: ignore[union-attr]
-
-        ridge = (jnp.zeros_like(x) + (0 if term.ridge is None else term.ridge)).ravel()
-        spare = divide(total(divide(v * v * ridge, bend)), total(v * v))
-        columns = jnp.concatenate([columns, total(divide(v, bend)[:, None] * columns)])
-        free, bend = jnp.concatenate([free, total(v * v) > 0]), jnp.concatenate([bend, spare])
+        along = divide(hessian.v, hessian.diagonal)
+        added = jax.vmap(lambda row: groups.sum(along * row.reshape(x.shape)), 1, 1)(columns)
+        columns = jnp.concatenate([columns, added])
+        free = jnp.concatenate([free, groups.sum(hessian.v**2) > 0])
+        bend = jnp.concatenate([bend, hessian.denominator])
     kernel = (divide(1, bend)[:, None] * columns).T @ columns
     size = len(kernel)
-    root = cholesky(kernel + jnp.diag(_shift(jnp.diag(kernel)))).T
+    root = cholesky(definite(kernel)).T
     flat = free & (bend == 0)
     index = lax.top_k(flat.astype(jnp.float32), min(size, len(flat)))[1]
     rest = jnp.where(flat[index][:, None], columns[index], 0)
@@ -139,17 +123,11 @@ def _condensed(model: Model, x: Array) -> _Features:
     return _Features(jnp.concatenate([root, rest]).reshape(-1, *shape), jnp.diag(bends))
 
 
-def _shift(diagonal: Array) -> Array:
-    """What makes a Gram matrix definite, in spite of rounding and of columns that repeat."""
-    return jnp.where(diagonal > 0, 4 * len(diagonal) ** 0.5 * epsilon(diagonal) * diagonal, 1)
-
-
 def _moves(model: Model, features: _Features, theta: Array, bend: Array, shares: Array) -> Moves:
     (columns, penalty), (n, k) = features, theta.shape
     flat, weighed = columns.reshape(-1, n * k), jnp.sum(columns[..., None] * bend[None], 2)
     matrix = weighed.reshape(flat.shape) @ flat.T
-    matrix += 0 if penalty is None else (1 - 1 / n) * penalty
-    matrix += jnp.diag(_shift(jnp.diag(matrix)))
+    matrix = definite(matrix if penalty is None else matrix + (1 - 1 / n) * penalty)
     whitened = solved = factorise(matrix, flat)[1]
     if penalty is not None and not model.unweighted:
         inverse = factorise(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1]

@@ -30,7 +30,7 @@ def has_no_minimiser(model: Model, x: Array) -> Array:
         jnp.where(free, -model.gradient(x), 0),
         rtol=epsilon(x) ** 0.6,
         max_steps=10 * x.size,
-        precondition=lambda r: divide(r, diagonal),
+        diagonal=diagonal,
     ).x
 
     whole, partial = (loss.X(jnp.where(model.term._forbidden(d), d, 0)) for d in (x, newton))

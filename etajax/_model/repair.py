@@ -85,7 +85,7 @@ def repair(
         rhs,
         rtol=epsilon(x),
         max_steps=jnp.minimum(min(_MAX_REPAIR_STEPS, 10 * rhs.size + 20), budget),
-        precondition=lambda r: divide(r, diagonal),
+        diagonal=diagonal,
         proceed=lambda s: jnp.any(jnp.abs(s.residual) > noise) & (inner(s.x, rhs) <= 2 * limit),
     )
     change = move(step := found.x)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax, ops
 
 from etajax._core.arrays import divide
-from etajax._core.barrier import Axes
 from etajax._core.term import Term
+from etajax._core.weight import Axes
 from etajax._prox.secular import secular_root
 
 _NEWTON_STEPS = 30

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide
-from etajax._core.barrier import Axes, Barrier, Duals, Linearised, Weight
+from etajax._core.barrier import Barrier, Duals, Linearised
+from etajax._core.weight import Axes, Weight
 
 
 class Budget(Barrier):

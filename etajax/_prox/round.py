@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon
-from etajax._core.barrier import Barrier, Duals, Linearised, Weight
+from etajax._core.barrier import Barrier, Duals, Linearised
+from etajax._core.weight import Weight
 
 
 class _Round(Barrier):

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, sqrt
-from etajax._core.barrier import Axes
 from etajax._core.input import (
     as_array,
     as_axes,
@@ -24,6 +23,7 @@ from etajax._core.operator import Identity, Totals
 from etajax._core.pairs import as_pairs, for_pairs
 from etajax._core.pytree import static
 from etajax._core.term import Barriers, Can, Fault, Shape, Term, all_finite
+from etajax._core.weight import Axes
 from etajax._linalg import spectral
 from etajax._prox.local import Plane, Sphere
 from etajax._prox.moduli import OnEmbedding

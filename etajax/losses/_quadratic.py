@@ -103,4 +103,4 @@ class Quadratic(Loss):
             rtol=margin,
             max_steps=_MAX_SEARCH,
         )
-        return (end.product == 0) & jnp.any(end.residual != 0)
+        return ~end.curved

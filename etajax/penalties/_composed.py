@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, ratio, sqrt
-from etajax._core.barrier import Axes
 from etajax._core.input import as_array, as_axes, as_count, as_scalar, axes_of
 from etajax._core.operator import Identity, Operator, Product
 from etajax._core.pairs import for_pairs
 from etajax._core.pytree import static
 from etajax._core.term import Barriers, Fault, Piece, Shape, Term, composed, positive
+from etajax._core.weight import Axes
 from etajax._prox.round import GroupNorm
 from etajax._prox.shrinkage import Shrinkage
 from etajax.operators._base import ScaledColumns

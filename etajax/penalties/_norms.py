@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, least, ratio, soft_threshold
-from etajax._core.barrier import Axes
 from etajax._core.input import as_array
 from etajax._core.operator import Identity
 from etajax._core.root import Root
 from etajax._core.term import Barriers, Term
+from etajax._core.weight import Axes
 from etajax._prox.local import Plane, Tied
 from etajax._prox.polytope import Budget, Peak
 from etajax._prox.simplex import l1_ball_threshold, simplex_support

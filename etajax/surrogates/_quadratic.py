@@ -14,7 +14,7 @@ from etajax._core.input import as_array, as_scalar
 from etajax._core.pytree import static
 from etajax._core.term import Fault, positive
 from etajax._engine.protocol import needs
-from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._linalg.cholesky import cholesky, cholesky_solve, definite
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import (
     STEP_GROWTH,
@@ -170,8 +170,6 @@ def _square(matrix: Array) -> bool:
 
 def _factorise(matrix: Array, shift: Any) -> Array:
     """The Cholesky factor of H + shift·I, or its diagonal. A singular H is nudged upwards."""
-    diagonal = (jnp.diag(matrix) if matrix.ndim == 2 else matrix) + shift
-    nudge = jnp.where(diagonal == 0, 1, 8 * len(matrix) ** 0.5 * epsilon(matrix) * diagonal)
     if matrix.ndim == 1:
-        return jnp.sqrt(diagonal + nudge)
-    return cholesky(matrix + jnp.diag(shift + nudge))
+        return jnp.sqrt(jnp.where(matrix + shift == 0, 1, matrix + shift))
+    return cholesky(definite(matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)))

@@ -11,14 +11,14 @@ from etajax import constraints as C
 from etajax import losses as L
 from etajax import penalties as P
 from etajax import solvers as S
-from etajax.solvers._interior_point import systems
+from etajax._linalg import normal
 from tests.checks import assert_allclose
 from tests.oracles import assert_optimal, reference
 from tests.problems import denoising, gaussian, signal
 
 
 def test_newtons_system_by_conjugate_gradients(monkeypatch):
-    monkeypatch.setattr(systems, "_MAX_ENTRIES", 0)
+    monkeypatch.setattr(normal, "_MAX_ENTRIES", 0)
     (X, y), x = gaussian(37, 9), cp.Variable(9)
     solution = ex.solve(ex.Problem(L.Absolute(X, y), P.L1(0.05)), S.EtaInteriorPoint())
     assert_optimal(solution, cp.norm1(X @ x - y) / 37 + 0.05 * cp.norm1(x), x)

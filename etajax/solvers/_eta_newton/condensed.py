@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._linalg.cholesky import factorise
+from etajax._linalg.cholesky import definite, factorise
 from etajax._model.normal_form import Model
 from etajax.losses._squared import Squared
 from etajax.operators._base import Dense
@@ -47,7 +47,7 @@ def condensed(model: Model) -> Model:
         return model
     gram = model.take(None).gram(loss.weights)
     used = jnp.diag(gram) > 0
-    gram += jnp.diag(jnp.where(used, _jitter(model.origin) * jnp.diag(gram), 1))
+    gram = definite(gram, _jitter(model.origin))
     weighted = loss.weights * loss.y
     upper, y = factorise(gram, loss.X.adjoint(weighted).reshape(p, -1))
     y = y.reshape(model.origin.shape)

@@ -3,17 +3,18 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import divide, epsilon, inner
+from etajax._core.arrays import LinearMap, divide, epsilon, inner
 from etajax._core.control import fori_loop, when, while_loop
 from etajax._core.operator import Operator
 from etajax._core.pytree import select
+from etajax._core.weight import Weight
 from etajax._linalg.cholesky import factorise
 from etajax._linalg.krylov import Krylov, cg
-from etajax._prox.groups import Groups
+from etajax._linalg.woodbury import capacitance, woodbury
+from etajax._prox.hessian import as_matrix, penalty_hessian
 from etajax.solvers._eta_newton.subproblem import Improved, Quadratic, violation
 
 _SUPPORT_STEPS = 4  # prox steps before each Newton step: fewer leave the support unsettled
@@ -21,32 +22,12 @@ _MAX_DIRECTION_STEPS = 300  # of CG; a truncated direction still descends
 _MAX_STEP_TRIALS = 12  # each a third of the last; then prox steps take over
 
 
-class _Curvature(NamedTuple):
-    """The penalty's part of Newton's matrix on the support: diag(diagonal) − Σ_g v_g v_gᵀ."""
-
-    support: Array
-    diagonal: Array
-    v: Array
-    spare: Array  # 1 − Σ v²/diagonal for each row's group, computed without cancellation
-
-    def times(self, groups: Groups | None, d: Array) -> Array:
-        return self.diagonal * d - _along(groups, self.v, d)
-
-    def inverse_times(self, groups: Groups | None, r: Array) -> Array:
-        """By Sherman and Morrison's formula."""
-        r = r / self.diagonal + _along(groups, self.v / self.diagonal, r) / self.spare
-        return jnp.where(self.support, r, 0)
-
-
-def _along(groups: Groups | None, v: Array, d: Array) -> Array:
-    return jnp.zeros_like(d) if groups is None else v * groups.spread(groups.sum(v * d), d.ndim)
-
-
 class _Factor(NamedTuple):
     """An earlier Newton matrix, factorised. It serves as a preconditioner until it is too old."""
 
     inverse: Array  # of the Cholesky factor
-    curvature: _Curvature
+    support: Array
+    penalty: Weight  # its Hessian at the time, less the groups, which do not change
     roots: Array  # of the loss's curvature at the time
     ready: Array
 
@@ -74,10 +55,9 @@ class DampedNewton(NamedTuple):
         """A memory with no factor yet."""
         x, factor = q.w, None
         if self.factorise:
-            n, ones = len(q.model.fit.y), jnp.ones_like(x)
-            inverse = jnp.zeros(2 * (min(n, len(x)),), x.dtype)
-            nothing = _Curvature(jnp.zeros(x.shape, bool), ones, ones, ones)
-            factor = _Factor(inverse, nothing, jnp.ones(n, x.dtype), jnp.asarray(False))
+            n, penalty = len(q.model.fit.y), penalty_hessian(q.term, x)._replace(groups=None)
+            inverse, nothing = jnp.zeros(2 * (min(n, len(x)),), x.dtype), jnp.zeros(x.shape, bool)
+            factor = _Factor(inverse, nothing, penalty, jnp.ones(n, x.dtype), jnp.asarray(False))
         return _Memory(factor, jnp.int32(0), jnp.ones((), x.dtype), jnp.ones((), x.dtype))
 
     def improve(self, q: Quadratic, memory: _Memory, stale: Array, budget: Array) -> Improved:
@@ -101,8 +81,9 @@ class DampedNewton(NamedTuple):
         distance = jnp.max(divide(jnp.abs(residual), q.term.pull(w)))
         damping, eps = jnp.minimum(memory.caution * distance, 1), epsilon(w)
 
-        def curvature(share: float) -> _Curvature:
-            return _curvature(q, w, support, damping, share * diagonal)
+        def penalty(share: float) -> Weight:
+            """Its damped Hessian, plus that share of the diagonal of the loss's."""
+            return penalty_hessian(q.term, w, damping, share * diagonal)
 
         factor, max_steps = memory.factor, jnp.asarray(_MAX_DIRECTION_STEPS)
         if factor is not None:
@@ -110,7 +91,7 @@ class DampedNewton(NamedTuple):
             # only by a single system that CG cannot solve for that price.
             price = 4 + len(factor.inverse) // 16
             due = (excess > 1) & (memory.spent >= price)
-            factor = when(due, lambda _: _factorise(q, curvature(eps**0.5)), factor)
+            factor = when(due, lambda _: _factorise(q, support, penalty(eps**0.5)), factor)
             spent = jnp.where(due | ~factor.ready, 0, memory.spent)
             memory = memory._replace(factor=None, spent=spent)
             max_steps = jnp.where(factor.ready, max_steps, price)
@@ -119,16 +100,15 @@ class DampedNewton(NamedTuple):
             reachable = distance if q.model.fit._quadratic else jnp.maximum(distance, 1e-3)
             rtol = jnp.maximum(0.5 / excess, jnp.minimum(reachable, 0.1))
             if self.shares_matrix:
-                newton = _through_eta(q, curvature(eps**0.5), -residual, rtol)
+                newton = _through_eta(q, support, penalty(eps**0.5), -residual, rtol)
             else:
-                bend = curvature(16 * eps)
+                hessian, jacobi = penalty(16 * eps), penalty(1.0)
                 newton = cg(
-                    lambda d: jnp.where(
-                        support, rough.hessian(d) + bend.times(q.term.groups, d), 0
-                    ),
+                    lambda d: jnp.where(support, rough.hessian(d) + hessian.times(d), 0),
                     -residual,
                     rtol=rtol,
-                    precondition=functools.partial(_precondition, q, factor, curvature(1.0)),
+                    diagonal=diagonal,
+                    precondition=functools.partial(_precondition, q, factor, support, jacobi),
                     max_steps=max_steps,
                 )
             v, slope, whole = _line_search(q, w, gradient, newton.x, inner(residual, newton.x))
@@ -155,56 +135,34 @@ def _prox_steps(q: Quadratic, diagonal: Array, lipschitz: Array, count: int) -> 
     return fori_loop(count, step, (q.w, q.gradient, lipschitz))
 
 
-def _curvature(q: Quadratic, w: Array, support: Array, damping: Array, shift: Array) -> _Curvature:
-    """(λ/η)(I − θuuᵀ) for each term, with θ = 1 − damping, plus the ridge and `shift`."""
-    term, groups = q.term, q.term.groups
-    diagonal = shift + (0 if term.ridge is None else term.ridge)
-    if term.l1 is not None:
-        diagonal += damping * divide(term.l1, jnp.abs(w))
-    if groups is None:
-        return _Curvature(support, diagonal, jnp.zeros_like(w), jnp.ones_like(w))
-    eta = groups.spread(groups.norms(w), w.ndim)
-    weight, u = divide(groups.spread(groups.strength, w.ndim), eta), divide(w, eta)
-    spare = groups.spread(
-        groups.sum(u * u * (diagonal + damping * weight) / (diagonal + weight)), w.ndim
-    )
-    v = jnp.sqrt((1 - damping) * weight) * u
-    return _Curvature(support, diagonal + weight, v, jnp.where(eta > 0, spare, 1))
+def _inverse_on(support: Array, penalty: Weight) -> LinearMap:
+    return lambda r: jnp.where(support, penalty.solve(r), 0)
 
 
-def _factorise(q: Quadratic, curvature: _Curvature) -> _Factor:
-    """Factorise Newton's matrix or, if there are fewer rows than columns, I + √D X E Xᵀ √D.
-
-    E is the inverse of the penalty's part.
-    """
-    X, groups, roots = q.model.columns, q.term.groups, jnp.sqrt(q.weights)
-    if len(X) < len(q.w):
-        scaled = X.T * roots[None]
-        weighted = jax.vmap(lambda c: curvature.inverse_times(groups, c), 1, 1)(scaled)
-        matrix = jnp.eye(len(X), dtype=X.dtype) + scaled.T @ weighted
+def _factorise(q: Quadratic, support: Array, penalty: Weight) -> _Factor:
+    """Factorise Newton's matrix or, with fewer rows than columns, that of Woodbury's formula."""
+    n, roots = len(q.model.fit.y), jnp.sqrt(q.weights)
+    identity = jnp.eye(min(n, len(q.w)), dtype=q.w.dtype)
+    if n < len(q.w):
+        scaled = q.model.columns.T * roots[None]
+        matrix = capacitance(_inverse_on(support, penalty), scaled, q.w.shape)
     else:
-        identity, inside = jnp.eye(len(q.w), dtype=X.dtype), curvature.support
-        matrix = q.matrix() + jnp.diag(curvature.diagonal)
-        if groups is not None and groups.labels is not None:
-            together = groups.labels[:, None] == groups.labels[None]
-            matrix -= jnp.where(together, jnp.outer(curvature.v, curvature.v), 0)
-        elif groups is not None:
-            matrix -= jnp.diag(curvature.v**2)
-        matrix = jnp.where(inside[:, None] & inside[None], matrix, identity)
-    _, inverse = factorise(matrix, jnp.eye(len(matrix), dtype=X.dtype))
+        inside = support[:, None] & support[None]
+        matrix = jnp.where(inside, q.matrix() + as_matrix(penalty), identity)
+    _, inverse = factorise(matrix, identity)
     # Should rounding defeat the factorisation, nothing is known, and Jacobi does it all.
     sound = jnp.all(jnp.isfinite(jnp.diag(inverse)))
-    known = curvature._replace(support=curvature.support & sound)
-    return _Factor(jnp.where(sound, inverse, 0), known, roots, jnp.asarray(True))
+    inverse, penalty = jnp.where(sound, inverse, 0), penalty._replace(groups=None)
+    return _Factor(inverse, support & sound, penalty, roots, jnp.asarray(True))
 
 
-def _through_eta(q: Quadratic, bend: _Curvature, r: Array, rtol: Array) -> Krylov:
+def _through_eta(q: Quadratic, support: Array, penalty: Weight, r: Array, rtol: Array) -> Krylov:
     """Newton's direction for several outputs, where each row of x is a group.
 
     With η fixed, one n × n matrix, I + √D X diag(η/λ) Xᵀ √D, solves for all outputs. That leaves
     one unknown for each row, the change in its η, on which CG needs few steps.
     """
-    eta = jnp.where(bend.support, 1 / bend.diagonal, 0)[:, :1]
+    eta = jnp.where(support, 1 / penalty.diagonal, 0)[:, :1]
     columns = q.model.columns.T * jnp.sqrt(q.weights).T
     identity = jnp.eye(len(q.weights), dtype=r.dtype)
     whitened = columns @ factorise(identity + (eta * columns).T @ columns, identity)[1].T
@@ -219,34 +177,37 @@ def _through_eta(q: Quadratic, bend: _Curvature, r: Array, rtol: Array) -> Krylo
     def dots(a: Array, b: Array) -> Array:
         return jnp.sum(a * b, 1, keepdims=True)
 
-    along = eta * bend.v
-    diagonal = bend.spare + dots(whitened, whitened) * dots(along, along)
+    along, denominator = eta * penalty.v, penalty.denominator[:, None]
+    diagonal = denominator + dots(whitened, whitened) * dots(along, along)
     found = cg(
-        lambda c: bend.spare * c + dots(along, coupling(along * c)),
-        dots(bend.v, fixed_eta(r)),
+        lambda c: denominator * c + dots(along, coupling(along * c)),
+        dots(penalty.v, fixed_eta(r)),
         rtol=rtol,
-        precondition=lambda c: c / diagonal,
+        diagonal=diagonal,
         max_steps=_MAX_DIRECTION_STEPS,
     )
-    return found._replace(x=fixed_eta(r + bend.v * found.x))
+    return found._replace(x=fixed_eta(r + penalty.v * found.x))
 
 
-def _precondition(q: Quadratic, factor: _Factor | None, jacobi: _Curvature, r: Array) -> Array:
+def _precondition(
+    q: Quadratic, factor: _Factor | None, support: Array, jacobi: Weight, r: Array
+) -> Array:
     """By the factor on the support that it knows, and by Jacobi's method on the rest."""
-    X, groups = q.model.fit.X, q.term.groups
     if factor is None:
-        return jacobi.inverse_times(groups, r)
-    known = factor.curvature.support & jacobi.support
+        return _inverse_on(support, jacobi)(r)
+    X, known, inverse = q.model.fit.X, factor.support & support, factor.solve
+    if len(factor.inverse) < len(r):
+        inverse = woodbury(
+            _inverse_on(factor.support, factor.penalty._replace(groups=q.term.groups)),
+            lambda u: X.adjoint(factor.roots * u),
+            lambda v: factor.roots * X(v),
+            factor.solve,
+        )
 
     def by_factor(rest: Array) -> Array:
-        v = jnp.where(known, r, 0)
-        if len(factor.inverse) == len(r):
-            return jnp.where(known, factor.solve(v), rest)
-        inside = factor.solve(factor.roots * X(factor.curvature.inverse_times(groups, v)))
-        v = factor.curvature.inverse_times(groups, v - X.adjoint(factor.roots * inside))
-        return jnp.where(known, v, rest)
+        return jnp.where(known, inverse(jnp.where(known, r, 0)), rest)
 
-    return when(factor.ready, by_factor, jacobi.inverse_times(groups, jnp.where(known, 0, r)))
+    return when(factor.ready, by_factor, _inverse_on(support, jacobi)(jnp.where(known, 0, r)))
 
 
 def _line_search(q: Quadratic, w: Array, gradient: Array, direction: Array, slope: Array) -> Any:

@@ -41,7 +41,7 @@ def refined_slope(
         radial(-term.residual(x, -correlation)),
         rtol=epsilon(x) ** 0.5,
         max_steps=max_steps,
-        precondition=lambda r: divide(r, diagonal),
+        diagonal=diagonal,
         proceed=lambda s: jnp.any(jnp.abs(s.residual) > allowed),
     ).x
     return slope + weigh(X(move))

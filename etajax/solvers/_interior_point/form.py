@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import LinearMap, divide, norm, probe
-from etajax._core.barrier import Barrier, Weight
+from etajax._core.arrays import divide, norm, probe
+from etajax._core.barrier import Barrier
 from etajax._core.control import varying
 from etajax._core.operator import Identity, Operator, compose
 from etajax._core.term import Piece
+from etajax._linalg.normal import Summand
 from etajax._model.normal_form import Model
 from etajax._model.units import curvatures, geometric_mean, normalised
 
@@ -30,25 +31,6 @@ class Part(NamedTuple):
 
 
 TERM, LOSS = -1, -2
-
-
-class Summand(NamedTuple):
-    """A term KᵀWK of Newton's matrix."""
-
-    operator: Operator
-    times: LinearMap  # W
-    diagonal: Array  # of W, or of its diagonal part
-    coupled: bool  # whether W is more than that
-    weight: Weight | None = None  # W again, if it comes from a barrier
-
-    def matvec(self, v: Array) -> Array:
-        """KᵀWKv."""
-        return self.operator.adjoint(self.times(self.operator(v)))
-
-    @classmethod
-    def of(cls, operator: Operator, weight: Weight) -> "Summand":
-        """That of a barrier."""
-        return cls(operator, weight.times, weight.diagonal, weight.groups is not None, weight)
 
 
 def has_kinks(model: Model) -> bool:

@@ -23,10 +23,10 @@ from etajax._core.control import varying, while_loop
 from etajax._core.operator import Identity
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import select
+from etajax._linalg.normal import Plan, Summand, factorise_system
 from etajax._model.normal_form import Model
-from etajax.solvers._interior_point.form import LOSS, Part, Scales, Summand, smooth_part
+from etajax.solvers._interior_point.form import LOSS, Part, Scales, smooth_part
 from etajax.solvers._interior_point.iterate import Iterate
-from etajax.solvers._interior_point.systems import Plan, factorise_system
 
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
 # η is at least eps to this power, in the units of its row: beyond that, rounding errors in r would

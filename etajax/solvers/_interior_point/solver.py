@@ -14,13 +14,13 @@ from etajax._core.term import Can
 from etajax._core.tracing import recent
 from etajax._engine.protocol import Solver, needs
 from etajax._engine.schedule import Schedule
+from etajax._linalg.normal import Plan, Summand, gram, plan, written_out
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._interior_point.descent import Descent, Goal, descend, height_of
 from etajax.solvers._interior_point.endings import on_face, within_balls
 from etajax.solvers._interior_point.form import (
     Part,
     Scales,
-    Summand,
     has_kinks,
     parts_of,
     smooth_part,
@@ -28,7 +28,6 @@ from etajax.solvers._interior_point.form import (
 from etajax.solvers._interior_point.iterate import Iterate
 from etajax.solvers._interior_point.newton import Setup, centred, weights
 from etajax.solvers._interior_point.rounds import MAX_ROUND, WARM, Descents
-from etajax.solvers._interior_point.systems import Plan, gram, plan, written_out
 
 # It is the default while a step takes at most this many flops; and for an image, whose first-order
 # steps cost next to nothing, up to this many pixels.

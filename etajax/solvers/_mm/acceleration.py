@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import column, divide, epsilon, norm
-from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._linalg.cholesky import cholesky, cholesky_solve, definite
 
 _MEMORY = 6  # iterates to extrapolate from; older ones only make the system singular
 
@@ -38,8 +38,7 @@ def anderson(record: Record) -> tuple[Array, Array]:
     changes = jnp.where(known, residuals[:1] - residuals[1:], 0)
     gram = changes @ changes.T
     # The changes line up as the iteration settles, and the ridge keeps their weights finite.
-    ridge = epsilon(gram) ** 0.7 * jnp.diag(gram)
-    factor = cholesky(gram + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
+    factor = cholesky(definite(gram, epsilon(gram) ** 0.7))
     weights = cholesky_solve(factor, changes @ residuals[0])
     newest = record.outputs[0]
     return newest - jnp.tensordot(weights, newest[None] - record.outputs[1:], 1), record.length > 1

@@ -8,9 +8,10 @@ from jax import Array
 
 from etajax._core.arrays import LinearMap, divide, epsilon, materialise
 from etajax._core.root import Root
-from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._linalg.cholesky import cholesky, cholesky_solve, definite
 from etajax._linalg.krylov import cg
 from etajax._linalg.laplacian import preconditioner
+from etajax._linalg.woodbury import capacitance, woodbury
 from etajax._model.normal_form import Model
 
 # Every step factorises anew, which beats CG up to this many unknowns. The n × n form is one
@@ -42,7 +43,7 @@ def ridge_step(
     With d = Rq the matrix is I + RᵀHR, which is safe at η = 0. Solving for a move, not for the new
     point, lets each step correct the rounding errors of the last.
     """
-    eps, none = epsilon(x), jnp.int32(0)
+    none = jnp.int32(0)
     transpose = jax.linear_transpose(root.times, x)
     rhs = -transpose(gradient)[0] - root.solve(x)
     diagonals = [p.operator._diagonal(p.diagonal) + jnp.zeros_like(x) for p in parts]
@@ -56,22 +57,23 @@ def ridge_step(
 
     graph = model.graph is not None and root.diagonal is not None
     if x.size <= _MAX_FRESH_FACTOR and not (graph and (model.chain or kind != "auto")):
-        matrix = materialise(matvec, x)
-        # A proximal term keeps a singular matrix definite, and moves no fixed point.
-        proximal = 8 * len(matrix) ** 0.5 * eps * jnp.diag(matrix)
-        factor = cholesky(matrix + jnp.diag(jnp.where(proximal > 0, proximal, 1)))
-        return root.times(cholesky_solve(factor, rhs.ravel()).reshape(x.shape)), none
+        # The shift is a proximal term, and so moves no fixed point.
+        factor = cholesky(definite(materialise(matvec, x)))
+        return root.times(cholesky_solve(factor, rhs)), none
 
     if root.diagonal is None:
         mean = jnp.mean(sum(diagonals))
-        inverse = root.shifted(mean) if root.shifted else lambda r: r
+        own, inverse = 1.0, root.shifted(mean) if root.shifted else None
     else:
         roots = root.times(jnp.ones_like(x))
         diagonal = sum(diagonals[graph:], divide(1, root.diagonal))
+        own = roots**2 * sum(diagonals, divide(1, root.diagonal))
         # The pieces come first in `parts`.
         within = preconditioner(model.graph, diagonal, parts[0].diagonal if graph else None, kind)
         inverse = lambda r: divide(within(divide(r, roots)), roots)  # noqa: E731
-    result = cg(matvec, rhs, rtol=1e-4, max_steps=_MAX_RIDGE_STEPS, precondition=inverse)
+    result = cg(
+        matvec, rhs, rtol=1e-4, max_steps=_MAX_RIDGE_STEPS, diagonal=own, precondition=inverse
+    )
     return root.times(result.x), result.steps
 
 
@@ -84,20 +86,18 @@ def _by_rows(model: Model, root: Root, parts: list[Weighing]) -> bool:
 
 
 def _solve_by_rows(model: Model, root: Root, loss: Weighing, rhs: Array) -> Array:
-    """(I + BᵀB)⁻¹ = I − Bᵀ(I + BBᵀ)⁻¹B, for B = √W X R."""
-    X, weights = model.take(None).columns, loss.diagonal * jnp.ones_like(model.fit.y)
+    """By Woodbury's formula for I + BᵀB, where B = √W X R."""
+    X, weights = model.columns, loss.diagonal * jnp.ones_like(model.fit.y)
     # A free coefficient gets a large η about its current value instead of an infinite one about 0.
     softest = jnp.min(jnp.where(weights > 0, weights / model.fit.weights, jnp.inf))
     loose = divide(1, epsilon(rhs) ** 0.4 * softest * model.diagonal)
     roots = jnp.where(root.free, jnp.sqrt(loose), root.times(jnp.ones_like(rhs)))
     rhs = jnp.where(root.free, roots * rhs, rhs)
     B = jnp.sqrt(weights)[:, None] * X * roots[None]
-    matrix = B @ B.T
-    factor = cholesky(matrix + jnp.diag(1 + 8 * len(X) ** 0.5 * epsilon(rhs) * jnp.diag(matrix)))
-
-    def solve(r: Array) -> Array:
-        return r - cholesky_solve(factor, B @ r) @ B
-
+    factor = cholesky(definite(capacitance(lambda r: r, B.T, rhs.shape)))
+    solve = woodbury(
+        lambda r: r, lambda u: u @ B, lambda r: B @ r, lambda u: cholesky_solve(factor, u)
+    )
     # The subtraction cancels where η is large, and one refinement restores those digits.
     q = solve(rhs)
     return roots * (q + solve(rhs - q - (B @ q) @ B))

@@ -83,7 +83,7 @@ def _by_cholesky(hessian: LinearMap, state: _State) -> Array:
     # The first shift keeps rounding errors from driving x along the null space of the Hessian.
     shift = jnp.asarray(epsilon(matrix) ** 0.75, matrix.dtype)
     factor = while_loop(failed, factorise, (jnp.zeros_like(matrix), shift, jnp.int32(0)))[0]
-    return -cholesky_solve(factor, gradient.ravel()).reshape(gradient.shape)
+    return -cholesky_solve(factor, gradient)
 
 
 def _by_cg(hessian: LinearMap, state: _State) -> Array:

@@ -11,7 +11,7 @@ from etajax._core.platforms import on_cpu
 from etajax._core.pytree import internal, select
 from etajax._core.term import Fault, positive
 from etajax._engine.protocol import Solver, needs
-from etajax._linalg.cholesky import cholesky, cholesky_solve
+from etajax._linalg.cholesky import cholesky, cholesky_solve, definite
 from etajax._linalg.krylov import cg
 from etajax._linalg.laplacian import preconditioner
 from etajax._model.normal_form import Model, Point
@@ -144,8 +144,7 @@ class ADMM(Solver):
                 loss *= state.shares[-1] / self._system[0][-1]
             matrix = _loss_weight(model, state) * loss + state.rho * terms
             # A proximal term keeps a singular matrix definite, and moves no fixed point.
-            proximal = 4 * len(matrix) * epsilon(factor) * jnp.diag(matrix)
-            return cholesky(matrix + jnp.diag(jnp.where(proximal > 0, proximal, 1)))
+            return cholesky(definite(matrix, 4 * len(matrix) * epsilon(matrix)))
 
         if state.factor is None:
             return state
@@ -231,7 +230,7 @@ class ADMM(Solver):
         """The Newton step of the x-update."""
         shares, stored = state.shares, self._system[1]
         if state.factor is not None:
-            return cholesky_solve(state.factor, rhs.ravel()).reshape(rhs.shape)
+            return cholesky_solve(state.factor, rhs)
 
         def matvec(v: Array) -> Array:
             loss, terms = _products(model, shares, v)
@@ -245,10 +244,14 @@ class ADMM(Solver):
             edges = jnp.full_like(
                 state.z[0 if model.bare else 1], state.rho * shares[0 if model.bare else 1]
             )
-            diagonal -= model.pieces[0].operator._diagonal(edges)
-        inverse = preconditioner(model.graph, diagonal, edges)
+        rest = diagonal if edges is None else diagonal - model.pieces[0].operator._diagonal(edges)
         return cg(
-            matvec, rhs, rtol=_UPDATE_RTOL, max_steps=_MAX_UPDATE_STEPS, precondition=inverse
+            matvec,
+            rhs,
+            rtol=_UPDATE_RTOL,
+            max_steps=_MAX_UPDATE_STEPS,
+            diagonal=diagonal,
+            precondition=preconditioner(model.graph, rest, edges),
         ).x
 
     def report(self, model: Model, state: _State) -> Point:

@@ -129,7 +129,7 @@ class DouglasRachford(Stepped):
                 rhs,
                 rtol=_PROX_RTOL,
                 max_steps=_MAX_PROX_STEPS,
-                precondition=lambda r: r / (1 + step * model.diagonal),
+                diagonal=1 + step * model.diagonal,
             ).x
         else:
             values, vectors = self._spectrum

@@ -1,29 +1,28 @@
-"""Newton's system, solved in the way that its structure suits.
+"""Normal equations, solved in the way that their structure suits: dense, banded, Woodbury or CG.
 
-    (R + Σ KᵀWK) Δx = rhs − Σ Kᵀ pull,        Δu = pull + WKΔx
+    (D + Σ KᵀWK) Δx = rhs − Σ Kᵀ pull,        Δu = pull + WKΔx
 
-R is a small diagonal. Each factorisation is of a matrix that has been nudged to survive rounding,
-and serves as the preconditioner of CG on the true one. In float64 one step of CG mostly does.
+D is diagonal. Each factorisation is of a matrix that has been shifted to survive rounding, and
+serves as the preconditioner of CG on the true one. In float64 one step of CG mostly does.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, inner, materialise, norm
-from etajax._core.control import while_loop
+from etajax._core.arrays import LinearMap, divide, epsilon, materialise
 from etajax._core.operator import Identity, Operator, Product
 from etajax._core.pytree import Node, static
+from etajax._core.weight import Weight
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, bands_of, row_bands
-from etajax._linalg.cholesky import cholesky, cholesky_solve
-from etajax._linalg.krylov import KRYLOV_BLOCK
+from etajax._linalg.cholesky import least_shifted_inverse
+from etajax._linalg.krylov import KRYLOV_BLOCK, cg
 from etajax._linalg.laplacian import preconditioner
-from etajax.operators._base import Dense
-from etajax.solvers._interior_point.form import Summand
+from etajax._linalg.woodbury import capacitance, woodbury
 
 # Written-out operators and matrices may hold this many entries.
 _MAX_ENTRIES = 2**26
@@ -38,6 +37,25 @@ _TYPICAL_STEPS = 10  # which share the cost of a `constant` Hessian
 _CORRECTORS = 2  # a third seldom lengthens the step
 
 Solve = Callable[[Array, list[Array], Array], tuple[Array, list[Array]]]
+
+
+class Summand(NamedTuple):
+    """A term KᵀWK."""
+
+    operator: Operator
+    times: LinearMap  # W
+    diagonal: Array  # of W, or of its diagonal part
+    coupled: bool  # whether W is more than that
+    weight: Weight | None = None  # W again, if it has that form
+
+    def matvec(self, v: Array) -> Array:
+        """KᵀWKv."""
+        return self.operator.adjoint(self.times(self.operator(v)))
+
+    @classmethod
+    def of(cls, operator: Operator, weight: Weight) -> "Summand":
+        """That of a `Weight`."""
+        return cls(operator, weight.times, weight.diagonal, weight.groups is not None, weight)
 
 
 class Plan(Node):
@@ -114,7 +132,7 @@ def written_out(plan: Plan, terms: list[Summand], x: Array) -> list[Array | None
         K = term.operator
         if not (_is_written_out(K, x) if plan.kind == "dense" else not is_local(K, x)):
             return None
-        if x.ndim == 1 and K._gatherable and (x.size < term.diagonal.size or isinstance(K, Dense)):
+        if x.ndim == 1 and K._gatherable and (x.size < term.diagonal.size or K._dense):
             return K._columns(jnp.arange(x.size), x.dtype)
         like, fun = (x, K) if x.size < term.diagonal.size else (term.diagonal, K.adjoint)
         basis = jnp.eye(like.size, dtype=x.dtype).reshape(-1, *like.shape)
@@ -145,8 +163,10 @@ def factorise_system(
         inverse = _woodbury(plan, terms, columns, shift)
     else:
         inverse = _approximate(terms, shift)
-    most = _MAX_ITERATIONS if plan.kind == "iterative" else _MAX_REFINEMENTS
-    limit = None if plan.fixed else most
+    # A factorisation leaves a step or two, of which an accelerator should waste few.
+    most, block = (
+        (_MAX_ITERATIONS, KRYLOV_BLOCK) if plan.kind == "iterative" else (_MAX_REFINEMENTS, 2)
+    )
 
     def pulled(duals: list[Array]) -> Array:
         pairs = zip(terms, duals, strict=True)
@@ -157,66 +177,23 @@ def factorise_system(
         return shift * v + pulled(duals), duals
 
     def solve(rhs: Array, pulls: list[Array], rtol: Array) -> tuple[Array, list[Array]]:
-        return _refined(matvec, inverse, rhs - pulled(pulls), pulls, sizes, rtol, limit)
+        found = cg(
+            matvec,
+            rhs - pulled(pulls),
+            rtol=rtol,
+            max_steps=1 if plan.fixed else most,
+            diagonal=sizes**-2,
+            precondition=inverse,
+            images=pulls,  # a huge W would turn the rounding of the final Δx into an error in Δu
+            block=block,
+        )
+        return found.x, found.images
 
     return solve
 
 
-def _refined(
-    matvec: Any,
-    inverse: LinearMap,
-    rhs: Array,
-    first: Any,
-    sizes: Any,
-    rtol: Array,
-    limit: int | None,
-) -> tuple[Array, Any]:
-    """CG, which adds up what `matvec` returns beside its product, starting from `first`.
-
-    A huge W would turn the rounding of Δx into an error in Δu. Added up, Δu matches the residual.
-    With no `limit` it takes just one step.
-    """
-
-    def step(carry: Any, afresh: bool = False) -> Any:
-        x, side, residual, direction, product, count = carry
-        scaled = inverse(residual)
-        new = inner(residual, scaled)
-        direction = scaled + divide(new, product) * direction
-        image, beside = matvec(direction)
-        curvature = inner(direction, image)
-        slope = new if afresh else inner(residual, direction)
-        length = jnp.where((curvature > 0) & (new > 0), slope / curvature, 0)
-        side = jax.tree.map(lambda a, b: a + length * b, side, beside)
-        count = jnp.where(length == 0, _MAX_ITERATIONS, count + 1)
-        return x + length * direction, side, residual - length * image, direction, new, count
-
-    def unfinished(carry: Any) -> Array:
-        return (norm(sizes * carry[2]) > target) & (carry[5] < limit)
-
-    zeros = jnp.zeros_like(rhs)
-    start = zeros, first, rhs, zeros, jnp.zeros((), rhs.dtype), jnp.int32(0)
-    if limit is None:
-        return step(start, afresh=True)[:2]
-    target = rtol * norm(sizes * rhs)
-    return while_loop(unfinished, step, start, 2 if limit == _MAX_REFINEMENTS else KRYLOV_BLOCK)[:2]
-
-
 def _diagonal(terms: list[Summand], shift: Array) -> Array:
     return sum((t.operator._diagonal(t.diagonal) for t in terms), shift)
-
-
-def _cholesky_inverse(matrix: Array, once: bool) -> LinearMap:
-    """The inverse of a matrix whose diagonal is raised until rounding lets it be factorised."""
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return cholesky(matrix + jnp.diag(carry[1] * jnp.diag(matrix))), 32 * carry[1]
-
-    def failed(carry: tuple[Array, Array]) -> Array:
-        return ~(carry[0][-1, -1] > 0) & (carry[1] < 1)
-
-    first = jnp.zeros_like(matrix), jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    factor = (attempt(first) if once else while_loop(failed, attempt, first))[0]
-    return lambda r: cholesky_solve(factor, r.ravel()).reshape(r.shape)
 
 
 def _dense(
@@ -231,7 +208,7 @@ def _dense(
             matrix += gram(term, written)
         elif term.coupled or not term.operator._selects:
             matrix += materialise(term.matvec, shift)
-    return _cholesky_inverse(matrix, plan.fixed)
+    return least_shifted_inverse(matrix, retries=not plan.fixed)
 
 
 def _local_inverse(terms: list[Summand], shift: Array, bandwidth: int) -> LinearMap:
@@ -243,12 +220,12 @@ def _local_inverse(terms: list[Summand], shift: Array, bandwidth: int) -> Linear
     blocks = sorted(filter(_is_invertible, terms), key=_has_rank_one)[:1]
     diagonal = _diagonal([t for t in terms if not any(t is b for b in blocks)], shift)
     if blocks and blocks[0].weight is not None:
-        return blocks[0].weight.shifted_inverse(diagonal)
+        return blocks[0].weight.shifted(diagonal).solve
     return lambda r: r / diagonal
 
 
 def _woodbury(plan: Plan, terms: list[Summand], columns: list[Any], shift: Array) -> LinearMap:
-    """(B + AAᵀ)⁻¹ = B⁻¹ − B⁻¹A(I + AᵀB⁻¹A)⁻¹AᵀB⁻¹, for the local terms B and the other rows A."""
+    """By Woodbury's formula, with the local terms as B and the other rows as A."""
     pairs = list(zip(terms, columns, strict=True))
     local = [t for t, written in pairs if written is None]
     if len(local) == len(terms):
@@ -256,9 +233,8 @@ def _woodbury(plan: Plan, terms: list[Summand], columns: list[Any], shift: Array
     A = jnp.hstack([c * jnp.sqrt(t.diagonal.reshape(1, -1)) for t, c in pairs if c is not None])
     least = epsilon(shift) ** _WOODBURY_POWER * jnp.sum(A * A, 1).reshape(shift.shape)
     inverse = _local_inverse(local, shift + least, plan.bandwidth)
-    solved = jax.vmap(lambda a: inverse(a.reshape(shift.shape)).ravel(), 1, 1)(A)
-    inside = _cholesky_inverse(jnp.eye(A.shape[1], dtype=A.dtype) + A.T @ solved, plan.fixed)
-    return lambda r: inverse(r - (A @ inside(r.ravel() @ solved)).reshape(r.shape))
+    inside = least_shifted_inverse(capacitance(inverse, A, shift.shape), retries=not plan.fixed)
+    return woodbury(inverse, lambda u: A @ u, lambda r: r.ravel() @ A, inside)
 
 
 def _approximate(terms: list[Summand], shift: Array) -> LinearMap:
@@ -282,22 +258,22 @@ def _dual_solver(plan: Plan, terms: list[Summand], shift: Array) -> Solve:
         return eta * u + jnp.where(live, K(K.adjoint(jnp.where(live, u, 0)) / diagonal), 0)
 
     bands = row_bands(K, 1 / diagonal, live.astype(eta.dtype), eta, plan.bandwidth)
-    inverse, sizes = banded_solver(bands), lax.rsqrt(bands[0]).reshape(weights.shape)
+    inverse = banded_solver(bands)
 
     def solve(rhs: Array, pulls: list[Array], rtol: Array) -> tuple[Array, list[Array]]:
         for i, (term, pull) in enumerate(zip(terms, pulls, strict=True)):
             rhs -= 0 if i == place else term.operator.adjoint(pull)
         right = jnp.where(live, eta * pulls[place] + K(rhs / diagonal), 0)
-        du, back = _refined(
+        found = cg(
             lambda u: (matvec(u), K.adjoint(u)),
-            inverse,
             right,
-            jnp.zeros_like(rhs),
-            sizes,
-            rtol,
-            _MAX_BLUNT_REFINEMENTS,
+            rtol=rtol,
+            max_steps=_MAX_BLUNT_REFINEMENTS,
+            diagonal=bands[0].reshape(weights.shape),
+            precondition=inverse,
+            images=jnp.zeros_like(rhs),
         )
-        dx = (rhs - back) / diagonal
+        dx, du = (rhs - found.images) / diagonal, found.x
         duals = [pull + t.times(t.operator(dx)) for t, pull in zip(terms, pulls, strict=True)]
         return dx, [*duals[:place], du, *duals[place + 1 :]]
 
