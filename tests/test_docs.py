@@ -12,7 +12,6 @@ import pytest
 
 import etajax as ex
 from etajax import constraints, losses, operators, penalties
-from etajax._api.failures import check_call
 from etajax._api.request import read_request
 from etajax._model.normal_form import Model
 from etajax.solvers._choice import SOLVERS, choose
@@ -83,5 +82,6 @@ def test_every_recipe_is_a_valid_problem_that_a_solver_takes():
     for terms in RECIPES:
         problem = ex.Problem(*eval(f"[{terms}]", names))
         start = np.ones(3) if "Smooth" in terms else None
-        check_call(*read_request(problem, start=start)[:2])
+        problem_read, request, _ = read_request(problem, start=start)
+        assert not any(bad for bad, _ in request.faults(problem_read, None))
         assert isinstance(ex.default_solver(problem, start=start), ex.solvers.Solver)

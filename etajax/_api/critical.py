@@ -1,13 +1,12 @@
 """The strength at which a penalty holds all that it penalises at zero."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._api.failures import cause, check_call
+from etajax._api.failures import cause
 from etajax._api.request import Request, read_request
 from etajax._api.solves import Solves, solving
 from etajax._core.arrays import column, divide, epsilon, norm
@@ -37,7 +36,7 @@ def lambda_max(problem: Problem, *, start: Any = None) -> Array:
     return value
 
 
-@functools.partial(solving, check=check_call)
+@solving
 def critical_strength(solves: Solves, problem: Problem, request: Request) -> Array:
     """`lambda_max`, once its arguments are read."""
     model = request.model(problem)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from etajax._api.critical import critical_strength
-from etajax._api.failures import cause, checked, faults_of, refuse
+from etajax._api.failures import cause, checked
 from etajax._api.folds import rare_class, read_folds
 from etajax._api.path import geometric_grid, read_grid, read_lanes, solve_path
 from etajax._api.programs import compiled, on_host
@@ -26,7 +26,6 @@ from etajax._core.arrays import column, divide
 from etajax._core.chunks import lanes_within_budget
 from etajax._core.control import scan
 from etajax._core.pytree import row, zeros_like_result
-from etajax._core.term import Fault
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution, Status
 from etajax._model.problem import Problem, check_problem
@@ -34,7 +33,6 @@ from etajax.losses._base import LinearLoss
 
 # The folds are one batch, given room for this many copies of their results.
 _COPIES = 8
-_CHECKED_FOLDS = 20  # before the solves; a fault in a later one shows after them
 
 
 def cross_validate(
@@ -133,25 +131,7 @@ def validated(
     return result
 
 
-def _check(
-    problem: Problem, request: Request, lams: Any, _: Any, train: Any, *__: Any, **___: Any
-) -> None:
-    """Raise what NumPy can see to be wrong with the problem, or with the rows of a fold."""
-    refuse(faults_of, problem, request, lams)
-    advice = rare_class(problem.loss)
-
-    def of_folds(loss: LinearLoss, train: Array) -> list[Fault]:
-        each = (on_rows(loss, row(train, k)) for k in range(min(len(train), _CHECKED_FOLDS)))
-        return [
-            (bad & fold.weights.any(), _invalid_fold(k, reason, advice))
-            for k, fold in enumerate(each)
-            for bad, reason in fold._faults()
-        ]
-
-    refuse(of_folds, problem.loss, train)
-
-
-@functools.partial(compiled, check=_check)
+@compiled
 def _cross_validate(
     problem: Problem,
     request: Request,

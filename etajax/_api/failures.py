@@ -1,9 +1,7 @@
 """Errors and warnings for a concrete result. A traced one has only its status."""
 
-import contextlib
 import contextvars
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +12,6 @@ from jax import Array, lax
 from etajax._api.programs import on_host
 from etajax._api.request import Request
 from etajax._api.solves import Solves, solving
-from etajax._core.host import on_the_host
 from etajax._core.pytree import cast
 from etajax._core.term import Fault
 from etajax._engine.solution import ConvergenceWarning, Solution, Status
@@ -62,25 +59,7 @@ def checked(solution: Solution, problem: Problem, request: Request, remark: str 
     return solution
 
 
-def refuse(faults: Callable[..., list[Fault]], *args: Any) -> None:
-    """Raise the first of `faults(*args)` that NumPy can see, before anything has compiled."""
-    messages: list[str] = []
-
-    def flags(*args: Any) -> list[Any]:
-        found = faults(*args)
-        messages.extend(message for _, message in found)
-        return [bad for bad, _ in found]
-
-    seen: list[Any] = []
-    # Shapes that do not fit get a better message when the problem is lowered.
-    with contextlib.suppress(TypeError, ValueError):
-        seen = on_the_host(flags, *args)
-    for bad, message in zip(seen, messages, strict=False):
-        if bad is not None and bad.any():
-            raise ValueError(message)
-
-
-def faults_of(problem: Problem, request: Request, lams: Any = None, model: Any = None) -> Any:
+def _faults_of(problem: Problem, request: Request, lams: Any, model: Model | None) -> list[Fault]:
     """Every check on the values of a call."""
     faults = request.faults(problem, model)
     if lams is not None:
@@ -92,15 +71,10 @@ def faults_of(problem: Problem, request: Request, lams: Any = None, model: Any =
     return faults
 
 
-def check_call(problem: Problem, request: Request, lams: Any = None, *_: Any, **__: Any) -> None:
-    """`refuse`, for the arguments of a compiled call."""
-    refuse(faults_of, problem, request, lams)
-
-
 def cause(problem: Problem, request: Request, lams: Array | None) -> str:
     """Why a solve was invalid."""
     model = Model.of(problem, request.start and request.start.x)
-    faults = faults_of(problem, request, lams) + faults_of(problem, request, lams, model)
+    faults = _faults_of(problem, request, lams, None) + _faults_of(problem, request, lams, model)
     return next(
         (message for bad, message in faults if bad),
         "The objective or its gradient became NaN or inf, though no fault was found in the input. "

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from etajax._api.critical import critical_of
 from etajax._api.cross_validation import check_tunable, on_rows
-from etajax._api.failures import check_call, checked
+from etajax._api.failures import checked
 from etajax._api.folds import rare_class
 from etajax._api.path import geometric_grid, read_grid, solve_path
 from etajax._api.programs import compiled
@@ -93,7 +93,7 @@ def leave_one_out(
     return named_choices(result, problem)
 
 
-@functools.partial(solving, check=check_call)
+@solving
 def _leave_one_out(
     solves: Solves, problem: Problem, request: Request, lams: Array | None, ratio: Any, *, num: int
 ) -> tuple[_Estimates, CrossValidation, Array]:

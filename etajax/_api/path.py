@@ -1,13 +1,12 @@
 """Regularisation paths."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._api.critical import critical_of
-from etajax._api.failures import check_call, checked
+from etajax._api.failures import checked
 from etajax._api.request import Request, read_request
 from etajax._api.solve import as_solution, named
 from etajax._api.solves import Solves, solving
@@ -86,7 +85,7 @@ def geometric_grid(top: Array, ratio: Any, total: int) -> Array:
     return top * jnp.asarray(ratio, top.dtype) ** jnp.linspace(0, 1, total, dtype=top.dtype)
 
 
-@functools.partial(solving, check=check_call)
+@solving
 def solve_path(
     solves: Solves,
     problem: Problem,

@@ -23,11 +23,10 @@ _QUICK_ENTRIES = 2**20  # of data; beyond, the slower compiler's kernels are a q
 GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
-def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
+def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit`, with keyword arguments static, and the compiler left to shard all but the result.
 
-    The first argument is a problem. `check` sees the arguments of an eager call for which no
-    program has been compiled yet.
+    The first argument is a problem.
     """
 
     def traced(*args: Any, **static: Any) -> Any:
@@ -39,13 +38,8 @@ def compiled(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
             whole, axes = NamedSharding(mesh, PartitionSpec()), mesh.explicit_axes
             return jax.sharding.auto_axes(call, axes=axes, out_sharding=whole)(*args)
 
-    def on_new(*args: Any, **static: Any) -> dict[str, Any] | None:
-        if check is not None:
-            check(*args, **static)
-        return _quick_options(args[0])
-
     named = functools.wraps(fun)(traced)
-    inner, outermost = recent(named), recent(named, on_new)
+    inner, outermost = recent(named), recent(named, lambda problem, *_: _quick_options(problem))
 
     @functools.wraps(fun)
     def call(*args: Any, **static: Any) -> Any:

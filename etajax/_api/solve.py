@@ -1,11 +1,10 @@
 """`solve`, and the part of it that `path` shares."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 
-from etajax._api.failures import check_call, checked
+from etajax._api.failures import checked
 from etajax._api.request import Request, default_for, read_request
 from etajax._api.solves import Solves, solving
 from etajax._core.pairs import complex_dtype
@@ -75,7 +74,7 @@ def default_solver(problem: Problem, *, start: Any = None) -> Solver:
     return default_for(problem, request.start and request.start.x)
 
 
-@functools.partial(solving, check=check_call)
+@solving
 def solve_request(solves: Solves, problem: Problem, request: Request) -> Solution:
     """`solve`, once its arguments are read."""
     model, options, start = request.lower(problem)

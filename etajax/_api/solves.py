@@ -68,7 +68,7 @@ class Solves:
         return differentiable(model, strengths, points, outcome, active)
 
 
-def solving(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
+def solving(fun: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `fun(solves, problem, request, *args, **static)`, and give it its `Solves`."""
 
     def call(problem: Problem, request: Request, *args: Any, **static: Any) -> Any:
@@ -81,7 +81,7 @@ def solving(fun: Callable[..., Any], check: Any = None) -> Callable[..., Any]:
         x64 = request.compute_dtype == "float64"
         return _called(run, x64, False, (problem, request, *args))[0]
 
-    return compiled(functools.wraps(fun)(call), check)
+    return compiled(functools.wraps(fun)(call))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -15,10 +15,10 @@ from etajax._core.platforms import chosen_platform, written_for
 MAX_PROGRAMS = 32
 
 
-def recent(fun: Callable[..., Any], on_new: Any = None) -> Callable[..., Any]:
+def recent(fun: Callable[..., Any], options_for: Any = None) -> Callable[..., Any]:
     """`jax.jit`, with keyword arguments static, for the last `MAX_PROGRAMS` kinds of argument.
 
-    `on_new` sees the arguments of a kind that is not among them, and returns compiler options.
+    `options_for` gives the compiler options for a new kind of arguments.
     """
     programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
     lock = threading.Lock()
@@ -29,7 +29,7 @@ def recent(fun: Callable[..., Any], on_new: Any = None) -> Callable[..., Any]:
         kinds = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves])
         key = tree, kinds, tuple(static.items()), chosen_platform()
         if (program := programs.get(key)) is None:
-            options = None if on_new is None else on_new(*args, **static)
+            options = options_for and options_for(*args)
             # JAX holds what it has traced and compiled for as long as this very function lives.
             fresh = written_for(chosen_platform(), functools.partial(fun, **static))
             named = functools.wraps(fun, ("__name__",), ())(fresh)

@@ -1,6 +1,5 @@
 """Sparse and structured principal components."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from etajax import constraints, losses, penalties, solvers
-from etajax._api.failures import check_call, checked
+from etajax._api.failures import checked
 from etajax._api.path import path
 from etajax._api.programs import compiled
 from etajax._api.request import Request, read_request
@@ -77,7 +76,7 @@ def sparse_pca(
     return checked(_search(problem, request), problem, request)
 
 
-@functools.partial(compiled, check=check_call)
+@compiled
 def _search(problem: Problem, request: Request) -> Solution:
     """The best of a few solves, of which the later ones replace a weak component of the best."""
     assert request.start is not None
