@@ -5,6 +5,8 @@ which then spin for a tenth of a second and take the cores from XLA's. That doub
 whole path, so on a CPU `factorise` shows LAPACK small blocks only.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
