@@ -151,11 +151,11 @@ def _all_zero(model: Model) -> Term:
 
 
 def _accurately(solves: Solves, model: Model, valid: Array) -> tuple[Point, Outcome]:
-    x, solver = model.origin, choose(model, None)
+    x, choice = model.origin, choose(model, None)
     # The gap of a smooth loss is quadratic in the error of its gradient.
     power = 1.5 if model.loss is not None and model.smooth and not model.pieces else 0.6
     options = Options(
-        solver, jnp.asarray(epsilon(x) ** power, x.dtype), jnp.int32(solver.max_steps)
+        choice, jnp.asarray(epsilon(x) ** power, x.dtype), jnp.int32(choice.solver.max_steps)
     )
     results = solves(model, options, model.start_at(x), valid, jnp.ones(1, x.dtype))
     return jax.tree.map(lambda a: a[0], results)

@@ -19,12 +19,11 @@ from etajax._engine.protocol import Solver
 from etajax._engine.start import Call, WarmStart, first_point, problem_faults
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem, variable_like
-from etajax._model.relaxation import relaxed
 from etajax.losses._base import LinearLoss
 from etajax.operators._base import Dense
 from etajax.operators._functions import PerTask
 from etajax.operators._sparse import Sparse
-from etajax.solvers._choice import choose
+from etajax.solvers._choice import choose, default
 
 DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-8}
 _ROUNDED_TOL = 1e-6  # for a solve in float64 whose results are float32
@@ -35,7 +34,8 @@ class Request(Node):
     """Those arguments, read but with their defaults still open."""
 
     start: WarmStart | None
-    options: Options
+    solver: Solver | None
+    options: Options  # but for their `choice`
     compute_dtype: str | None = static(default=None)
 
     def data_dtype(self, problem: Problem) -> Any:
@@ -51,7 +51,7 @@ class Request(Node):
         """
         if self.compute_dtype is not None:
             return self
-        dtype, solver = self.data_dtype(problem).name, self.options.solver
+        dtype, solver = self.data_dtype(problem).name, self.solver
         if dtype == "float32" and not holds_users_code((problem, solver)):
             start = self.start and self.start.x
             if _fits_a_table(problem) or (solver or default_for(problem, start))._factorises:
@@ -67,24 +67,22 @@ class Request(Node):
         """The normal form, the options with their defaults, and the first point."""
         model = self.model(problem)
         options, dtype = self.options, model.origin.dtype
-        solver = choose(model, options.solver)
+        choice = choose(model, self.solver, cold=self.start is None)
+        solver = choice.solver
         tol = DEFAULT_TOL[dtype.name]
         if dtype == "float64" and self.data_dtype(problem) == "float32":
             # A first-order solver that is asked for by name may take very long for two more digits.
-            quick = options.solver is None or solver._factorises
+            quick = self.solver is None or solver._factorises
             tol = _ROUNDED_TOL if quick else DEFAULT_TOL["float32"]
         tol = max(tol, model.precision, solver._reachable_tol(model))
         options = options.replace(
-            solver=solver,
+            choice=choice,
             tol=jnp.asarray(tol if options.tol is None else options.tol, dtype),
             max_steps=jnp.int32(
                 solver.max_steps if options.max_steps is None else options.max_steps
             ),
             history=solver.max_steps + 1 if options.history < 0 else options.history,
         )
-        if self.start is None and solver._relaxes and not model.convex:
-            convex = relaxed(model)
-            options = options.replace(relaxation=choose(convex, None) if convex.convex else None)
         start = first_point(model, self.start)
         return (model if self.start is None else model.inside(start.x)), options, start
 
@@ -93,13 +91,13 @@ class Request(Node):
         faults = problem_faults(problem, model, self.start)
         if self.options.tol is not None:
             faults.append((~jnp.asarray(self.options.tol >= 0), "`tol` is negative or NaN."))
-        return faults + (self.options.solver._faults() if self.options.solver else [])
+        return faults + (self.solver._faults() if self.solver else [])
 
 
 def default_for(problem: Problem, start: Any) -> Solver:
     """The default solver, found with no computation. `start` gives the shape of x."""
     found: list[Solver] = []
-    jax.eval_shape(lambda *args: found.append(choose(Model.of(*args), None)), problem, start)
+    jax.eval_shape(lambda *args: found.append(default(Model.of(*args)).solver), problem, start)
     return found[0]
 
 
@@ -134,9 +132,9 @@ def read_request(
     length = 0 if not history else -1 if max_steps is None else max_steps + 1
     nan_free = bool(history and jax.debug_nans.value)
     loose = tol is None or (isinstance(tol, float) and tol >= _LOOSE_TOL)
-    options = Options(call.solver, tol, max_steps, length, int(bool(progress)), loose, nan_free)
+    options = Options(None, tol, max_steps, length, int(bool(progress)), loose, nan_free)
     options = options.replace(certify=None if certify is None else bool(certify))
-    return call.problem, Request(call.start, options, compute_dtype), call.fill
+    return call.problem, Request(call.start, call.solver, options, compute_dtype), call.fill
 
 
 def _read_dtype(value: Any) -> str | None:

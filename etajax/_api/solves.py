@@ -24,7 +24,6 @@ from etajax._engine.options import Options, Outcome
 from etajax._engine.polish import Task, polish
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
-from etajax.solvers._choice import helper_of, stand_in
 
 
 class Solves:
@@ -44,8 +43,7 @@ class Solves:
         lanes: int = 1,
     ) -> tuple[Point, Outcome]:
         """Solve at every strength, from the largest down, in `lanes` pieces side by side."""
-        task = Task(options, start, valid, helper=helper_of(model, options.solver))
-        points, outcome = self._solved(model, strengths, task, lanes)
+        points, outcome = self._solved(model, strengths, Task(options, start, valid), lanes)
         if self.dtype.itemsize < start.x.dtype.itemsize:
             outcome = allowing_for_float32(model, strengths, points, outcome)
         return points, outcome
@@ -53,14 +51,14 @@ class Solves:
     def _solved(
         self, model: Model, strengths: Array, task: Task, lanes: int
     ) -> tuple[Point, Outcome]:
-        solve = functools.partial(iterate, model, strengths, lanes=lanes, stand_in=stand_in)
+        solve = functools.partial(iterate, model, strengths, lanes=lanes)
         if self.record is None:
             return solve(task)
         if not self.reads:
             found = polish(solve, model, strengths, task)
             self.record.append(as_words(found))
             return found[:2]
-        solver = task.options.solver
+        solver = task.options.choice.solver
         if solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
             model, strengths = refusing((model, strengths))
         points, outcome, active = from_words(self.record.pop(0), task.start.x.dtype)

@@ -5,26 +5,20 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import epsilon, norm
 from etajax._core.control import when, while_loop
 from etajax._core.platforms import on_cpu
-from etajax._core.pytree import row, select, stacked, zeros_like_result
+from etajax._core.pytree import row, select, stacked, static, zeros_like_result
+from etajax._engine.options import Choice
 from etajax._engine.protocol import Solver
-from etajax._engine.schedule import Findings, Round, Schedule
+from etajax._engine.schedule import Findings, Handover, Round, Schedule
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
-from etajax._model.repair import goes_by_residuals
+from etajax._model.plan import is_large_image
 from etajax._model.units import column_units, differ, may_rescale, measured_units, solver_units
-
-# In search of the active set, a solver goes on to this error, or until a block moves the point by
-# eps to this power; but for no more than this many times the blocks that `tol` took, and a few.
-_LEAST_ERROR, _RESTING_POWER, _EXTRA_FACTOR, _EXTRA_BLOCKS = 3e-13, 0.8, 8, 3
 
 
 class _State(NamedTuple):
     inner: Any  # the solver's
-    blocks: Array  # at this strength
-    passed: Array  # those after which `tol` was first met, or -1
     units: Any  # of a user's loss at a recent point
     used: Any  # the units that the solver works in
     still: Array  # whether the last block left x where it was
@@ -44,12 +38,12 @@ class InBlocks(Schedule):
     wanders = True
 
     @classmethod
-    def of(cls, solver: Solver, model: Model, identify: Any) -> Self:
+    def of(cls, solver: Solver, model: Model) -> Self:
         """Prepare the solver."""
         units = None
         if solver._rescales() and may_rescale(model):
             units = solver_units(model, column_units(model) if model.linear else None)
-        return cls(solver.prepare(model.rescaled(units)), identify, units=units)
+        return cls(solver.prepare(model.rescaled(units)), units=units)
 
     def first(self, model: Model, start: Point) -> _State:
         def begin(model: Model, start: Point) -> tuple[Any, Any]:
@@ -59,19 +53,18 @@ class InBlocks(Schedule):
         inner, info = zeros_like_result(begin, model.rescaled(self.units), start)
         units = None if model.linear or model.loss is None else jnp.ones_like(start.x)
         used = None if units is None else self.units
-        marks = (start.x, start.x) if goes_by_residuals(model) else None
-        still = jnp.asarray(False)
-        return _State(inner, jnp.int32(0), jnp.int32(-1), units, used, still, info, marks)
+        marks = (start.x, start.x) if is_large_image(model) else None
+        return _State(inner, units, used, jnp.asarray(False), info, marks)
 
     def findings(self, model: Model, state: _State) -> Findings:
         return Findings(state.info)
 
     def advance(self, model: Model, state: _State, round_: Round) -> tuple[_State, Point, Array]:
         solver, model, start = self.solver, model.scaled(round_.strengths[0]), round_.start
-        blocks, restart = jnp.where(round_.fresh, 0, state.blocks + 1), round_.fresh
+        restart, power_of_two = round_.fresh, round_.count & (round_.count - 1) == 0
         units, used = state.units, state.used
         if units is not None:
-            due = round_.live & (state.still | (blocks & (blocks - 1) == 0))
+            due = round_.live & (state.still | power_of_two)
             units = when(due, lambda units: measured_units(model, start.x, units), units)
         if used is not None:
             restart |= due & differ(solver_units(model, units), used)
@@ -97,32 +90,44 @@ class InBlocks(Schedule):
             point = point.replace(x=point.x * scale, step=step)
         point = model.sharpened(point)
         still = state.still if units is None else jnp.all(point.x == start.x) & (steps > 0)
-        passed = jnp.where(round_.fresh, -1, state.passed)
         if (marks := state.marks) is not None:
             older = jnp.where(round_.fresh, 0, marks[1])
-            marks = select(blocks & (blocks - 1) == 0, (older, point.x), marks)
+            marks = select(power_of_two, (older, point.x), marks)
             point = point.replace(_earlier=marks[0])
-        state = _State(inner, blocks, passed, units, used, still, point.info, marks)
+        state = _State(inner, units, used, still, point.info, marks)
         return state, stacked(point), steps[None]
-
-    def identified(self, model: Model, state: _State, round_: Round, at: Point, seen: Any) -> Any:
-        start, at = round_.start, row(at, 0)
-        pairs = zip((start.x, *start.duals), (at.x, *at.duals), strict=False)
-        rests = [norm(b - a) <= epsilon(a) ** _RESTING_POWER * norm(a) for a, b in pairs]
-        spent = state.blocks >= _EXTRA_FACTOR * (state.passed + _EXTRA_BLOCKS)
-        settled = (seen.error <= _LEAST_ERROR) | (jnp.array(rests).all() & ~round_.fresh)
-        return settled | (spent & (state.passed >= 0))
 
     def review(
         self, model: Model, state: _State, round_: Round, seen: Certificate, finished: Array
     ) -> _State:
-        passes = (state.passed < 0) & (seen.error[0] <= round_.tol)
-        return state._replace(
-            inner=self.solver._observe(state.inner, row(seen, 0)),
-            passed=jnp.where(passes, state.blocks, state.passed),
-        )
+        return state._replace(inner=self.solver._observe(state.inner, row(seen, 0)))
 
 
-def schedule_of(solver: Solver, model: Model, strengths: int, identify: Any) -> Schedule:
-    """The solver's own schedule for a path of so many strengths, or else blocks of its steps."""
-    return solver._schedule(model, strengths, identify) or InBlocks.of(solver, model, identify)
+class Relay(InBlocks, Handover):
+    """Blocks of one solver's steps, and after `limit` steps at one strength the solver `second`.
+
+    Shapes cannot tell whether the columns are so unlike or so collinear that the first would crawl.
+    """
+
+    second: Any = None
+    limit: int = static(default=0)
+
+    @property
+    def patience(self) -> int:
+        return self.limit  # it hands over, and does not stall
+
+    def gives_up(self, steps: Array, stalls: Array) -> Array:
+        return steps >= self.limit
+
+    def successor(self, model: Model, strengths: int) -> Schedule:
+        return schedule_of(Choice(self.second), model, strengths)
+
+
+def schedule_of(choice: Choice, model: Model, strengths: int) -> Schedule:
+    """The schedule for a path of so many strengths. By default it is blocks of steps."""
+    solver = choice.solver
+    if choice.schedule is not None:
+        return choice.schedule.of(solver, model)
+    if choice.successor is not None:
+        return Relay.of(solver, model).replace(second=choice.successor, limit=choice.limit)
+    return solver._schedule(model, strengths) or InBlocks.of(solver, model)

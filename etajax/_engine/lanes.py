@@ -1,6 +1,5 @@
 """The loop, on strengths in any order: sorted, and cut into lanes."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,43 +7,40 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
-from etajax._core.platforms import on_cpu, on_one_cpu, written_for
+from etajax._core.platforms import on_cpu, on_one_cpu
 from etajax._core.pytree import cast
 from etajax._core.tracing import recent
 from etajax._engine import progress
 from etajax._engine.blocks import schedule_of
-from etajax._engine.loop import run, shaped_as
+from etajax._engine.loop import run
 from etajax._engine.options import Outcome
 from etajax._engine.polish import Task
+from etajax._engine.schedule import Findings
 from etajax._model.normal_form import Model, Point
 
 
-def iterate(
-    model: Model, strengths: Array, task: Task, lanes: int, stand_in: Any
-) -> tuple[Point, Outcome]:
-    """Solve at every strength, in so many `lanes`. With 0, the platform decides.
-
-    `stand_in(model)` is an accelerator's solver, should the task's be `_sequential`.
-    """
-    options, identify = cast(task.options, task.start.x.dtype), jnp.asarray(task.identify, bool)
-    task = task._replace(options=options, identify=identify, helper=None)
-    solve = functools.partial(_iterate, lanes=lanes)
-    if on_cpu() or not options.solver._sequential(model):
-        return solve(model, strengths, task)
-    like = jax.eval_shape(written_for("cpu", solve), model, strengths, task)[1]
-    task = task._replace(options=options.replace(solver=stand_in(model)))
-    points, outcome = solve(model, strengths, task)
-    return points, shaped_as(outcome, like)
+def iterate(model: Model, strengths: Array, task: Task, lanes: int) -> tuple[Point, Outcome]:
+    """Solve at every strength, in so many `lanes`. With 0, the platform decides."""
+    # The aim is always an array, so that a plain solve and a differentiated one share their trace.
+    options, choice = task.options, task.options.choice
+    options = options.replace(aim=options.tol if options.aim is None else options.aim)
+    if choice.stand_in is not None:
+        options = options.replace(choice=choice.stand_in.replace(relaxation=choice.relaxation))
+    task = task._replace(options=cast(options, task.start.x.dtype))
+    points, outcome = _iterate(model, strengths, task, lanes=lanes)
+    if choice.stand_in is not None:  # results have one shape on all platforms
+        outcome = outcome._replace(findings=Findings(sure=outcome.findings.sure))
+    return points, outcome
 
 
 @recent
 def _iterate(model: Model, strengths: Array, task: Task, *, lanes: int) -> tuple[Point, Outcome]:
-    (options, start, valid, identify, _), total = task, len(strengths)
+    (options, start, valid), total, solver = task, len(strengths), task.options.choice.solver
     if options.loose and total > 1:
-        model = options.solver._condensed(model)
-    lanes = lanes or (1 if on_cpu() else min(options.solver._lanes, total))
+        model = solver._condensed(model)
+    lanes = lanes or (1 if on_cpu() else min(solver._lanes, total))
     length = -(-total // lanes)
-    schedule = schedule_of(options.solver, model, length, identify)
+    schedule = schedule_of(options.choice, model, length)
     entries, cached = schedule.footprint(model, length)
     chunk = lanes_within_budget(entries, start.x)
     if lanes == 1 and on_one_cpu():

@@ -4,72 +4,32 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from etajax._core.arrays import epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import when, while_loop
 from etajax._core.pytree import each_row, row, select, stacked
 from etajax._engine import history, progress
 from etajax._engine.blocks import schedule_of
-from etajax._engine.options import Options, Outcome
+from etajax._engine.options import Choice, Options, Outcome
 from etajax._engine.protocol import Solver
+from etajax._engine.record import Record
 from etajax._engine.schedule import Findings, Handover, Round, Schedule
 from etajax._engine.solution import History, Status
 from etajax._model.certificate import Certificate, certify
 from etajax._model.dual import has_gap
-from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
+from etajax._model.plan import Occasion, Plan
 from etajax._model.relaxation import relaxed
-from etajax._model.repair import goes_by_residuals, repair_budget
 from etajax._model.stationarity import Reference
 
 # A convex relaxation is only a start, so a rough one does.
 _RELAXATION_TOL, _RELAXATION_STEPS = 1e-4, 2000
-_DUE_BITS = 4  # a repair is due at the rounds whose number has at most so many significant bits
-
-
-class _Watch(NamedTuple):
-    """The record of the strength in hand."""
-
-    steps: Array
-    rounds: Array
-    idle: Array  # rounds in a row with no progress
-    best: Array
-    objective: Array
-    passed: Array  # whether `tol` has been met
-    merit: Array  # of the stored result
-    waited: Array  # rounds since the residuals met it
-
-    @classmethod
-    def blank(cls, dtype: Any) -> "_Watch":
-        zero, inf = jnp.int32(0), jnp.full((), jnp.inf, dtype)
-        return cls(zero, zero, zero, inf, inf, jnp.asarray(False), inf, zero)
-
-    def after(
-        self, model: Model, tol: Array, seen: Certificate, steps: Array, status: Array
-    ) -> "_Watch":
-        """With one more round, which did not end the strength."""
-        size = jnp.abs(seen.objective)
-        rounding = (
-            max(16 * epsilon(size), model.precision)
-            * jnp.sqrt(size)
-            * jnp.sqrt(jnp.maximum(size, model.size))
-        )
-        improved = seen.progress < 0.99 * self.best
-        moved = improved | (jnp.abs(seen.objective - self.objective) > rounding)
-        idle = jnp.where(moved & ((steps > self.steps) | (self.rounds == 0)), 0, self.idle + 1)
-        best = jnp.where(improved, seen.progress, self.best)
-        passed = self.passed | (status == Status.CONVERGED.value)
-        waited = self.waited + ((self.waited > 0) | (seen.merit <= tol)).astype(jnp.int32)
-        return _Watch(
-            steps, self.rounds + 1, idle, best, seen.objective, passed, self.merit, waited
-        )
 
 
 class _Carry(NamedTuple):
     position: Array  # of the first strength that has not ended
-    watch: _Watch
+    record: Record
     state: Any  # the schedule's
     start: Point
     results: tuple[Point, Outcome]
@@ -103,6 +63,7 @@ class _Loop(NamedTuple):
     strengths: Array
     rows: Array  # where each strength's result is stored
     starts: Point | None  # one for each strength, in place of the last solution
+    plan: Plan
     reference: Reference | None
 
     @property
@@ -115,9 +76,9 @@ class _Loop(NamedTuple):
 
         def unfinished(carry: _Carry) -> Array:
             # XLA takes a test of one number for that of a counter, and copies the body to count.
-            going = (carry.position < len(self.rows)) & (carry.watch.rounds >= 0)
+            going = (carry.position < len(self.rows)) & (carry.record.rounds >= 0)
             if isinstance(self.schedule, Handover):
-                going &= ~self.schedule.gives_up(carry.state)
+                going &= ~self.schedule.gives_up(carry.record.steps, carry.record.stalls)
             return going
 
         def body(carry: _Carry) -> _Carry:
@@ -131,75 +92,79 @@ class _Loop(NamedTuple):
     def resume(self, carry: _Carry) -> _Carry:
         """`follow`, from where another schedule has given up."""
         here = self.model.scaled(row(self.strengths, carry.position))
-        watch = _Watch.blank(carry.start.x.dtype)
-        watch = watch._replace(steps=carry.watch.steps, passed=carry.watch.passed)
+        record = Record.blank(carry.start.x.dtype)._replace(steps=carry.record.steps)
+        record = record._replace(passed_at=jnp.minimum(carry.record.passed_at, 0))
         state = self.schedule.first(here, carry.start)
-        return self.follow(carry._replace(state=state, watch=watch))
+        return self.follow(carry._replace(state=state, record=record))
 
     def step(self, carry: _Carry) -> _Step:
         """Advance on the window of strengths that begins at the carry's position."""
-        watch, total, strengths, rows = carry.watch, len(self.rows), self.strengths, self.rows
+        record, total, strengths, rows = carry.record, len(self.rows), self.strengths, self.rows
         places = carry.position + self.offsets
         if total > 1:
             strengths = strengths.at[places].get(mode="clip")
             rows = rows.at[places].get(mode="fill", fill_value=total)
-        before = jnp.where(self.offsets == 0, watch.steps, 0)
+        before = jnp.where(self.offsets == 0, record.steps, 0)
         round_ = Round(
             strengths,
             budgets=jnp.where(places < total, self.options.max_steps - before, 0),
             start=carry.start if self.starts is None else row(self.starts, carry.position),
-            tol=self.options.tol,
-            fresh=watch.rounds == 0,
-            last=watch.idle >= jnp.maximum(self.schedule.patience, watch.rounds >> 1),
+            best=row(carry.results[0], 0 if total == 1 else jnp.minimum(rows[0], total - 1)),
+            tol=self.options.tol if self.options.aim is None else self.options.aim,
+            error=record.progress,
+            count=record.rounds,
+            stalls=record.stalls,
+            last=record.has_stalled(self.schedule.patience),
             live=carry.position < total,
         )
         state, points, taken = self.schedule.advance(self.model, carry.state, round_)
         return _Step(round_, rows, state, points, before, before + taken.astype(jnp.int32))
 
-    def certify(self, t: Array, point: Point, steps: Array, effort: Effort) -> Certificate:
-        """The certificate of a point at the strength t, after so many steps."""
-        model, insists = self.model, self.options.certify
-        needed = self.schedule.needs_repair(model) and (not model.loss or model.loss._has_conjugate)
-        insists = False if insists is None and goes_by_residuals(model) else insists
-        budget = None if insists or not needed else repair_budget(model, steps)
-        effort = effort.replace(repairs=needed and insists is not False, budget=budget)
-        if (insists is False and needed) or (budget is not None and model.linear):
-            effort = effort.replace(settles=True)
-        elif budget is None:
-            effort = effort.replace(settles=None)
-        return certify(model.scaled(t), point, self.reference, self.options.tol, effort)
+    def certify(self, t: Array, point: Point, occasion: Occasion) -> Certificate:
+        """The certificate of a point at the strength t."""
+        tol = self.options.tol
+        return certify(self.model.scaled(t), point, self.reference, tol, self.plan, occasion)
 
     def test(self, carry: _Carry, step: _Step) -> _Test:
         """Certify the window. Only its first strength can end unconverged."""
-        schedule, round_, width = self.schedule, step.round_, self.schedule.width
-        offsets, exhausted = self.offsets, step.steps[0] >= self.options.max_steps
-        last, stalled = (offsets == 0) & (exhausted | round_.last), (offsets == 0) & round_.last
-        # A tight gap is waited for as long as the residuals took to meet the tolerance.
-        settles = last | (2 * carry.watch.waited >= jnp.maximum(carry.watch.rounds, 1))
-        due = stacked(_is_due(carry.watch.rounds), width)
-        effort = Effort(due, last, stalled, stepped=step.steps > 0, settles=settles)
-        seen = each_row(self.certify, round_.strengths, step.points, step.steps, effort)
-        status = self.status(carry.watch, step, seen, exhausted, last)
+        record, round_, width = carry.record, step.round_, self.schedule.width
+        first, exhausted = self.offsets == 0, step.steps[0] >= self.options.max_steps
+        last = first & (exhausted | round_.last)
+        occasion = Occasion(
+            step.steps,
+            due=stacked(record.repair_is_due, width),
+            final=last,
+            stalled=first & round_.last,
+            waited=last | (2 * record.waited >= jnp.maximum(record.rounds, 1)),
+        )
+        seen = each_row(self.certify, round_.strengths, step.points, occasion)
+        status = self.status(record, step, seen, exhausted, last)
 
-        passed = (status == Status.CONVERGED.value) | (offsets == 0) & carry.watch.passed
-        identified = schedule.identified(self.model, step.state, round_, step.points, seen)
-        ended = passed & (identified | ~schedule.identify)
-        ended |= last | (offsets == 0) & (status >= Status.INVALID.value)
-        ended &= carry.position + offsets < len(self.rows)
-        finished = jnp.where(ended, width, offsets).min()
+        passed = (status == Status.CONVERGED.value) | first & record.passed
+        ended = passed & (self.has_met_aim(step, seen) | first & record.overdue)
+        ended |= last | first & (status >= Status.INVALID.value)
+        ended &= carry.position + self.offsets < len(self.rows)
+        finished = jnp.where(ended, width, self.offsets).min()
         return _Test(seen, status, finished, 0 if width == 1 else jnp.minimum(finished, width - 1))
 
+    def has_met_aim(self, step: _Step, seen: Certificate) -> Any:
+        """Whether a point that has met `tol` is also good enough for a derivative, if one asks."""
+        if (aim := self.options.aim) is None:
+            return True
+        sure = self.schedule.findings(self.model, step.state).sure
+        return (aim == self.options.tol) | (seen.progress <= aim if sure is None else sure)
+
     def status(
-        self, watch: _Watch, step: _Step, seen: Certificate, exhausted: Array, last: Array
+        self, record: Record, step: _Step, seen: Certificate, exhausted: Array, last: Array
     ) -> Array:
         """That of each strength, should it end here."""
         status = jnp.where(exhausted, Status.MAX_STEPS.value, Status.STALLED.value)
-        status = jnp.where(seen.error <= step.round_.tol, Status.CONVERGED.value, status)
+        status = jnp.where(seen.error <= self.options.tol, Status.CONVERGED.value, status)
         broken = ~jnp.isfinite(seen.objective) | jnp.isnan(seen.error)
         starts_anywhere = self.model.linear and self.model.fit._has_domain
         if starts_anywhere or self.model.interior is not None:
             # A splitting method meets the loss's domain only in the limit, as it does a constraint.
-            outside = broken & (~last | jnp.isfinite(watch.merit))
+            outside = broken & (~last | jnp.isfinite(record.merit))
             outside &= (starts_anywhere | ~step.round_.fresh) & jnp.isfinite(step.points.x).all()
             status = jnp.where(outside & ~last, Status.STALLED.value, status)
             broken &= ~outside
@@ -213,44 +178,46 @@ class _Loop(NamedTuple):
         points = _completed(self.model, step.points, carry.start)
         worse = self.is_worse(carry, step, test)
         results = self.written(carry, step, test, points, worse)
-        record = self.shown(carry, step, test)
+        shown = self.shown(carry, step, test)
         state = self.schedule.review(self.model, step.state, step.round_, seen, finished)
-        watch = carry.watch.after(self.model, self.options.tol, *row((seen, step.steps, status), 0))
+        first = row((seen, step.steps), 0)
+        record = carry.record.after(self.model, self.schedule, self.options.tol, *first)
         if worse is not None:
             merit = jnp.where(step.steps[0] > 0, seen.merit[0], jnp.inf)
-            watch = watch._replace(merit=jnp.where(worse, watch.merit, merit))
+            record = record._replace(merit=jnp.where(worse, record.merit, merit))
         start, steps, status = row((points, step.steps, status), current)
         if total > 1:
             start = select(status >= Status.INVALID.value, carry.start, start)
-            steps = jnp.where(finished < width, steps, 0)
-            watch = select(finished == 0, watch, _Watch.blank(start.x.dtype)._replace(steps=steps))
-        return _Carry(carry.position + finished, watch, state, start, results, record)
+            following = Record.blank(start.x.dtype)
+            following = following._replace(steps=jnp.where(finished < width, steps, 0))
+            record = select(finished == 0, record, following)
+        return _Carry(carry.position + finished, record, state, start, results, shown)
 
     def is_worse(self, carry: _Carry, step: _Step, test: _Test) -> Array | None:
         """Whether an unconverged point is worse than the stored one; None if none can be."""
         if not (self.schedule.wanders and has_gap(self.model)):
             return None
-        worse = ~(test.seen.merit[0] <= carry.watch.merit) & (
+        worse = ~(test.seen.merit[0] <= carry.record.merit) & (
             test.status[0] > Status.CONVERGED.value
         )
         if not self.model.pieces:  # then both are feasible
             stored = carry.results[1].objective.at[step.rows[0]].get(mode="clip")
             worse &= ~(test.seen.objective[0] <= stored)
-        return worse & jnp.isfinite(carry.watch.merit) & (test.status[0] < Status.INVALID.value)
+        return worse & jnp.isfinite(carry.record.merit) & (test.status[0] < Status.INVALID.value)
 
     def written(self, carry: _Carry, step: _Step, test: _Test, points: Point, worse: Any) -> Any:
         """The results, with the window's at their rows. Rows out of range are dropped."""
         seen, status, total = test.seen, test.status, len(self.rows)
-        findings = stacked(self.schedule.findings(self.model, step.state), self.schedule.width)
+        findings = stacked(_findings(self.model, self.schedule, step.state), self.schedule.width)
         outcome = Outcome(*seen[:3], status, step.steps, findings, seen.correlation)
-        latest = points, shaped_as(outcome, carry.results[1])
+        latest = points, _shaped_as(outcome, carry.results[1])
         if worse is not None:
             point, stored = jax.tree.map(lambda a: a.at[step.rows].get(mode="clip"), carry.results)
             latest = select(
                 worse, (point, stored._replace(status=status, steps=step.steps)), latest
             )
         # Steps past the tolerance may go astray, and must not undo a result that has met it.
-        astray = self.schedule.identify & carry.watch.passed & (status[0] != Status.CONVERGED.value)
+        astray = carry.record.passed & (status[0] != Status.CONVERGED.value)
         if total == 1:
             return select(astray, carry.results, latest)
         rows = jnp.where(astray, total, step.rows)
@@ -278,8 +245,8 @@ class _Loop(NamedTuple):
             round_, offsets = step.round_, self.offsets
             budgets = jnp.where(offsets < i, round_.budgets, jnp.where(offsets == i, steps, 0))
             points = self.schedule.advance(self.model, state, round_._replace(budgets=budgets))[1]
-            effort = Effort(whole=True, settles=True)
-            return self.certify(round_.strengths[i], row(points, i), step.before[i] + steps, effort)
+            occasion = Occasion(step.before[i] + steps, final=True)
+            return self.certify(round_.strengths[i], row(points, i), occasion)
 
         return cut_short
 
@@ -297,14 +264,15 @@ def run(
     total, dtype = len(strengths), start.x.dtype
     starts = _relaxed_starts(model, options, strengths, start, valid)
     reference = None if model.linear and has_gap(model) else Reference.of(model, start.x)
-    loop = _Loop(model, options, schedule, strengths, rows, starts, reference)
+    plan = Plan.of(model, options.certify, options.choice.solver._has_feasible_duals(model))
+    loop = _Loop(model, options, schedule, strengths, rows, starts, plan, reference)
     state = schedule.first(model.scaled(strengths[0]), start)
     first = _Carry(
         jnp.where(valid, 0, total).astype(jnp.int32),
-        _Watch.blank(dtype),
+        Record.blank(dtype),
         state,
         start,
-        stacked(_invalid(model, start, schedule.findings(model, state)), total),
+        stacked(_invalid(model, start, _findings(model, schedule, state)), total),
         history.blank(total, options.history, dtype),
     )
     final = loop.follow(first)
@@ -323,14 +291,14 @@ def run(
 
 def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: Any) -> Point:
     """A solve within a solver's step. The outer loop judges the result."""
-    options = Options(solver, jnp.asarray(tol, start.x.dtype), jnp.int32(max_steps))
+    options = Options(Choice(solver), jnp.asarray(tol, start.x.dtype), jnp.int32(max_steps))
     one = jnp.ones(1, start.x.dtype)
     return row(_plainly(model, options, one, start, jnp.asarray(True)), 0)
 
 
 def _plainly(model: Model, options: Options, strengths: Array, start: Point, valid: Array) -> Point:
     """The points of a path whose strengths are in order."""
-    schedule = schedule_of(options.solver, model, len(strengths), jnp.asarray(False))
+    schedule = schedule_of(options.choice, model, len(strengths))
     rows = jnp.arange(len(strengths), dtype=jnp.int32)
     return run(model, options, schedule, strengths, rows, start, valid)[0]
 
@@ -339,12 +307,18 @@ def _relaxed_starts(
     model: Model, options: Options, strengths: Array, start: Point, valid: Array
 ) -> Point | None:
     """The convex path. A stationary point at one strength, such as 0, is apt to stay one."""
-    if options.relaxation is None:
+    if options.choice.relaxation is None:
         return None
     rough = Options(
-        options.relaxation, jnp.maximum(options.tol, _RELAXATION_TOL), _RELAXATION_STEPS
+        options.choice.relaxation, jnp.maximum(options.tol, _RELAXATION_TOL), _RELAXATION_STEPS
     )
     return _plainly(relaxed(model), rough, strengths, start, valid)
+
+
+def _findings(model: Model, schedule: Schedule, state: Any) -> Findings:
+    """Those to store. A solver that cannot tell has raised no doubt of its active set."""
+    findings = schedule.findings(model, state)
+    return findings._replace(sure=True) if findings.sure is None else findings
 
 
 def _invalid(model: Model, start: Point, findings: Findings) -> tuple[Point, Outcome]:
@@ -354,7 +328,7 @@ def _invalid(model: Model, start: Point, findings: Findings) -> tuple[Point, Out
     return point, Outcome(nan, nan, nan, status, jnp.int32(0), findings, jnp.zeros_like(start.x))
 
 
-def shaped_as(outcome: Outcome, stored: Outcome) -> Outcome:
+def _shaped_as(outcome: Outcome, stored: Outcome) -> Outcome:
     """Less what the store has no room for: a successor may have more to tell than the first."""
     return jax.tree.map(
         lambda a, b: a if a is None else b, stored, outcome, is_leaf=lambda a: a is None
@@ -367,8 +341,3 @@ def _completed(model: Model, points: Point, start: Point) -> Point:
     if not model.smooth and slopes is None:
         slopes = each_row(lambda x: model.fit._gradient(model.fit.X(x)), points.x)
     return Point(points.x, points.duals or stacked(start.duals, len(points.x)), slopes)
-
-
-def _is_due(rounds: Array) -> Array:
-    """A repair that fails can cost many rounds, so a long solve tries one ever more rarely."""
-    return rounds & ((1 << jnp.maximum(32 - lax.clz(rounds) - _DUE_BITS, 0)) - 1) == 0

@@ -10,18 +10,48 @@ from etajax._engine.schedule import Findings
 from etajax._engine.solution import History
 
 
-class Options(Node):
-    """How to solve. `history` is the length of the record to keep, or 0."""
+class Choice(Node):
+    """Which solvers run. `solvers/_choice.py` decides that.
+
+    Attributes:
+        solver: The one that starts.
+        schedule: How it groups its steps into rounds, if not in its own way.
+        successor: The one that takes over, once a strength has taken `limit` steps.
+        stand_in: What an accelerator runs instead, if the solver's method is sequential.
+        helper: The one that finds the active set for a derivative, if `solver` cannot.
+        relaxation: What solves the convex relaxation, for a start.
+    """
 
     solver: Solver
+    schedule: Any = static(default=None)
+    successor: Solver | None = None
+    limit: int = static(default=0)
+    stand_in: "Choice | None" = None
+    helper: Solver | None = None
+    relaxation: "Choice | None" = None
+
+
+class Options(Node):
+    """How to solve.
+
+    Attributes:
+        tol: The error at which a solve has converged.
+        aim: A smaller one, for which it goes on while it can. A derivative asks for that.
+        history: The length of the record to keep, or 0.
+        progress: The strengths that a bar counts, or 0 for no bar.
+        loose: Whether `tol` leaves a few digits to trade for speed.
+        nan_free: Whether a history ends in its last value, and not in NaN.
+    """
+
+    choice: Any
     tol: Any
     max_steps: Any
     history: int = static(default=0)
-    progress: int = static(default=0)  # the strengths that a bar counts, or 0 for no bar
-    loose: bool = static(default=False)  # whether `tol` leaves a few digits to trade for speed
-    nan_free: bool = static(default=False)  # whether a history ends in its last value, not in NaN
+    progress: int = static(default=0)
+    loose: bool = static(default=False)
+    nan_free: bool = static(default=False)
     certify: bool | None = static(default=None)
-    relaxation: Solver | None = None  # solves the convex relaxation, for a start
+    aim: Any = None
 
 
 class Outcome(NamedTuple):

@@ -1,15 +1,15 @@
 """Polish: from any solver's point to its active set.
 
-A point that is near-optimal need not show that set, so one of three things is done.
+A point that is near-optimal need not show that set, so a derivative asks for a tighter tolerance.
 
-- A solver that `_identifies` steps on until it does, and hands the set over.
+- A solver that `_ends_on_face` then shows the set, or hands it over.
 - Where the set alone decides the solution, such a solver is asked to help.
-- Any other goes on until it rests. Along a weak direction it is then still far off, and may be on
-  the wrong side of a kink, so Newton's method on the face checks the set and corrects it.
+- Any other is still far off along a weak direction, and may be on the wrong side of a kink. So
+  Newton's method on the face checks the set and corrects it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,14 @@ from etajax._core.pytree import each_row, select
 from etajax._core.term import Can
 from etajax._engine.active_set import ActiveSet
 from etajax._engine.condition import Condition
-from etajax._engine.options import Options, Outcome
-from etajax._engine.protocol import Solver
+from etajax._engine.options import Choice, Options, Outcome
 from etajax._engine.solution import Status
 from etajax._engine.steps import Steps
 from etajax._engine.system import in_chunks, solve_system
 from etajax._model.dual import dual_point, rounding_error
 from etajax._model.normal_form import Model, Point
 
+_AIM = 1e-12  # a feature that is left out at this error is within about as much of its kink
 _MAX_FACES = 10
 _ROUNDINGS = 4  # by which a point may miss the optimality condition
 
@@ -39,18 +39,16 @@ class Task(NamedTuple):
     options: Options
     start: Point
     valid: Array
-    identify: Any = False  # see `Schedule`
-    helper: Solver | None = None  # a solver that can find the active set where this one cannot
 
 
 def polish(
     solve: Callable[[Task], tuple[Point, Outcome]], model: Model, strengths: Array, task: Task
 ) -> tuple[Point, Outcome, ActiveSet]:
     """`solve(task)`, and the active set at each strength."""
-    solver = task.options.solver
-    if task.helper is not None:
+    tol, solver, helper = task.options.tol, task.options.choice.solver, task.options.choice.helper
+    if helper is not None:
         points, outcome = solve(task)
-        options = Options(task.helper, task.options.tol, jnp.int32(task.helper.max_steps))
+        options = Options(Choice(helper), tol, jnp.int32(helper.max_steps))
         _, found, active = polish(solve, model, strengths, Task(options, task.start, task.valid))
         # That point is the more accurate, and whatever the user computes from x depends on it.
         better = _converged(found) & _converged(outcome)
@@ -60,11 +58,12 @@ def polish(
         outcome = outcome._replace(objective=objective, gap=gap, error=error)
         return points, outcome, active.replace(sure=active.sure & _converged(found))
 
-    points, outcome = solve(task._replace(identify=True))
+    aim = jnp.minimum(tol / 2, max(_AIM, 16 * epsilon(task.start.x)))
+    points, outcome = solve(task._replace(options=task.options.replace(aim=aim)))
     _, sides, sure = outcome.findings
     converged = _converged(outcome)
     active = ActiveSet(points, sides, outcome.correlation, jnp.zeros_like(sure), sure | ~converged)
-    if not solver._identifies and _has_known_faces(model):
+    if not solver._ends_on_face and _has_known_faces(model):
 
         def check(t: Array, x: Array, wanted: Array) -> tuple[Array, Array, Array]:
             return in_chunks(_on_true_face, model.scaled(t), x, wanted, size=x.size)

@@ -25,7 +25,7 @@ class Solver(Node):
     #: Whether a problem that is not convex starts, by default, from its convex relaxation.
     _relaxes: ClassVar[bool] = False
     #: Whether it can end exactly on the active set, so that `polish` need not check that.
-    _identifies: ClassVar[bool] = False
+    _ends_on_face: ClassVar[bool] = False
     #: Whether it is a method of second order, which computes in float64 by default.
     _factorises: ClassVar[bool] = False
     #: Into how many pieces an accelerator cuts a path: enough to keep it busy, and still long
@@ -63,11 +63,19 @@ class Solver(Node):
         """The least `tol` that it may be held to by default."""
         return 0.0
 
+    def _variant(self, model: Model) -> "Solver":
+        """The form of this method that suits the model."""
+        return self
+
+    def _has_feasible_duals(self, model: Model) -> bool:
+        """Whether its dual points are so good that a certificate never has to repair one."""
+        return False
+
     def _sequential(self, model: Model) -> bool:
         """Whether its method for this model is a CPU's, so that an accelerator runs another."""
         return False
 
-    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule | None:
+    def _schedule(self, model: Model, strengths: int) -> Schedule | None:
         """How to group the steps into rounds, if not in blocks."""
         return None
 

@@ -18,10 +18,18 @@ class Round(NamedTuple):
     strengths: Array  # a window of neighbours on the path
     budgets: Array  # the most steps that each may take
     start: Point  # the last point, of the first strength or of the one before
-    tol: Array
-    fresh: Array  # whether this is the first round at that strength
+    best: Point  # the best so far at the first strength, unless the round is `fresh`
+    tol: Array  # the error to aim for
+    error: Array  # about the least so far at that strength; inf if the round is `fresh`
+    count: Array  # of the earlier rounds at that strength
+    stalls: Array  # how many of those, in a row, have made no progress
     last: Array  # whether it is the last, for want of progress
     live: Array  # false for a lane of a `vmap` that has ended, and must go on all the same
+
+    @property
+    def fresh(self) -> Array:
+        """Whether this is the first round at that strength."""
+        return self.count == 0
 
 
 class Findings(NamedTuple):
@@ -29,7 +37,7 @@ class Findings(NamedTuple):
 
     info: Any = None  # for `Solution.info`
     sides: Any = None  # for each piece and the loss, the side of every kink: see `Barrier.sides`
-    sure: Any = True  # false if it has looked for the active set, and not found it
+    sure: Any = None  # whether the point shows the active set; None if the solver cannot tell
 
 
 class Footprint(NamedTuple):
@@ -40,18 +48,16 @@ class Footprint(NamedTuple):
 
 
 class Schedule(Node):
-    """A prepared solver, and its way to advance on a window of `width` strengths.
-
-    One that is to `identify` goes on past the tolerance, until its point shows the active set.
-    That is an array, so that a plain solve and a differentiated one share their trace.
-    """
+    """A prepared solver, and its way to advance on a window of `width` strengths."""
 
     solver: Any
-    identify: Any
     width: int = static(default=1)
 
-    #: Whether a round may end at a worse point than the last.
+    #: Whether a round may end at a worse point than the last, so that the loop keeps the best.
     wanders: ClassVar[bool] = False
+    #: Whether a round is so costly that it must halve the error to count as progress. Otherwise any
+    #: fall in the error counts, and any change in the objective.
+    must_halve: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -61,22 +67,16 @@ class Schedule(Node):
         def advance(self, model: Model, state: Any, round_: Round) -> tuple[Any, Point, Array]:
             """The next state and, for each strength, a point and the steps taken."""
 
-        def identified(self, model: Model, state: Any, round_: Round, at: Point, seen: Any) -> Any:
-            """For each strength, whether more steps would tell no more of the active set."""
-
-        def review(
-            self, model: Model, state: Any, round_: Round, seen: Certificate, finished: Array
-        ) -> Any:
-            """Learn from a round's certificates. Its first `finished` strengths have ended."""
+    def review(
+        self, model: Model, state: Any, round_: Round, seen: Certificate, finished: Array
+    ) -> Any:
+        """Learn from a round's certificates. Its first `finished` strengths have ended."""
+        return state
 
     @property
     def patience(self) -> int:
         """Rounds in a row with no progress, before a strength counts as stalled."""
         return self.solver._patience
-
-    def needs_repair(self, model: Model) -> bool:
-        """Whether a certificate may have to solve for a better dual than the one that it gets."""
-        return True
 
     def findings(self, model: Model, state: Any) -> Findings:
         """Those of the last round."""
@@ -92,7 +92,7 @@ class Handover(Schedule):
 
     if TYPE_CHECKING:
 
-        def gives_up(self, state: Any) -> Array: ...
+        def gives_up(self, steps: Array, stalls: Array) -> Array: ...
         def successor(self, model: Model, strengths: int) -> Schedule: ...
 
 

@@ -8,8 +8,9 @@ from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, norm, ratio, soft_threshold
 from etajax._model.dual import dual_point, has_gap
-from etajax._model.gap import Effort, duality_gap
+from etajax._model.gap import duality_gap
 from etajax._model.normal_form import Model, Point
+from etajax._model.plan import Occasion, Plan
 from etajax._model.residuals import entry_sizes, optimality_error
 from etajax._model.stationarity import Reference, stationarity
 
@@ -36,7 +37,8 @@ def certify(
     point: Point,
     reference: Any,
     tol: Array,
-    effort: Effort,
+    plan: Plan,
+    occasion: Occasion,
 ) -> Certificate:
     """Judge a point on the whole problem. A linear fit with a gap needs no `reference`."""
     z: Any = None
@@ -51,13 +53,12 @@ def certify(
     if has_gap(model):
         height = _height(model, x, z, gradient, reference) + penalty
         scale = height + _floor(model, z)
-        if effort.settles is not None:
+        if plan.residuals != "never":
             residuals = optimality_error(model, point, z, dual, scale)
-            effort = effort.replace(
-                due=effort.due & (residuals <= tol), last=effort.last | (residuals <= tol)
-            )
-        gap, rough = duality_gap(model, x, z, dual, tol * scale, effort)
-        hidden = _hidden(model, z, penalty, gap, effort)
+            met = residuals <= tol
+            occasion = occasion._replace(due=occasion.due & met, stalled=occasion.stalled | met)
+        gap, rough = duality_gap(model, x, z, dual, tol * scale, plan, occasion)
+        stricter = _error_without_constant(model, z, penalty, gap, occasion)
         gap += _SUMMING * epsilon(x) * height
         if model.linear and model.fit._approximate:
             gap += model.fit._uncertainty(x, model.diagonal, model.size)
@@ -65,16 +66,17 @@ def certify(
             rounding = _SUMMING * epsilon(x) * jnp.abs(objective)
             gap = jnp.minimum(gap, jnp.maximum(objective - point.lower, 0) + rounding)
         error, progress = ratio(gap, scale), ratio(jnp.minimum(gap, rough), scale)
-        if effort.settles is not None:
-            error = jnp.where(effort.settles & ~(error <= tol), jnp.fmin(error, residuals), error)
+        if plan.residuals != "never":
+            stand_in = ~(error <= tol) & (plan.residuals == "at once" or occasion.waited)
+            error = jnp.where(stand_in, jnp.fmin(error, residuals), error)
             progress = jnp.fmin(progress, residuals)
-        if hidden is not None:
-            error = jnp.maximum(error, hidden)
-            residuals = jnp.maximum(residuals, hidden)
+        if stricter is not None:
+            error = jnp.maximum(error, stricter)
+            residuals = jnp.maximum(residuals, stricter)
     if not (has_gap(model) and (model.loss is None or model.loss._has_conjugate)):
         residual = point.residual
         if residual is None:
-            residual = stationarity(model, point, z, dual, reference, tol, effort)
+            residual = stationarity(model, point, z, dual, reference, tol, occasion.final)
         error = progress = jnp.where(jnp.isfinite(error), error, residual)
     merit = jnp.fmin(jnp.where(error < _TELLING, error, _TELLING + progress), residuals)
     # Even with no constraint, an infinite weight can bind a piece.
@@ -95,12 +97,14 @@ def movable_height(model: Model, z: Array) -> Array | None:
     return _CONSTANT * jnp.sum(jnp.abs(model.fit._gradient(z) * z) + model.fit.weights * z * z)
 
 
-def _hidden(model: Model, z: Any, penalty: Array, gap: Array, effort: Effort) -> Array | None:
+def _error_without_constant(
+    model: Model, z: Any, penalty: Array, gap: Array, occasion: Occasion
+) -> Array | None:
     """The gap over that cap. A prediction of 0 has no size, and one prox no error but rounding."""
     if not model.linear or (cap := movable_height(model, z)) is None:
         return None
     blank = jnp.all(z == (z[:1] if model.fit.intercept else 0))
-    excused = (effort.stepped | effort.whole) & (blank | model.one_prox)
+    excused = ((occasion.steps > 0) | occasion.final) & (blank | model.one_prox)
     return jnp.where(excused, 0, ratio(gap, cap + _CONSTANT * penalty))
 
 

@@ -9,8 +9,6 @@ from etajax._core.arrays import column, divide, epsilon, summed
 from etajax._core.derived import has_conjugate
 from etajax._model.normal_form import Model, Point
 
-_MAX_SQUARED = 2**26  # entries of an X that may be copied for a better bound on rounding
-
 
 class Dual(NamedTuple):
     """θ, the uᵢ, and the c that they imply.
@@ -70,17 +68,7 @@ def rounding_error(model: Model, x: Array, z: Any, dual: Dual) -> Array:
                 (1,) * len(loss.X.in_shape) + length.shape
             )
 
-        bound = spread(dual.theta)
-        if (
-            dual.refined is True
-            and loss.X._gatherable
-            and (loss.X._stored or x.size * len(z)) <= _MAX_SQUARED
-        ):
-            # Σ|Xθ| has a far lower bound than that if a few rows carry θ. It takes X squared.
-            mass = jnp.abs(dual.theta)
-            tighter = jnp.sqrt(loss.X._diagonal(mass)) * jnp.sqrt(mass.sum(0))[None]
-            bound = jnp.fmin(bound, tighter)
-        size += bound
+        size += spread(dual.theta)
         if loss.smooth and (loss._by_gradients or dual.refined is not True):
             # Rounding x moves the prediction by eps·|z|, and θ by the curvature times that. The
             # intercept's share of it is gone, since θ is balanced.

@@ -1,13 +1,19 @@
-"""Duality gaps, assembled from the terms' conjugates.
+"""The duality gap: a bound on how far the objective lies above its optimum.
 
-For f(Xx) + g(x) + Σ hᵢ(Kᵢx), take any θ and uᵢ, and let c = −Xᵀθ − Σ Kᵢᵀuᵢ. The objective exceeds
-the optimum by at most the sum of the Fenchel-Young gaps of f at (Xx, θ), of g at (x, c) and of each
-hᵢ at (Kᵢx, uᵢ). The work is to make them all finite: by scaling (θ, u) into the dual balls, and by
-moving it until c vanishes wherever x is unpenalised.
+Let P(x) = f(Xx) + g(x) + Σ hᵢ(Kᵢx), with a minimiser x*. Take any θ, uᵢ and c̃, and write
 
-In floating point c is known only to within some e, and a change of e in c can hide ⟨e, x*⟩ of
-excess, where x* is a solution. The gap is charged Σ eⱼ|xⱼ| for that. If the charge is too high, θ
-and u are moved until c is right to their own rounding, which is far below that of the prediction.
+    G(x) = [f(Xx) + f*(θ) − ⟨θ, Xx⟩] + [g(x) + g*(c̃) − ⟨c̃, x⟩] + Σ [hᵢ(Kᵢx) + hᵢ*(uᵢ) − ⟨uᵢ, Kᵢx⟩].
+
+Each bracket is a Fenchel-Young gap, and so at least 0. With c = −Xᵀθ − Σ Kᵢᵀuᵢ, it follows that
+
+    P(x) − P(x*)  =  G(x) − G(x*) + ⟨c̃ − c, x − x*⟩  ≤  G(x) + ⟨c̃ − c, x⟩ + Σ |c̃ⱼ − cⱼ| |x*ⱼ|.
+
+In exact arithmetic c̃ = c, and the bound is the usual G(x). Here c is known only to within its
+rounding error e. So c̃ is c moved by at most e towards the domain of g*, and is 0 where x is
+unpenalised. In the last sum, x stands in for x*.
+
+G must also be finite. For that (θ, u) is scaled into the dual balls of the norms and, if c is
+clearly not 0 on an unpenalised entry, moved until it is: see `repair`.
 """
 
 import functools
@@ -19,10 +25,10 @@ from jax import Array
 from etajax._core.arrays import divide, epsilon, in_one_pass, inner, ratio
 from etajax._core.control import when, while_loop
 from etajax._core.operator import Identity
-from etajax._core.pytree import Node, static
 from etajax._core.term import Can, Term
 from etajax._model.dual import Dual, rounding_error
 from etajax._model.normal_form import Model
+from etajax._model.plan import Occasion, Plan
 from etajax._model.repair import repair, shift_cost
 
 # An unpenalised entry of c counts as zero within this many times its rounding error.
@@ -32,129 +38,121 @@ _ROUNDING_MULTIPLE = 16
 _REPAIRS, _MAX_REPAIRS, _GAIN = 4, 12, 0.75
 
 
-class Effort(Node):
-    """When a certificate may spend linear solves on a repair."""
+class _Bound(NamedTuple):
+    gap: Array  # the right-hand side of the inequality; inf if the dual point is infeasible
+    infeasible: Array
+    estimate: Array  # of the gap that a repair would leave
+    progress: Array  # the gap with no allowance for rounding, and finite at any dual point
 
-    due: Any = True  # if it is likely to reach the tolerance
-    whole: Any = False  # if there would be no bound without it
-    last: Any = False  # if it could help at all
-    repairs: bool = static(default=True)  # or else never, and the program holds none
-    stepped: Any = True  # whether the point is more than the start
-    budget: Any = None  # the most steps of CG that all its repairs may take
-    settles: Any = None  # whether residuals may stand in for a gap that is not tight; None if never
+
+class _Repairs(NamedTuple):
+    """The state of a run of repairs."""
+
+    dual: Dual
+    shift: Array  # the sum of their Newton steps in x
+    gap: Array  # the least so far
+    infeasible: Array
+    gained: Array  # whether the last one lowered the gap by much
+    count: Array
+    budget: Array  # the steps of CG that are left
 
 
 def duality_gap(
-    model: Model, x: Array, z: Any, dual: Dual, target: Array, effort: Effort
+    model: Model, x: Array, z: Any, dual: Dual, target: Array, plan: Plan, occasion: Occasion
 ) -> tuple[Array, Array]:
     """A bound on the suboptimality of x, and a figure that falls as x and the dual improve.
 
-    Where a repair is needed and `effort` does not allow it, the trivial dual point 0 stands in.
+    If the dual point is infeasible and is not repaired, the trivial one, 0, stands in.
     """
-    found = _bound(model, x, z, dual, jnp.zeros((), x.dtype))
-    if model.loss is not None and not model.loss._has_conjugate:
-        return found.gap, found.progress
-    gap = found.gap
-    if model.linear or model.loss is None:
-        gap = jnp.fmin(gap, _fenchel_gaps(model, x, z, dual, None))
-    if not effort.repairs:
-        return gap, found.progress
-    promising = (found.estimate <= target) | effort.last
-    wanted = (gap > target) & (promising & effort.due | effort.whole)
+    first = _bound(model, x, z, dual)
+    gap = first.gap
+    if model.loss is None or (model.linear and model.loss._has_conjugate):
+        gap = jnp.fmin(gap, _fenchel_young(model, x, z, dual, None))
+    if not plan.repairs:
+        return gap, first.progress
+    promising = (first.estimate <= target) | occasion.stalled
+    wanted = promising & occasion.due | occasion.final
 
-    def again(s: _Search) -> Array:
-        going = (s.made < _REPAIRS) | (s.gained & (s.made < _MAX_REPAIRS))
-        return wanted & (s.best > target) & going & (promising | s.strays) & (s.budget > 0)
+    def unfinished(s: _Repairs) -> Array:
+        useful = (s.count < _REPAIRS) | (s.gained & (s.count < _MAX_REPAIRS))
+        return wanted & (s.gap > target) & useful & (promising | s.infeasible) & (s.budget > 0)
 
-    def improve(s: _Search) -> _Search:
-        limit = jnp.where(effort.whole, jnp.inf, target)
+    def improve(s: _Repairs) -> _Repairs:
+        limit = jnp.where(occasion.final, jnp.inf, target)
         dual, shift, steps = repair(
-            model, x, z, s.dual, s.shift, s.made, promising, limit, s.budget
+            model, x, z, s.dual, s.shift, s.count, promising, limit, s.budget
         )
-        after = _bound(model, x, z, dual._replace(refined=True), shift_cost(model, z, dual, shift))
-        gained = after.gap < _GAIN * s.best
-        best = jnp.fmin(s.best, after.gap)
-        return _Search(dual, shift, best, after.strays, gained, s.made + 1, s.budget - steps - 1)
+        new = _bound(model, x, z, dual._replace(refined=True))
+        gap = new.gap + shift_cost(model, z, dual, shift)
+        least, gained = jnp.fmin(s.gap, gap), gap < _GAIN * s.gap
+        budget = s.budget - steps - 1
+        return _Repairs(dual, shift, least, new.infeasible, gained, s.count + 1, budget)
 
-    first = _Search(
-        dual._replace(refined=None),
-        jnp.zeros_like(x),
-        gap,
-        found.strays,
-        jnp.asarray(True),
-        jnp.int32(0),
-        jnp.int32(2**30 if effort.budget is None else effort.budget),
+    start = _Repairs(
+        dual=dual._replace(refined=None),
+        shift=jnp.zeros_like(x),
+        gap=gap,
+        infeasible=first.infeasible,
+        gained=jnp.asarray(True),
+        count=jnp.int32(0),
+        budget=jnp.int32(2**30 if plan.spare_steps is None else plan.spare_steps + occasion.steps),
     )
-    return when(again(first), lambda _: while_loop(again, improve, first).best, gap), found.progress
+    gap = when(unfinished(start), lambda _: while_loop(unfinished, improve, start).gap, gap)
+    return gap, first.progress
 
 
-class _Search(NamedTuple):
-    """A run of repairs."""
-
-    dual: Dual
-    shift: Array
-    best: Array
-    strays: Array
-    gained: Array  # whether the last one lowered the gap by much
-    made: Array
-    budget: Array  # what is left of it
-
-
-class _Bound(NamedTuple):
-    gap: Array
-    estimate: Array  # of what a repair would leave
-    progress: Array  # the gap with c taken at its word, which falls until rounding stops it
-    strays: Array  # whether c is clearly not 0 somewhere that it must be
-
-
-def _bound(model: Model, x: Array, z: Any, dual: Dual, extra: Array) -> _Bound:
-    """The gap at a dual point."""
-    free, noise = model.term._free(x, dual.c), rounding_error(model, x, z, dual)
+def _bound(model: Model, x: Array, z: Any, dual: Dual) -> _Bound:
+    """The inequality above, at one dual point."""
+    free, error = model.term._free(x, dual.c), rounding_error(model, x, z, dual)
     if model.linear and isinstance(model.fit.X, Identity) and not model.fit._by_gradients:
-        # θ takes up what must not stay in c, rounding errors and all.
-        absorbs = free & (model.fit.weights > 0)
-        absorbed, noise = jnp.where(absorbs, dual.c, 0), jnp.where(absorbs, 0, noise)
-        dual = dual._replace(theta=dual.theta + absorbed, c=dual.c - absorbed)
-    left = jnp.where(free, jnp.abs(dual.c), 0)
-    excess, scalable = ratio(left, noise), model.linear or model.loss is None
-    # float64 may add the rows in sequence, and loses √n times more if they are sorted by sign.
+        # With X = I, θ can cancel those entries of c exactly.
+        exact = free & (model.fit.weights > 0)
+        moved, error = jnp.where(exact, dual.c, 0), jnp.where(exact, 0, error)
+        dual = dual._replace(theta=dual.theta + moved, c=dual.c - moved)
+
+    # The dual residual, which should be 0, and how many times its rounding error it may be. A CPU
+    # adds the rows in sequence in float64, which loses √n times more if they are sorted by sign.
+    residual = jnp.where(free, jnp.abs(dual.c), 0)
+    multiples = ratio(residual, error)
     rows = len(model.fit.y) if model.linear and x.dtype == "float64" else 0
     allowed = max(_ROUNDING_MULTIPLE, rows**0.5)
-    stray = jnp.where(excess > allowed, left, 0)
+    violation = jnp.where(multiples > allowed, residual, 0)
+
+    # The conjugate of a loss of x itself is known at its gradients only, not at their multiples.
+    # Such a dual point cannot be scaled, and gets a wider margin.
+    scalable = model.linear or model.loss is None
     margin = 1 if scalable else _ROUNDING_MULTIPLE
-    noise *= margin
-    # Rounding must not decide the scale: a column 1e4 times larger than the others has that much
-    # more of it. The gap pays for the change.
-    c = jnp.where(free, 0, model.term._softened(dual.c, noise))
-    hidden, curvature = noise * jnp.abs(x), model.diagonal if model.linear else jnp.zeros_like(x)
-    # What a repair leaves in the free entries is independent rounding errors, which add in squares.
-    unpaid, paid, at_risk, astray, energy, worst, gain = in_one_pass(
-        (
-            jnp.where(free, jnp.where(dual.refined, hidden**2, hidden), 0),
-            jnp.where(free, 0, hidden) - (dual.c - c) * x,
-            hidden,
-            stray * jnp.abs(x),
+    c_tilde = jnp.where(free, 0, model.term._softened(dual.c, margin * error))
+    fenchel_young, scale = scaled_gap(model, x, z, dual._replace(c=c_tilde), scalable)
+
+    allowances = margin * error * jnp.abs(x)
+    curvature = model.diagonal if model.linear else jnp.zeros_like(x)
+    of_free, of_penalised, of_all, violated, energy, worst, decrease = in_one_pass(
+        sums=(
+            # What a repair leaves in the free entries is independent errors, which add in squares.
+            jnp.where(free, jnp.where(dual.refined, allowances**2, allowances), 0),
+            jnp.where(free, 0, allowances) + (c_tilde - dual.c) * x,
+            allowances,
+            violation * jnp.abs(x),
             curvature * x * x,
         ),
-        # The gain is that of a step in the one worst entry.
-        (excess, stray**2 * divide(0.5, curvature, float(model.linear))),
+        # The second is the decrease of the objective by a Newton step in the worst entry.
+        maxima=(multiples, violation**2 * divide(0.5, curvature, float(model.linear))),
     )
-    doubt = (
-        jnp.clip(worst / margin, 1, allowed) * jnp.where(dual.refined, jnp.sqrt(unpaid), unpaid)
-        + paid
-    )
-    gap, scale = scaled_gap(model, x, z, dual._replace(c=c), scalable)
-    gap += extra
-    # A repair would win back what the softening and the rounding of c have cost.
-    estimate = jnp.maximum(gap - 2 * at_risk, 0) + gain
-    progress = gap + gain + astray
-    if model.linear:
+    of_free = jnp.where(dual.refined, jnp.sqrt(of_free), of_free)
+    of_free *= jnp.clip(worst / margin, 1, allowed)
+    gap = fenchel_young + jnp.maximum(of_free + of_penalised, 0)
+    if model.linear:  # z is rounded too
         sizes = _parts_of_prediction(model, x, z, energy)
         gap += model.fit._rounding(z, dual.theta, epsilon(x) * sizes)
-    # The conjugate of a loss of x itself is known at its gradients only, not at their multiples.
-    strays = (worst > allowed) | (not scalable and scale < 1 - 8 * epsilon(x))
-    gap = jnp.where(strays, jnp.inf, gap + jnp.maximum(doubt, 0))
-    return _Bound(gap, estimate, progress, strays)
+
+    infeasible = (worst > allowed) | (not scalable and scale < 1 - 8 * epsilon(x))
+    return _Bound(
+        gap=jnp.where(infeasible, jnp.inf, gap),
+        infeasible=infeasible,
+        estimate=jnp.maximum(fenchel_young - 2 * of_all, 0) + decrease,
+        progress=fenchel_young + decrease + violated,
+    )
 
 
 def _parts_of_prediction(model: Model, x: Array, z: Array, energy: Array) -> Array:
@@ -166,7 +164,7 @@ def _parts_of_prediction(model: Model, x: Array, z: Array, energy: Array) -> Arr
 
 
 def scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> tuple[Array, Array]:
-    """The gap at the best multiple of a dual point, and the largest multiple that is allowed."""
+    """G(x) at the best multiple of a dual point, and the largest multiple that is allowed."""
     scale = model.fit._dual_scale(dual.theta) if model.linear else jnp.ones((), x.dtype)
     # A norm's dual must be scaled into its ball. With a ridge beside it, that is one option of two.
     inside, optional = scale, False
@@ -176,11 +174,11 @@ def scaled_gap(model: Model, x: Array, z: Any, dual: Dual, scalable: bool) -> tu
             scale = scale if finite else jnp.minimum(scale, limit)
             inside, optional = jnp.minimum(inside, limit), optional or finite
     scales = [scale, inside] if optional and scalable else [scale]
-    return functools.reduce(jnp.fmin, [_fenchel_gaps(model, x, z, dual, s) for s in scales]), scale
+    return functools.reduce(jnp.fmin, [_fenchel_young(model, x, z, dual, s) for s in scales]), scale
 
 
-def _fenchel_gaps(model: Model, x: Array, z: Any, dual: Dual, scale: Any) -> Array:
-    """At that multiple of the dual point; None stands for 0."""
+def _fenchel_young(model: Model, x: Array, z: Any, dual: Dual, scale: Any) -> Array:
+    """G(x) at that multiple of the dual point; None stands for 0."""
     trivial, scale = scale is None, 0 if scale is None else scale
 
     def young(term: Term, x: Array, u: Array) -> Array:

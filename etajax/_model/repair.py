@@ -1,6 +1,5 @@
 """Moving a dual point until it is feasible, by steps of an active-set method. See `gap`."""
 
-import math
 from typing import Any
 
 import jax
@@ -10,20 +9,16 @@ from jax import Array, lax
 from etajax._core.arrays import LinearMap, divide, epsilon, inner, norm
 from etajax._core.control import varying
 from etajax._core.derived import into_dual_ball
-from etajax._core.operator import Identity
 from etajax._core.term import Can, Term
 from etajax._linalg.krylov import cg
 from etajax._model.dual import Dual, allowed_duals, rounding_error
 from etajax._model.normal_form import Model
-from etajax.operators._design import WithIntercept
 
 _NUDGE = 1e-2  # a move, as a share of x, that stays near it and is well above its rounding
 # How freely a norm's dual leaves its face, beside moving along it: in the first repair, which does
 # not know the face well, and at the least.
 _OFF_FACE, _LEAST_OFF_FACE = 1e-3, 1e-5
 _MAX_REPAIR_STEPS = 5000  # of CG: a cap only, since without the repair there is no gap
-# Repairs may always read so many entries; and those of a fit this small, any number.
-_FREE_ENTRIES, _SMALL = 2**27, 2**16
 
 
 def repair(
@@ -52,23 +47,23 @@ def repair(
     chosen, rhs = chosen | extra, jnp.where(extra, misfit, rhs)
     diagonal = jnp.zeros_like(x)
     if model.linear:
-        room, metric = model.fit._metric(z, dual.theta)
-        diagonal += model.diagonal * room.mean() / model.fit.weights.mean()
+        curvature, metric = model.fit._metric(z, dual.theta)
+        diagonal += model.diagonal * curvature.mean() / model.fit.weights.mean()
     elif model.loss is not None:
         diagonal += model.loss._hessian_diagonal(x)
     balance = jnp.where(diagonal.mean() > 0, diagonal.mean(), model.curvature(x, -dual.c))
-    rooms, units = [], lax.rsqrt(jnp.where(diagonal > 0, diagonal, balance))
+    metrics, units = [], lax.rsqrt(jnp.where(diagonal > 0, diagonal, balance))
     off_face = jnp.maximum(_OFF_FACE / 10 ** count.astype(x.dtype), _LEAST_OFF_FACE)
     for piece, u, k in zip(model.pieces, pushed, model.norms, strict=True):
         weight = divide(balance, k**2, 1.0)
         if piece.term._entrywise:
             # u must not be much freer than θ is in the weakest column of its row.
             weight = divide(1, piece.operator._row_sizes(units) ** 2, balance)
-        rooms.append(_room(piece.term, piece.operator(x), u, weight, off_face))
-        diagonal += piece.operator._diagonal(jnp.abs(rooms[-1](jnp.ones_like(u))))
+        metrics.append(_dual_metric(piece.term, piece.operator(x), u, weight, off_face))
+        diagonal += piece.operator._diagonal(jnp.abs(metrics[-1](jnp.ones_like(u))))
 
     def move(step: Array) -> Dual:
-        duals = tuple(f(p.operator(step)) for f, p in zip(rooms, model.pieces, strict=True))
+        duals = tuple(f(p.operator(step)) for f, p in zip(metrics, model.pieces, strict=True))
         if model.linear:
             theta = metric(model.fit.X(step))
             return Dual(theta, duals, -model.fit.X.adjoint(theta) - model.pull(duals))
@@ -100,33 +95,6 @@ def repair(
     return Dual(theta, duals, c), shift + step, found.steps
 
 
-def repair_budget(model: Model, steps: Any) -> Any:
-    """The steps of CG that cost what a solver's have; None if any number is affordable.
-
-    That is so for a fit that is dense or small, has no piece, or only denoises.
-    """
-    if model.linear:
-        X = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
-        if X._dense or not model.pieces or (isinstance(X, Identity) and model.unweighted):
-            return None
-    operators = [piece.operator for piece in model.pieces]
-    images = [jax.eval_shape(K, model.origin) for K in operators]
-    entries = sum(
-        math.prod(getattr(a, "shape", ()))
-        for a in jax.tree.leaves((model.loss, model.origin, operators, images))
-    )
-    return None if entries <= _SMALL and model.linear else steps + _FREE_ENTRIES // entries
-
-
-def goes_by_residuals(model: Model) -> bool:
-    """Whether no budget would do, as for a large image: a fit with no norm on x itself.
-
-    A repair must then cancel nearly all of c, which takes far longer than the solve.
-    """
-    limited = model.linear and bool(model.pieces) and repair_budget(model, 0) is not None
-    return limited and not model.term.supports(Can.CRITICAL)
-
-
 def shift_cost(model: Model, z: Any, dual: Dual, shift: Array) -> Array:
     """The Fenchel-Young gap of a loss whose θ is its gradient at x + shift."""
     if model.linear and model.fit._by_gradients:
@@ -154,7 +122,7 @@ def _misfit(model: Model, x: Array, c: Array) -> Array:
     return divide(model.term.prox(x + step * c, step) - x, step)
 
 
-def _room(term: Term, image: Array, u: Array, weight: Array, off_face: Array) -> LinearMap:
+def _dual_metric(term: Term, image: Array, u: Array, weight: Array, off_face: Array) -> LinearMap:
     """How freely a piece's dual can move: along the face of the dual set that it lies on."""
     if not term.supports(Can.PROX):
         return lambda v: weight * v

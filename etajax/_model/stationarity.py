@@ -11,7 +11,6 @@ from etajax._core.control import when
 from etajax._core.derived import tangent_prox
 from etajax._core.term import Can, Term
 from etajax._model.dual import Dual
-from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
 from etajax._model.units import column_units, measured_units
 
@@ -39,7 +38,7 @@ def stationarity(
     dual: Dual,
     reference: Reference,
     tol: Array,
-    effort: Effort,
+    final: Any,
 ) -> Array:
     """The residual relative to the size of a gradient, in units that suit the loss near x."""
 
@@ -54,7 +53,7 @@ def stationarity(
     if model.loss is None:
         return residual
     # Units from an earlier point say how the solve is going, but no point passes on them.
-    decisive = (residual <= tol) | effort.whole
+    decisive = (residual <= tol) | final
     return when(decisive, lambda _: measure(measured_units(model, point.x, guess)), residual)
 
 

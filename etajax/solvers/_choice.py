@@ -1,7 +1,10 @@
 """Which solver takes which problem."""
 
+from etajax._core.platforms import on_cpu
+from etajax._engine.options import Choice
 from etajax._engine.protocol import Solver
 from etajax._model.normal_form import Model
+from etajax._model.relaxation import relaxed
 from etajax.solvers._eta_newton.solver import EtaNewton
 from etajax.solvers._interior_point.solver import EtaInteriorPoint
 from etajax.solvers._proximal.fista import FISTA
@@ -9,7 +12,7 @@ from etajax.solvers._proximal.frank_wolfe import FrankWolfe
 from etajax.solvers._proximal.prox import Prox
 from etajax.solvers._proximal.proximal_gradient import ProximalGradient
 from etajax.solvers._proximal.subgradient import Subgradient
-from etajax.solvers._proximal.working_sets import capacities
+from etajax.solvers._proximal.working_sets import OnWorkingSets, capacities
 from etajax.solvers._reweighting.eta_lbfgs import EtaLBFGS
 from etajax.solvers._reweighting.irls import IRLS
 from etajax.solvers._reweighting.reweighted_l1 import ReweightedL1
@@ -48,79 +51,79 @@ _STEPS_PER_SIDE = 4
 _STEPS_BEFORE_ADMM = 1000  # which well-scaled columns rarely need
 
 
-def helper_of(model: Model, solver: Solver) -> Solver | None:
+def choose(model: Model, solver: Solver | None, cold: bool = False) -> Choice:
+    """All the solvers that run, given the user's if there is one. `cold` says there is no start."""
+    choice = default(model) if solver is None else Choice(_checked(model, solver))
+    solver = choice.solver._variant(model)
+    choice = choice.replace(solver=solver, helper=_helper(model, solver))
+    if solver._sequential(model) and not on_cpu():
+        others = _best(model, [other for other in _able(model) if not other._sequential(model)])
+        choice = choice.replace(stand_in=others.replace(solver=others.solver._variant(model)))
+    if cold and solver._relaxes and not model.convex and (convex := relaxed(model)).convex:
+        choice = choice.replace(relaxation=choose(convex, None))
+    return choice
+
+
+def default(model: Model) -> Choice:
+    """The solver that starts by default, and any that takes over from it."""
+    if Prox().lacks(model) is None:
+        return Choice(Prox())
+    if not (able := _able(model)):
+        lacks = "".join(f"\n  {kind.__name__} needs {kind().lacks(model)}." for kind in SOLVERS)
+        raise TypeError(f"No solver takes this problem.{lacks}")
+    return _best(model, able)
+
+
+def _able(model: Model) -> list[Solver]:
+    return [kind() for kind in SOLVERS if kind().lacks(model) is None]
+
+
+def _checked(model: Model, solver: Solver) -> Solver:
+    if (lack := solver.lacks(model)) is None:
+        return solver
+    names = ", ".join(type(other).__name__ for other in _able(model)) or "none"
+    raise TypeError(
+        f"`solver` {type(solver).__name__} needs {lack}. Solvers that take this problem: {names}."
+    )
+
+
+def _best(model: Model, able: list[Solver]) -> Choice:
+    """The first that suits. On a linear fit, `FISTA` may go ahead of one that factorises."""
+    best = next((other for other in able if other._suits(model)), able[0])
+    if not (model.linear and any(isinstance(other, FISTA) for other in able)):
+        return Choice(best)
+    choice = _relay(model, best) or Choice(best)
+    if isinstance(choice.solver, FISTA) and not model.shrinks and capacities(model) and on_cpu():
+        return Choice(FISTA(), OnWorkingSets)
+    return choice
+
+
+def _relay(model: Model, best: Solver) -> Choice | None:
+    """`FISTA` with a successor, in place of the solver that suits best, if that pays."""
+    X, side = model.fit.X, min(model.fit.y.size, model.origin.size)
+    # Beside total variation, a banded loss makes the steps of the other solvers cheap.
+    if model.pieces and (model.fused is None or X._tight):
+        return None
+    if isinstance(best, EtaInteriorPoint):
+        banded = bool(model.pieces) and not (X._stored is None and X._gatherable)
+        # FISTA starts from the projection of 0, where a loss such as Poisson's may overflow.
+        overflows = model.constrained and not model.has_lipschitz
+        if side <= _LEAST_SIDE or banded or overflows:
+            return None
+        return Choice(FISTA(), successor=best, limit=_STEPS_PER_SIDE * side)
+    if isinstance(best, ADMM if model.pieces else FISTA) and not X._tight:
+        helps = ADMM().lacks(model) is None and ADMM()._suits(model)
+        return Choice(FISTA(), successor=ADMM(), limit=_STEPS_BEFORE_ADMM) if helps else None
+    return None
+
+
+def _helper(model: Model, solver: Solver) -> Solver | None:
     """Another solver to ask for the active set, where that alone decides the derivative.
 
     On a loss with kinks or with no curvature, a point can be near-optimal and on another face. The
     duals of pieces come to rest short of theirs.
     """
     hidden = not model.smooth or model.loss is None or model.quadratic or bool(model.pieces)
-    if solver._identifies or not hidden or (helper := EtaInteriorPoint()).lacks(model):
+    if solver._ends_on_face or not hidden or (helper := EtaInteriorPoint()).lacks(model):
         return None
     return helper if helper._suits(model) else None
-
-
-def choose(model: Model, solver: Solver | None) -> Solver:
-    """The default solver for `model`, or `solver` if it can run. Else says which ones could."""
-    if solver is not None and (lack := solver.lacks(model)) is None:
-        return solver
-    if solver is None and Prox().lacks(model) is None:
-        return Prox()
-    able = [kind() for kind in SOLVERS if kind().lacks(model) is None]
-    if solver is not None:
-        names = ", ".join(type(other).__name__ for other in able) or "none"
-        raise TypeError(
-            f"`solver` {type(solver).__name__} needs {lack}. Solvers that take this problem: "
-            f"{names}."
-        )
-    if not able:
-        lacks = "".join(f"\n  {kind.__name__} needs {kind().lacks(model)}." for kind in SOLVERS)
-        raise TypeError(f"No solver takes this problem.{lacks}")
-    best = _best(model, able)
-    return _fused_relay(model, best) or best
-
-
-def stand_in(model: Model) -> Solver:
-    """What an accelerator runs in place of a solver that is `_sequential`."""
-    able = [kind() for kind in SOLVERS if kind().lacks(model) is None]
-    return _best(model, [solver for solver in able if not solver._sequential(model)])
-
-
-def _best(model: Model, able: list[Solver]) -> Solver:
-    best = next((other for other in able if other._suits(model)), able[0])
-    best = _relay(model, best) or best
-    screens = isinstance(best, FISTA) and not model.shrinks and capacities(model)
-    return best.replace(_screens=True) if screens else best
-
-
-def _relay(model: Model, best: Solver) -> Solver | None:
-    """`FISTA` with a successor, to take the place of the solver that suits best, if that pays."""
-    if not model.linear or model.pieces or FISTA().lacks(model):
-        return None
-    if isinstance(best, FISTA):
-        helps = not model.fit.X._tight and ADMM().lacks(model) is None and ADMM()._suits(model)
-        return best.replace(_relay=(ADMM, _STEPS_BEFORE_ADMM)) if helps else None
-    return _before_interior_point(model, best)
-
-
-def _fused_relay(model: Model, best: Solver) -> Solver | None:
-    """Likewise for total variation, unless the loss is banded too, which makes steps cheap."""
-    if model.fused is None or not model.linear or model.fit.X._tight or FISTA().lacks(model):
-        return None
-    if isinstance(best, ADMM):
-        return FISTA().replace(_relay=(ADMM, _STEPS_BEFORE_ADMM))
-    return (
-        _before_interior_point(model, best)
-        if model.fit.X._stored is None and model.fit.X._gatherable
-        else None
-    )
-
-
-def _before_interior_point(model: Model, best: Solver) -> Solver | None:
-    side = min(model.fit.y.size, model.origin.size)
-    if not isinstance(best, EtaInteriorPoint) or side <= _LEAST_SIDE:
-        return None
-    # FISTA starts from the projection of 0, where a loss such as Poisson's may overflow.
-    if model.constrained and not model.has_lipschitz:
-        return None
-    return FISTA().replace(_relay=(EtaInteriorPoint, _STEPS_PER_SIDE * side))

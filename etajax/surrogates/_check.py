@@ -78,7 +78,7 @@ def _check(problem: Problem, solver: MM, start: WarmStart, radius: Any) -> tuple
     with jax.default_matmul_precision("highest"):
         model = Model.of(problem, start.x)
         x, eps = first_point(model, start).x, epsilon(model.origin)
-        surrogate = cast(choose(model, solver), x.dtype).prepare(model).surrogate
+        surrogate = cast(choose(model, solver).solver, x.dtype).prepare(model).surrogate
         built = surrogate._build(model, x)
 
         def bound(v: Array) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from etajax._model.certificate import certify
-from etajax._model.gap import Effort
 from etajax._model.normal_form import Model
+from etajax._model.plan import Occasion, Plan
 from etajax._model.stationarity import Reference
 from tests.catalogue import CASES, optimum, twin
 from tests.checks import assert_allclose
@@ -24,7 +24,7 @@ def judged(problem, x, intercept):
     model = Model.of(problem)
     point = model.start_at(model.layout.pack(x, intercept))
     reference, tol = Reference.of(model, model.origin), jnp.asarray(1e-8)
-    seen = certify(model, point, reference, tol, Effort(whole=True))
+    seen = certify(model, point, reference, tol, Plan(), Occasion(final=True))
     return seen, model.to_user(point.x)
 
 

@@ -18,7 +18,7 @@ from sklearn.preprocessing import scale
 import etajax as ex
 from etajax._model.normal_form import Model
 from etajax.solvers import FrankWolfe, Subgradient
-from etajax.solvers._choice import SOLVERS, choose
+from etajax.solvers._choice import SOLVERS, default
 from tests.covering import covering_set, pairs_among
 from tests.pairings import LOSSES, MATRIX_TERMS, SCALABLE, TERMS, settings, state, twin
 
@@ -89,7 +89,7 @@ def solvers_of(loss, term):
 
     def ask(problem):
         model = Model.of(problem)
-        found.extend([type(choose(model, None)), [k for k in SOLVERS if not k().lacks(model)]])
+        found.extend([type(default(model).solver), [k for k in SOLVERS if not k().lacks(model)]])
 
     jax.eval_shape(ask, state(loss, term, *table[1:]))
     return found

@@ -15,7 +15,7 @@ import etajax as ex
 from etajax import losses, penalties
 from etajax._model.normal_form import Model
 from etajax.solvers import LBFGS, Newton, NonlinearCG, Optax
-from etajax.solvers._choice import choose
+from etajax.solvers._choice import default
 from tests.checks import assert_allclose
 
 RNG = np.random.default_rng(0)
@@ -171,7 +171,7 @@ def test_lbfgs_is_the_default_and_is_differentiable():
 
     for penalty in (None, penalties.Ridge()):
         model = Model.of(ex.Problem(losses.Smooth(rosenbrock), penalty), jnp.zeros(3))
-        assert isinstance(choose(model, None), LBFGS)
+        assert isinstance(default(model).solver, LBFGS)
     assert_allclose(jax.jacrev(fit)(1.0), [-0.25, -0.5], atol=1e-7)
 
 

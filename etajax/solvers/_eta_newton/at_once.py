@@ -15,17 +15,16 @@ from jax import Array, lax
 from etajax._core.arrays import column, epsilon
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import fori_loop, while_loop
-from etajax._core.pytree import select, static
+from etajax._core.pytree import select, stacked, static
 from etajax._core.term import Can
 from etajax._engine.schedule import Handover, Round, Schedule, widest_window
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._eta_newton.dual import leaves_none_free, refined_slope
+from etajax.solvers._eta_newton.dual import refined_slope
 from etajax.solvers._eta_newton.screening import BLOCK, Screened, screened
-from etajax.solvers._eta_newton.windows import Windows, aim
+from etajax.solvers._eta_newton.windows import Windows
 from etajax.solvers._eta_newton.working_sets import MAX_COLUMNS, Stage, scores
 from etajax.solvers._interior_point.descent import Goal
-from etajax.solvers._interior_point.rounds import MAX_SETBACKS
 from etajax.solvers._interior_point.solver import solved_without_waits
 
 # The fewest and the most blocks of screening; and its steps for each that one of Newton's costs.
@@ -39,7 +38,7 @@ _MAX_SYSTEM = 4096  # rows of Newton's matrix
 # A batch of Newton's matrices takes about so many products, beside which its launches do not count.
 _BATCH_WORK, _LEAST_BATCH = 4e9, 4
 _MAX_PASSES = 4  # then the support has outgrown the working set
-_ROUNDINGS = 8  # by which a feature left out may pass its threshold, under a derivative
+_MAX_STALLS = 3  # each of which has tried a larger working set
 _REFINING_STEPS = 40  # at most; the successor has a slower way to do the rest
 
 
@@ -65,50 +64,37 @@ class _Pass(NamedTuple):
     passes: Array
 
 
-class _State(NamedTuple):
-    lanes: _Lanes
-    error: Array  # of the first strength
-    setbacks: Array
-
-
 class AllAtOnce(Handover):
     """What it cannot finish, such as a support too large for it, goes to the CPU's schedule."""
 
     narrower: int = static(default=1)  # the width of that one's window
 
+    must_halve = True
+
     @classmethod
-    def of(cls, solver: Any, identify: Any, model: Model, strengths: int, narrower: int) -> Self:
+    def of(cls, solver: Any, model: Model, strengths: int, narrower: int) -> Self:
         """With as many strengths as memory allows."""
         windows = -(-strengths // widest_window(model))
-        return cls(solver, identify, -(-strengths // windows), narrower)
+        return cls(solver, -(-strengths // windows), narrower)
 
     def successor(self, model: Model, strengths: int) -> Schedule:
-        return Windows(self.solver.prepare(model), self.identify, self.narrower)
+        return Windows(self.solver.prepare(model), self.narrower)
 
-    def needs_repair(self, model: Model) -> bool:
-        return not leaves_none_free(model)
+    def gives_up(self, steps: Array, stalls: Array) -> Array:
+        return stalls >= _MAX_STALLS
 
-    def gives_up(self, state: _State) -> Array:
-        return state.setbacks >= MAX_SETBACKS
+    def first(self, model: Model, start: Point) -> _Lanes:
+        slope = model.fit._gradient(model.fit.X(start.x))
+        return stacked(_Lanes(start.x, slope, jnp.int32(0), jnp.asarray(False)), self.width)
 
-    def identified(self, model: Model, state: _State, round_: Round, at: Point, seen: Any) -> Any:
-        return seen.error <= aim(round_.tol, self.identify)
-
-    def first(self, model: Model, start: Point) -> _State:
-        zero, inf = jnp.int32(0), jnp.full((), jnp.inf, start.x.dtype)
-        lane = _Lanes(start.x, model.fit._gradient(model.fit.X(start.x)), zero, jnp.asarray(False))
-        lanes = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.width, *a.shape)), lane)
-        return _State(lanes, inf, zero)
-
-    def advance(self, model: Model, state: _State, round_: Round) -> tuple[_State, Point, Array]:
-        strengths, tol = round_.strengths, aim(round_.tol, self.identify)
-        old, first = state.lanes, jnp.arange(self.width) == 0
+    def advance(self, model: Model, old: _Lanes, round_: Round) -> tuple[_Lanes, Point, Array]:
+        strengths, tol, first = round_.strengths, round_.tol, jnp.arange(self.width) == 0
         # The loop knows the earlier steps of the first strength only.
         known = jnp.where(first, old.steps, 0)
         budgets = round_.budgets - old.steps + known
         live = round_.live & ~old.done & (budgets > 0)
         sizes = _capacities(model)
-        fresh, roomy = (old.steps == 0) & (state.setbacks == 0), _is_roomy(model)
+        fresh, roomy = (old.steps == 0) & (round_.stalls == 0), _is_roomy(model)
         blocks = jnp.where(live, jnp.where(fresh | (not roomy), _screening_blocks(model), 1), 0)
         X = model.fit.X._rough()
 
@@ -120,38 +106,35 @@ class AllAtOnce(Handover):
         new = _Lanes(x, slope, old.steps + moved.astype(jnp.int32), old.done)
 
         # Where only a repair of the dual is wanting, the loop's certificate has the first try.
-        wanted = live & ((seen.progress > tol) | ~fresh | self.identify)
+        wanted = live & ((seen.progress > tol) | ~fresh)
         crowded = jnp.any(wanted & jax.vmap(_crowds)(x))
         wanted &= roomy | ~crowded
-        level = crowded.astype(jnp.int32) + state.setbacks
-        goal, tasks = Goal.of(tol, self.identify), (strengths, seen, budgets - 1)
+        level = crowded.astype(jnp.int32) + round_.stalls
+        goal, tasks = Goal.of(tol), (strengths, seen, budgets - 1)
         for i, size in enumerate(sizes):
             here = wanted & (jnp.minimum(level, len(sizes) - 1) == i)
             new = _in_batches(size, model, goal, tasks, here, new)
         new = jax.vmap(select)(live, new, old)
         points = Point(new.x, slope=new.slope)
-        return state._replace(lanes=new), points, new.steps - known
+        return new, points, new.steps - known
 
     def one_round(self, model: Model, start: Point, tol: Array) -> Array:
         """The x after a round at the model's own strength, for a caller that judges it."""
-        yes, budget = jnp.asarray(True), jnp.full(1, self.solver.max_steps, jnp.int32)
-        round_ = Round(jnp.ones(1, tol.dtype), budget, start, tol, fresh=yes, last=~yes, live=yes)
+        yes, zero, budget = jnp.asarray(True), jnp.int32(0), jnp.int32([self.solver.max_steps])
+        round_ = Round(
+            jnp.ones(1, tol.dtype), budget, start, start, tol, tol, zero, zero, ~yes, yes
+        )
         return self.advance(model, self.first(model, start), round_)[1].x[0]
 
     def review(
-        self, model: Model, state: _State, round_: Round, seen: Certificate, finished: Array
-    ) -> _State:
+        self, model: Model, state: _Lanes, round_: Round, seen: Certificate, finished: Array
+    ) -> _Lanes:
         # The strengths that slide into the window start from its last one.
         places = jnp.arange(self.width, dtype=jnp.int32) + finished
         kept, places = places < self.width, jnp.minimum(places, self.width - 1)
-        x, slope, steps, _ = jax.tree.map(lambda a: a[places], state.lanes)
-        errors = jnp.where(kept, seen.error[places], jnp.inf)
-        lanes = _Lanes(
-            x, slope, jnp.where(kept, steps, 0), errors <= aim(round_.tol, self.identify)
-        )
-        error = jnp.where(kept[0], seen.progress[places[0]], jnp.inf)
-        advanced = (finished > 0) | (error < state.error / 2)
-        return _State(lanes, error, jnp.where(advanced, 0, state.setbacks + 1))
+        x, slope, steps, _ = jax.tree.map(lambda a: a[places], state)
+        done = kept & (seen.error[places] <= round_.tol)
+        return _Lanes(x, slope, jnp.where(kept, steps, 0), done)
 
 
 def _crowds(x: Array) -> Array:
@@ -246,16 +229,14 @@ def _on_working_sets(
             # A start that is too warm for the features that join it leads to short steps.
             left_out = column(~always.at[index].set(True), x.ndim)
             error = 1 - 1 / model.shrinkage.dual_norm(jnp.where(left_out, correlation, 0))
-            least = jnp.where(goal.identify, jnp.minimum(tol, _ROUNDINGS * epsilon(tol)), tol)
-            error = jnp.where(rough, jnp.fmax(error, _ROUGH), jnp.where(error > least, error, 0))
+            error = jnp.where(rough, jnp.fmax(error, _ROUGH), jnp.where(error > tol, error, 0))
         objective, steps = small.objective(point.x), last.steps + steps
         return _Pass(near, x, point.slope, correlation, error, objective, steps, last.passes + 1)
 
     def unfinished(last: _Pass) -> Array:
         return (last.error > 0) & (last.passes < _MAX_PASSES) & (last.steps < budget)
 
-    # The side of a kink shows in the trend along the central path, so a derivative starts higher.
-    error = jnp.fmax(seen.progress, jnp.where(goal.identify, _ROUGH, tol + epsilon(tol)))
+    error = jnp.fmax(seen.progress, tol + epsilon(tol))
     zero = jnp.int32(0)
     first = _Pass(lane.x, lane.x, lane.slope, seen.correlation, error, seen.objective, zero, zero)
     last = while_loop(unfinished, descend, first)

@@ -23,8 +23,8 @@ from etajax._core.operator import Operator
 from etajax._core.pytree import select, zeros_like_result
 from etajax._model.certificate import Certificate, certify
 from etajax._model.dual import dual_point
-from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
+from etajax._model.plan import Occasion, Plan
 from etajax._model.stationarity import Reference
 
 BLOCK = 32  # steps between two certificates, each of which costs about eight
@@ -59,7 +59,7 @@ def screened(model: Model, X: Operator, x: Array, tol: Array, blocks: Array) -> 
 
     def judged(x: Array) -> Screened:
         point = Point(x, prediction=(z := model.fit.X(x)))
-        seen = certify(model, point, reference, tol, Effort(repairs=False))
+        seen = certify(model, point, reference, tol, Plan(repairs=False), Occasion(steps=1))
         return Screened(x, z, dual_point(model, point, z, None).theta, seen)
 
     def block(carry: tuple[Screened, _Iterate, Array]) -> tuple[Screened, _Iterate, Array]:

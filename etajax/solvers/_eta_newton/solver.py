@@ -18,6 +18,7 @@ from etajax.solvers._eta_newton.at_once import AllAtOnce
 from etajax.solvers._eta_newton.condensed import condensed
 from etajax.solvers._eta_newton.coordinates import CoordinateDescent
 from etajax.solvers._eta_newton.damped_newton import DampedNewton
+from etajax.solvers._eta_newton.dual import leaves_none_free
 from etajax.solvers._eta_newton.pivoting import Pivoting
 from etajax.solvers._eta_newton.small_lasso import solve_small
 from etajax.solvers._eta_newton.square_root import solve_roots, squared
@@ -71,7 +72,7 @@ class EtaNewton(Solver):
 
     _gram: Any = internal()
 
-    _patience, _lanes, _identifies = 4, 1, True
+    _patience, _lanes, _ends_on_face = 4, 1, True
     _factorises = True
 
     def lacks(self, model: Model) -> str | None:
@@ -95,6 +96,9 @@ class EtaNewton(Solver):
     def _sequential(self, model: Model) -> bool:
         return not model.smooth
 
+    def _has_feasible_duals(self, model: Model) -> bool:
+        return leaves_none_free(model)
+
     def prepare(self, model: Model) -> Self:
         if cascade(model, 1)[-1].holds_all(model, dense=True) and keeps_gram(model):
             return self.replace(_gram=model.take(None).gram(model.fit.weights))
@@ -103,7 +107,7 @@ class EtaNewton(Solver):
     def init(self, model: Model, start: Point) -> _State:
         x, one, zero = start.x, jnp.ones(1, start.x.dtype), jnp.int32(0)
         budgets, tol = jnp.full(1, self.max_steps, jnp.int32), epsilon(x) * one[0]
-        request = Request(one, budgets, tol, jnp.asarray(False), jnp.asarray(True), zero, None)
+        request = Request(one, budgets, tol, jnp.asarray(True), zero, None)
         if not model.smooth:
             request = request._replace(slope=model.start_at(x, slope=start.slope).slope)
         return _State(x, request, None, *_nothing(model, 1))
@@ -125,15 +129,15 @@ class EtaNewton(Solver):
     def report(self, model: Model, state: _State) -> Point:
         return Point(state.x, slope=state.request.slope)
 
-    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule:
+    def _schedule(self, model: Model, strengths: int) -> Schedule:
         whole = cascade(model, strengths)[-1].holds_all(model, dense=True)
         outputs = model.origin.size // len(model.origin)
         width = _WIDE_WINDOW if whole else max(_WINDOW // outputs, _LEAST_WINDOW)
         width = min(width, widest_window(model), strengths)
         # On an accelerator too, a batch of narrow designs pivots on the Gram matrix that it shares.
         if on_cpu() or (strengths == 1 and len(model.origin) <= NARROW and is_narrow(model)):
-            return Windows(self.prepare(model), identify, width)
-        return AllAtOnce.of(self, identify, model, strengths, width)
+            return Windows(self.prepare(model), width)
+        return AllAtOnce.of(self, model, strengths, width)
 
     def _condensed(self, model: Model) -> Model:
         return condensed(model)

@@ -48,7 +48,7 @@ def solve_roots(lasso: Subproblem, request: Request) -> tuple[Array, Array, Arra
     """Solve at each strength in turn. Returns the solutions, their steps and their slopes."""
     loss, eps, size = lasso.model.fit, epsilon(lasso.start.w), jnp.sqrt(2 * lasso.model.size)
     floor, zero, none = 2 * eps ** (1 / 3) * size, jnp.zeros_like(size), jnp.int32(0)
-    tol = jnp.maximum(jnp.where(request.identify, 0, _ACCURACY * request.tol), 8 * eps)
+    tol = jnp.maximum(_ACCURACY * request.tol, 8 * eps)
 
     def length(r: Array) -> Array:
         return jnp.sqrt(jnp.sum(loss.weights * r * r))

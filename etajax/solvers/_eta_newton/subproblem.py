@@ -16,7 +16,6 @@ _MAX_MODELS = 50  # for one strength in one round
 _MAX_HALVINGS = 80  # a model with hardly any curvature can overshoot by 1/eps and more
 # The share of the tolerance that the optimality conditions may use up. The gap pays it twice.
 _ACCURACY = 0.4
-_IDENTIFYING_TOL, _CANCELLING = 1e-8, 8  # one missing coefficient changes the active set
 _CONTRACTION = 3  # a step that gains less than this factor has the curvature renewed
 
 
@@ -26,7 +25,6 @@ class Request(NamedTuple):
     strengths: Array  # multiples of the penalty, in turn
     budgets: Array  # the most Newton steps for each
     tol: Array
-    identify: Array  # whether to go on until only rounding errors are left
     live: Array
     stalls: Array  # earlier steps in vain, each of which calls for a larger working set
     scores: Any  # how near each row of x is to leaving zero, if that is known
@@ -182,15 +180,11 @@ class Subproblem(NamedTuple):
 
     def slack(self, term: Shrinkage, request: Request) -> Array:
         """How closely each optimality condition must hold."""
-        w, typical, noise = self.start.w, self.start.typical, self.start.noise
-        # The prediction's rounding errors are independent, and mostly far below their bound.
-        least = epsilon(w) / 2 * typical + noise / _CANCELLING
-        tol = jnp.where(request.identify, jnp.minimum(request.tol, _IDENTIFYING_TOL), request.tol)
-        noise, pull = jnp.where(request.identify, jnp.minimum(least, noise), noise), term.pull(w)
+        typical, pull = self.start.typical, term.pull(self.start.w)
         # What is left in an unpenalised entry comes back in the others' dual.
         free = typical * jnp.minimum(jnp.max(divide(pull, typical)), 1)
         # With nothing penalised, a dual is feasible only once the gradient is rounding error.
-        return _ACCURACY * tol * jnp.where(pull > 0, pull, free) + noise
+        return _ACCURACY * request.tol * jnp.where(pull > 0, pull, free) + self.start.noise
 
     @property
     def direct(self) -> bool:

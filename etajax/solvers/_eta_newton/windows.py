@@ -1,11 +1,10 @@
 """`EtaNewton`'s schedule on a CPU: a window of strengths that share one working set."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import divide, epsilon, in_one_pass
 from etajax._core.control import when
 from etajax._core.pytree import each_row, row, stacked
 from etajax._engine.schedule import Footprint, Round, Schedule, vectors
@@ -24,14 +23,7 @@ class _State(NamedTuple):
     correlation: Array  # at the first strength of the window
     forecast: tuple[Array, Array] | None  # a later strength, or −1, and the correlation there
     secant: Secant | None
-    stalls: Array  # rounds at this strength that did not lower the objective
-    objective: Array
     refines: Array  # whether the dual has needed more digits than x gives it
-
-
-def aim(tol: Array, identify: Array) -> Array:
-    """The error to work for. A loose `tol` may be met before a working set has the support."""
-    return jnp.where(identify, jnp.minimum(tol, epsilon(tol) ** 0.5), tol)
 
 
 class Windows(Schedule):
@@ -50,14 +42,11 @@ class Windows(Schedule):
             cached = _SHARING_LANES if is_narrow(model) else 1
         return Footprint(vectors(model) * self.width + own, cached)
 
-    def needs_repair(self, model: Model) -> bool:
-        return not leaves_none_free(model)
-
     def first(self, model: Model, start: Point) -> _State:
-        x, inf = start.x, jnp.full((), jnp.inf, start.x.dtype)
-        along = (-jnp.ones_like(inf), jnp.zeros_like(x)), Secant.empty(x)
+        x = start.x
+        along = (-jnp.ones((), x.dtype), jnp.zeros_like(x)), Secant.empty(x)
         forecast, secant = along if self.width > 1 else (None, None)
-        return _State(-model.gradient(x), forecast, secant, jnp.int32(0), inf, jnp.asarray(False))
+        return _State(-model.gradient(x), forecast, secant, jnp.asarray(False))
 
     def advance(self, model: Model, state: _State, round_: Round) -> tuple[_State, Point, Array]:
         ranking = scores(model.scaled(round_.strengths[0]), state.correlation)
@@ -68,14 +57,13 @@ class Windows(Schedule):
             later = jnp.where(ranking > 0, ranking + jnp.maximum(later.max(), 0), later)
             ranking = jnp.where(t >= 0, jnp.maximum(ranking, later), ranking)
         # A round without progress asks for more accuracy, and for a larger working set.
-        tol = aim(round_.tol, self.identify) * 0.1 ** state.stalls.astype(round_.tol.dtype)
+        tol = round_.tol * 0.1 ** round_.stalls.astype(round_.tol.dtype)
         request = Request(
             round_.strengths,
             round_.budgets,
             tol,
-            self.identify,
             round_.live,
-            state.stalls,
+            round_.stalls,
             ranking,
             round_.start.slope,
         )
@@ -83,44 +71,24 @@ class Windows(Schedule):
             request=request, secant=state.secant
         )
         after = self.solver.step(model, before)
-        points = after.points
+        points, refines = after.points, state.refines | (round_.stalls > 0)
         if leaves_none_free(model) and not model.fit._by_gradients:
-            points = _with_slopes(model, round_, points, state.refines & round_.live)
-        return state._replace(secant=after.secant), points, after.steps
-
-    def identified(self, model: Model, state: _State, round_: Round, at: Point, seen: Any) -> Any:
-        """Unless the working set has missed a feature, which the gap may be too small to show."""
-
-        def complete(t: Array, x: Array, correlation: Array) -> Array:
-            # On the support, the residual is rounding error alone.
-            term = model.shrinkage._scaled(t)
-            residual = divide(jnp.abs(term.residual(x, -correlation)), jnp.sqrt(model.diagonal))
-            sides = jnp.where(x == 0, residual, 0), jnp.where(x == 0, 0, residual)
-            missed, noise = in_one_pass((), sides)
-            return missed <= 2 * noise
-
-        accurate = seen.error <= aim(round_.tol, self.identify)
-        if len(stages := cascade(model, self.width)) == 1 and stages[0].holds_all(model):
-            return accurate
-        return accurate & each_row(complete, round_.strengths, at.x, seen.correlation)
+            points = _with_slopes(model, round_, points, refines & round_.live)
+        return state._replace(secant=after.secant, refines=refines), points, after.steps
 
     def review(
         self, model: Model, state: _State, round_: Round, seen: Certificate, finished: Array
     ) -> _State:
         width, forecast, secant = self.width, state.forecast, state.secant
         current = 0 if width == 1 else jnp.minimum(finished, width - 1)
-        correlation, objective = row((seen.correlation, seen.objective), current)
+        correlation = row(seen.correlation, current)
         if secant is not None:
             # The correlations drift steadily along the path.
             pair = round_.strengths, seen.correlation
             t, ahead = (2 * a[-1] - a[(width - 1) // 2] for a in pair)
             forecast = jnp.where(finished > 0, jnp.maximum(t, 0), -1), ahead
             secant = secant._replace(stride=jnp.where(finished == width, secant.stride, 0))
-        stuck = ~(objective < state.objective - 16 * epsilon(objective) * jnp.abs(objective))
-        stalls = jnp.where(finished > 0, 0, state.stalls + stuck.astype(jnp.int32))
-        objective = jnp.where(finished > 0, jnp.inf, objective)
-        refines = state.refines | (stalls > 0) & (row(seen.error, current) > round_.tol)
-        return _State(correlation, forecast, secant, stalls, objective, refines)
+        return _State(correlation, forecast, secant, state.refines)
 
 
 def _with_slopes(model: Model, round_: Round, points: Point, refines: Array) -> Point:

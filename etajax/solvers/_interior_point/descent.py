@@ -22,12 +22,10 @@ from etajax.solvers._interior_point.newton import (
 # Each round takes Σ s·a this far below the tolerance, or below the last round. The steps there are
 # few, and they tell the face.
 _DEPTH = 1e-2
-# A pair still in doubt at this depth lies on its kink, to within rounding in float32.
-_DEEPEST = {"float32": 5e-15, "float64": 1e-18}
-_SHALLOWEST = 1e-9  # a doubt that is left above this depth leaves the face unknown
+_SHALLOWEST = 1e-8  # a doubt that is left above this depth leaves the face unknown
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
 _GROWING = 1.5  # times a step
-_TIGHT = 1e-7  # a looser tolerance has no use for the digits that the solve on the face gains
+_TIGHT = 1.5e-6  # a looser tolerance has no use for the digits that the solve on the face gains
 _NEAR = 1e-3  # the share of x by which the solve on the face may move it
 
 #: What the next step does. `ON_FACE` solves with each η at 0 or infinity.
@@ -39,14 +37,13 @@ class Goal(NamedTuple):
 
     tol: Array
     depth: Array  # the Σ s·a to reach, relative to the objective
-    identify: Any  # whether to go on until the side of every kink is clear
     regularisation: Any = 1.0  # multiplies the floors of η
 
     @classmethod
-    def of(cls, tol: Array, identify: Any, rounds: Any = 1) -> "Goal":
+    def of(cls, tol: Array, rounds: Any = 1) -> "Goal":
         """That of the last of so many rounds."""
         depth = tol * _DEPTH ** jnp.asarray(rounds, tol.dtype)
-        return cls(tol, jnp.maximum(depth, epsilon(tol) ** 1.5), identify, jnp.ones_like(tol))
+        return cls(tol, jnp.maximum(depth, epsilon(tol) ** 1.5), jnp.ones_like(tol))
 
 
 class Descent(NamedTuple):
@@ -101,7 +98,7 @@ def _after_central(
     model: Model, parts: list[Part], setup: Setup, s: Descent, step: Step, x: Array, then: Any
 ) -> tuple[Descent, Array]:
     """The state after a step along the central path to x, and that step's relative length."""
-    (tol, depth, identify, _), scales, fixed = s.goal, setup.scales, setup.plan.fixed
+    (tol, depth, _), scales, fixed = s.goal, setup.scales, setup.plan.fixed
     # A descent of fixed steps starts near its end, where the height is about the same.
     gap, height = step.new.complementarity(), s.height if fixed else height_of(model, x, scales)
     finite = jnp.isfinite(gap + height) & s.going
@@ -109,13 +106,11 @@ def _after_central(
     past = s.gap < jnp.minimum(tol, epsilon(x) ** 0.5) * s.height / 10
     past &= (s.gap > 0) & (s.steps > 0)
     higher = past & (height - s.height > tol * height / 4)
-    undone = past & (gap > 2 * s.gap) | higher & ~identify
+    undone = past & (gap > 2 * s.gap) | higher & (s.at.decided | (s.gap <= tol**1.5 * s.height))
 
     arrived = (gap <= depth * height) & (shortfall(parts, step.new.duals()) <= tol * height / 4)
-    clear = step.new.decided | (gap <= _DEEPEST[x.dtype.name] * height) | (depth > tol)
-    # The depth that float32's tolerance sets is too little to tell a small entry from a zero.
-    enough = fixed or x.dtype == "float64" or clear | (gap <= _DEPTH * depth * height)
-    arrived = arrived & (clear | ~identify) & enough | undone
+    clear = fixed or step.new.decided | (gap <= tol**1.5 * height) | (depth > tol)
+    arrived = arrived & clear | undone
     moved, proved = divide(scales.growth(step.direction.x), scales.growth(step.new.x)), s.verdict
     if not fixed:
         # With no pairs there is no μ, and the steps themselves must die out.

@@ -53,7 +53,7 @@ class EtaInteriorPoint(Solver):
     _setup: Any = internal()
 
     max_steps = 200
-    _block, _patience, _identifies = 1, 3, True
+    _block, _patience, _ends_on_face = 1, 3, True
     _factorises = True
     _lanes = 2**31  # a warm start saves few steps
 
@@ -101,7 +101,7 @@ class EtaInteriorPoint(Solver):
         """A point of the central path: near `start`, if its `residual` says that it is good."""
         solver, x = self if self._setup else self.prepare(model), start.x
         error = jnp.full((), jnp.inf, x.dtype) if start.residual is None else start.residual
-        goal = Goal.of(jnp.asarray(epsilon(x) ** 0.6, x.dtype), jnp.asarray(False))
+        goal = Goal.of(jnp.asarray(epsilon(x) ** 0.6, x.dtype))
         return Descent.begin(model, solver._setup.scales, solver._begin(model, x, error), goal)
 
     def step(self, model: Model, state: Descent) -> Descent:
@@ -114,8 +114,8 @@ class EtaInteriorPoint(Solver):
         point = on_face(model, parts_of(model), at, scales, slack * state.height)
         return point.replace(duals=within_balls(model, point.duals, slack))
 
-    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule:
-        return Descents(self.prepare(model), identify)
+    def _schedule(self, model: Model, strengths: int) -> Schedule:
+        return Descents(self.prepare(model))
 
     def _begin(self, model: Model, x: Array, error: Array, cold: Any = None) -> Iterate:
         """The first iterate, whose μ is the smaller the better x is. `cold` is that of a bad x."""

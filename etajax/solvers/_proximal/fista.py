@@ -7,9 +7,8 @@ from jax import Array
 
 from etajax._core.arrays import inner
 from etajax._core.platforms import on_cpu
-from etajax._core.pytree import internal, select, static
+from etajax._core.pytree import select, static
 from etajax._engine.protocol import Stepped, needs
-from etajax._engine.schedule import Schedule
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import (
     Evaluation,
@@ -17,8 +16,6 @@ from etajax.solvers._proximal.curvature import (
     forward_backward,
     proximal_pieces,
 )
-from etajax.solvers._proximal.working_sets import OnWorkingSets
-from etajax.solvers._relay import Relay
 
 _STEP_DRIFT = 1.03  # of the step; slow, since growth is paid for in momentum
 
@@ -43,8 +40,6 @@ class FISTA(Stepped):
 
     step_size: Any = None
     restart: bool = static(default=True)
-    _relay: Any = internal(static=True)  # as a default: the class that takes over, and when
-    _screens: Any = internal(static=True)  # as a default: whether a CPU uses working sets
 
     _relaxes = True
     max_steps = 50_000
@@ -63,14 +58,6 @@ class FISTA(Stepped):
 
     def _sequential(self, model: Model) -> bool:
         return model.fused is not None
-
-    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule | None:
-        if self._screens and on_cpu():
-            return OnWorkingSets.of(self, model, identify)
-        if self._relay is None:
-            return None
-        second, limit = self._relay
-        return Relay.of(self, model, identify).replace(second=second(), limit=limit)
 
     def init(self, model: Model, start: Point) -> _State:
         at = Evaluation.at(model, start.x)

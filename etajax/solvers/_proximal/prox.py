@@ -1,20 +1,18 @@
 """A problem that is one prox."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.pytree import stacked
 from etajax._engine.protocol import Solver
-from etajax._engine.schedule import Round, Schedule
+from etajax._engine.schedule import Findings, Round, Schedule
 from etajax._model.normal_form import Model, Point
 
 
 class Prox(Solver):
     """The default for `Squared(None, y)` with terms that have one prox: that at y, and no steps."""
 
-    _patience, _identifies, _lanes = 1, True, 2**31
+    _patience, _ends_on_face, _lanes = 1, True, 2**31
     max_steps = 50_000  # for what stands in on an accelerator
 
     def lacks(self, model: Model) -> str | None:
@@ -23,6 +21,10 @@ class Prox(Solver):
 
     def _sequential(self, model: Model) -> bool:
         return model.fused is not None
+
+    def _has_feasible_duals(self, model: Model) -> bool:
+        """With no term of x itself, the loss's dual takes up whatever the piece's leaves over."""
+        return model.bare
 
     def init(self, model: Model, start: Point) -> Point:
         y, step = model.fit.y, 1 / model.fit.weights.ravel()[0]
@@ -37,8 +39,8 @@ class Prox(Solver):
     def report(self, model: Model, state: Point) -> Point:
         return state
 
-    def _schedule(self, model: Model, strengths: int, identify: Any) -> Schedule:
-        return _Direct(self, identify)
+    def _schedule(self, model: Model, strengths: int) -> Schedule:
+        return _Direct(self)
 
 
 class _Direct(Schedule):
@@ -51,12 +53,5 @@ class _Direct(Schedule):
         point = self.solver.init(model.scaled(round_.strengths[0]), round_.start)
         return None, stacked(point), jnp.where(round_.fresh, 0, jnp.minimum(round_.budgets, 1))
 
-    def identified(self, model: Model, state: None, round_: Round, at: Point, seen: Any) -> Any:
-        return True
-
-    def review(self, model: Model, state: None, round_: Round, seen: Any, finished: Array) -> None:
-        return None
-
-    def needs_repair(self, model: Model) -> bool:
-        """With no term of x itself, the loss's dual takes up whatever the piece's leaves over."""
-        return not model.bare
+    def findings(self, model: Model, state: None) -> Findings:
+        return Findings(sure=True)

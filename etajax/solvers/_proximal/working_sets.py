@@ -39,9 +39,6 @@ def capacities(model: Model) -> list[int]:
 
 class _State(NamedTuple):
     correlation: Array
-    error: Array
-    stalls: Array  # rounds in a row that have not halved it
-    still: Array
     secant: tuple[Array, Array, Array]  # the last strength, and the x and strength before it
 
 
@@ -49,14 +46,8 @@ class OnWorkingSets(InBlocks):
     """A round solves on the support and on the columns that correlate most with the residual."""
 
     def first(self, model: Model, start: Point) -> Any:
-        one = jnp.ones((), start.x.dtype)
-        return _State(
-            -model.gradient(start.x),
-            one,
-            jnp.int32(0),
-            jnp.asarray(False),
-            (0 * one, start.x, 0 * one),
-        )
+        zero = jnp.zeros((), start.x.dtype)
+        return _State(-model.gradient(start.x), (zero, start.x, zero))
 
     def findings(self, model: Model, state: Any) -> Findings:
         return Findings()
@@ -73,14 +64,14 @@ class OnWorkingSets(InBlocks):
         secant = select(round_.fresh, (t, x, last), state.secant)
         ahead = x + jnp.where(reach < 2, reach, 0) * (x - earlier)
         x = jnp.where((ahead * x > 0) & (round_.budgets[0] > 0), ahead, x)
-        tol = jnp.where(self.identify, jnp.minimum(round_.tol, epsilon(x) ** 0.75), round_.tol)
-        aim = jnp.maximum(_ACCURACY * tol, _FORCING * state.error) * 0.1 ** state.stalls.astype(
-            x.dtype
-        )
+        # Along a path the working set is mostly right at once, and so is worth solving to the end.
+        error = jnp.where(round_.fresh & (last > 0), 0, jnp.fmin(round_.error, 1))
+        aim = jnp.maximum(_ACCURACY * round_.tol, _FORCING * error)
+        aim *= 0.1 ** round_.stalls.astype(x.dtype)
         budget = jnp.where(round_.live, jnp.minimum(round_.budgets[0], _MAX_ROUND), 0)
         sizes, units = capacities(model), jnp.asarray(self.units)
         level = sum((jnp.sum(x != 0) > int(_FILL * size)).astype(jnp.int32) for size in sizes)
-        level = jnp.minimum(level + state.stalls // 2, len(sizes))
+        level = jnp.minimum(level + round_.stalls // 2, len(sizes))
         pulls = jnp.abs(state.correlation[:features])
         ranking = jnp.where(x[:features] != 0, 2, divide(pulls, pulls.max())).astype(jnp.float32)
 
@@ -96,11 +87,7 @@ class OnWorkingSets(InBlocks):
         new, steps = when(
             level == len(sizes), lambda _: self._solved(model, x, units, aim, budget), result
         )
-        return (
-            state._replace(still=jnp.all(new == x), secant=secant),
-            stacked(Point(new)),
-            steps[None],
-        )
+        return state._replace(secant=secant), stacked(Point(new)), steps[None]
 
     def _solved(self, model: Model, x: Array, units: Array, aim: Array, budget: Array) -> Any:
         """Steps, until one's move is small beside the gradient's."""
@@ -118,14 +105,7 @@ class OnWorkingSets(InBlocks):
         s, steps, _ = while_loop(lambda c: c[2] & (c[1] < budget), step, first)
         return s.at.x * units, steps
 
-    def identified(self, model: Model, state: Any, round_: Round, at: Point, seen: Any) -> Any:
-        return (seen.error <= epsilon(at.x) ** 0.7) | state.still | (state.stalls > 1)
-
     def review(
         self, model: Model, state: Any, round_: Round, seen: Certificate, finished: Array
     ) -> Any:
-        error = jnp.fmin(seen.progress[0], 1)
-        stalls = jnp.where(
-            (finished > 0) | round_.fresh | (error < state.error / 2), 0, state.stalls + 1
-        )
-        return state._replace(correlation=seen.correlation[0], error=error, stalls=stalls)
+        return state._replace(correlation=seen.correlation[0])

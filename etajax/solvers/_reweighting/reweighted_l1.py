@@ -74,7 +74,7 @@ def _improved(lasso: Model, start: Point) -> Point:
     solver: Any = EtaNewton() if lasso.smooth and not EtaNewton().lacks(lasso) else ADMM()
     tol = jnp.asarray(10 * epsilon(start.x) ** 0.8, start.x.dtype)
     if isinstance(solver, EtaNewton) and not on_cpu():
-        schedule = solver._schedule(lasso, 1, jnp.asarray(False))
+        schedule = solver._schedule(lasso, 1)
         if isinstance(schedule, AllAtOnce):
             return start.replace(x=schedule.one_round(lasso, start, tol))
     return minimise(lasso, solver, start, tol, solver.max_steps)

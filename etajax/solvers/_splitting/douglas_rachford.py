@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from etajax._core.arrays import divide, finite, materialise, norm
 from etajax._core.operator import Identity
 from etajax._core.pytree import internal, select
 from etajax._core.term import Piece
-from etajax._engine.protocol import Stepped, needs
+from etajax._engine.protocol import Solver, Stepped, needs
 from etajax._linalg.krylov import cg
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._proximal.curvature import proximal_pieces
@@ -74,10 +74,12 @@ class DouglasRachford(Stepped):
             return False
         return not (model.fit._quadratic and model.unweighted)  # which one prox step solves
 
-    def prepare(self, model: Model) -> Any:
-        if len(_terms(model)) + model.linear != 2:
-            rho = None if self.step_size is None else 1 / self.step_size
-            return ADMM().replace(rho=rho).prepare(model)
+    def _variant(self, model: Model) -> Solver:
+        if len(_terms(model)) + model.linear == 2:
+            return self
+        return ADMM().replace(rho=None if self.step_size is None else 1 / self.step_size)
+
+    def prepare(self, model: Model) -> Self:
         if not model.linear or model.fit.X._tight or model.origin.size > _MAX_EIGENVALUES:
             return self
         hessian = materialise(functools.partial(_hessian, model), model.origin)

@@ -193,14 +193,14 @@ class ChambollePock(_PrimalDual):
         loss = (model.loss is None or has_loss_prox(model), "a convex loss that has a prox")
         return needs(loss, splittable(model))
 
-    def prepare(self, model: Model) -> Any:
+    def _variant(self, model: Model) -> _PrimalDual:
         curved = model.linear and (model.smooth or model.fit._has_domain)
         if curved and model.pieces and self._convexity(model) is None:
-            return _OverRelaxed().replace(step_size=self.step_size).prepare(model)
+            return _OverRelaxed().replace(step_size=self.step_size)
         spectral = not (model.pieces or model.term.supports(Can.BARRIER))
         if spectral and model.linear and not model.smooth and model.fit.X._tight:
-            return _TwoProxes().replace(step_size=self.step_size).prepare(model)
-        return super().prepare(model)
+            return _TwoProxes().replace(step_size=self.step_size)
+        return self
 
 
 class _Relaxing(NamedTuple):
