@@ -39,7 +39,7 @@ class Operator(Node):
         def _rows(self, start: Any, count: int) -> Array:
             """For one that is `_dense`: so many of its rows."""
 
-        # For an operator that has `_stored` entries: see `Sparse`.
+        # For an operator that is `Sparse` or `Held`.
         def _listed(self, index: Array, count: Array) -> "Operator": ...
 
         def _only(self, kept: Array) -> "Operator":

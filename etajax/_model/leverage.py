@@ -9,7 +9,6 @@ which Rahnama Rad and Maleki (2020) give for s = 0. Here the other rows take ove
 of the weight, as in a fold. That weakens the penalty, and P with it, by the factor 1 − s_i.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,14 +17,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import divide
+from etajax._core.capacities import LEVERAGE, level_for, on_rung
 from etajax._core.control import varying, when
-from etajax._linalg.cholesky import BLOCK, cholesky, definite, factorise
+from etajax._linalg.cholesky import cholesky, definite, factorise
 from etajax._model.normal_form import Model
 from etajax._prox.hessian import as_matrix, penalty_hessian
 
 #: A leverage at which the step is ten times the row's own pull, and is not to be trusted.
 NEAR_ONE = 0.9
-_STAGES = 1 / 9, 1 / 3, 2 / 3  # of the largest capacity; each compiles anew
 _MAX_ENTRIES = 2**26  # of the columns that are written out
 _SERIES = 4  # terms, in how far a row's share is from the mean
 
@@ -45,7 +44,7 @@ class _Features(NamedTuple):
 
 
 def left_out(model: Model, x: Array, z: Array) -> Moves:
-    """At a solution and its prediction, for a term that `shrinks`. NaN if there is no room."""
+    """At a solution and its prediction, for a term that `shrinks`. NaN if the support is too large."""
     loss = model.fit
     (n, p), k = (len(z), len(x)), z.size // len(z)
     theta, times = jax.linearize(loss._gradient, varying(z))
@@ -62,16 +61,13 @@ def left_out(model: Model, x: Array, z: Array) -> Moves:
     most = min(
         p, 2 * n if curved else math.ceil(NEAR_ONE * n * k), _MAX_ENTRIES // (n * k * k) or 1
     )
-    sizes = sorted({math.ceil(share * most / BLOCK) * BLOCK for share in _STAGES})
-    sizes = [size for size in sizes if size < most]
-    result, fewest = Moves(jnp.full((n, k), jnp.nan, x.dtype), jnp.full(n, jnp.nan, x.dtype)), -1
+    sizes = LEVERAGE.up_to(most)
 
     def on_support(size: int, _: Moves) -> Moves:
         return moves(_gathered(model, x, lax.top_k(support.astype(jnp.float32), size)[1]))
 
-    for size in (*sizes, most):
-        fits = (fewest < support.sum()) & (support.sum() <= size)
-        result, fewest = when(fits, functools.partial(on_support, size), result), size
+    unknown = Moves(jnp.full((n, k), jnp.nan, x.dtype), jnp.full(n, jnp.nan, x.dtype))
+    result = on_rung(level_for(support.sum(), sizes), sizes, on_support, unknown)
     if curved and most < p and z.size * x.size <= _MAX_ENTRIES:
         result = when(support.sum() > most, lambda _: moves(_condensed(model, x)), result)
     return result._replace(move=result.move.reshape(z.shape))

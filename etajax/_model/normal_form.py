@@ -289,7 +289,7 @@ class Model(Node):
         Their columns are dense and their term is picked out, unless those are given.
         """
         if index is None:
-            if self.fit.X._matrix is not None or self._is_held():
+            if self.fit.X._matrix is not None or self.is_held:
                 return self
             columns = self.fit.X._columns(jnp.arange(len(self.origin)), self.origin.dtype)
             return self.replace(loss=self.fit.replace(X=ByColumns(columns)))
@@ -310,7 +310,8 @@ class Model(Node):
             return gram_by_blocks(X._rows, len(self.origin), weights)
         return weighted_gram(self.columns, weights, X._dense, equal)
 
-    def _is_held(self) -> bool:
+    @property
+    def is_held(self) -> bool:
         """Whether the design is a matrix that is too large to copy."""
         parts = jax.tree.leaves(self.fit.X, is_leaf=lambda part: isinstance(part, Held))
         return self.fit.X._dense and any(isinstance(part, Held) for part in parts)

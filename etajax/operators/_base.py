@@ -270,6 +270,8 @@ class Standardised(ScaledColumns):
 
     def _listed(self, index: Array, count: Array) -> Operator:
         listed: Any = self.operator._listed(index, count)
+        if self._dense:
+            return Standardised(listed, self.units[index])
         return listed.replace(values=listed.values * self.units[index][listed.owners][:, None])
 
     def _rough(self) -> Operator:

@@ -208,8 +208,8 @@ class WithIntercept(Operator):
         return jnp.pad(self.X._rows(start, count), ((0, 0), (0, 1)), constant_values=self.height)
 
     def _listed(self, index: Array, count: Array) -> Operator:
-        assert self.mean is not None
-        mean = jnp.where(jnp.arange(len(index), dtype=jnp.int32) < count, self.mean[index], 0)
+        used = jnp.arange(len(index), dtype=jnp.int32) < count
+        mean = None if self.mean is None else jnp.where(used, self.mean[index], 0)
         return WithIntercept(self.X._listed(index, count), mean, self.height, len(index))
 
     def _only(self, kept: Array) -> Operator:

@@ -68,10 +68,13 @@ class Held(Operator):
 
         return self.replace(matrix=part(self.matrix), seen=jax.tree.map(part, self.seen))._whole()
 
-    def _columns(self, index: Array, dtype: Any) -> Array:
+    def _listed(self, index: Array, count: Any) -> "Held":
         by_column = self.matrix, self.shift, self.bounds
         matrix, shift, bounds = jax.tree.map(lambda a: a[:, index], by_column)
-        return self.replace(matrix=matrix, shift=shift, bounds=bounds)._whole().T
+        return self.replace(matrix=matrix, shift=shift, bounds=bounds)
+
+    def _columns(self, index: Array, dtype: Any) -> Array:
+        return self._listed(index, len(index))._whole().T
 
     def _rough(self) -> Operator:
         return InHalfPrecision.of(self._whole())

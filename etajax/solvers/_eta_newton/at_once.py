@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import column, epsilon
+from etajax._core.capacities import MAX_COLUMNS
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.control import fori_loop, while_loop
 from etajax._core.pytree import select, stacked, static
@@ -23,15 +24,15 @@ from etajax._model.normal_form import Model, Point
 from etajax.solvers._eta_newton.dual import refined_slope
 from etajax.solvers._eta_newton.screening import BLOCK, Screened, screened
 from etajax.solvers._eta_newton.windows import Windows
-from etajax.solvers._eta_newton.working_sets import MAX_COLUMNS, Stage, scores
+from etajax.solvers._eta_newton.working_sets import Stage, scores
 from etajax.solvers._interior_point.descent import Goal
 from etajax.solvers._interior_point.solver import solved_without_waits
 
 # The fewest and the most blocks of screening; and its steps for each that one of Newton's costs.
 _MIN_BLOCKS, _MAX_BLOCKS, _SCREENING_PER_COST = 8, 48, 200
-# The working sets. The usual one has room for the largest support of a Lasso, and no fewer rows
+# The working sets. The usual one holds the largest support of a Lasso, and no fewer rows
 # than an accelerator takes in the time of a kernel's launch. The largest is for what that misses.
-_SMALLEST, _LEAST_USUAL, _ROOM, _LARGER = 64, 384, 1.4, 2.5
+_SMALLEST, _LEAST_USUAL, _HEADROOM, _LARGER = 64, 384, 1.4, 2.5
 # From a point with a larger error, a first pass stops at this one, and its dual picks the set anew.
 _ROUGH = 2e-2
 _MAX_SYSTEM = 4096  # rows of Newton's matrix
@@ -94,8 +95,8 @@ class AllAtOnce(Handover):
         budgets = round_.budgets - old.steps + known
         live = round_.live & ~old.done & (budgets > 0)
         sizes = _capacities(model)
-        fresh, roomy = (old.steps == 0) & (round_.stalls == 0), _is_roomy(model)
-        blocks = jnp.where(live, jnp.where(fresh | (not roomy), _screening_blocks(model), 1), 0)
+        fresh, large = (old.steps == 0) & (round_.stalls == 0), _holds_large_supports(model)
+        blocks = jnp.where(live, jnp.where(fresh | (not large), _screening_blocks(model), 1), 0)
         X = model.fit.X._rough()
 
         def screen(t: Array, x: Array, blocks: Array) -> Screened:
@@ -108,7 +109,7 @@ class AllAtOnce(Handover):
         # Where only a repair of the dual is wanting, the loop's certificate has the first try.
         wanted = live & ((seen.progress > tol) | ~fresh)
         crowded = jnp.any(wanted & jax.vmap(_crowds)(x))
-        wanted &= roomy | ~crowded
+        wanted &= large | ~crowded
         level = crowded.astype(jnp.int32) + round_.stalls
         goal, tasks = Goal.of(tol), (strengths, seen, budgets - 1)
         for i, size in enumerate(sizes):
@@ -139,17 +140,17 @@ class AllAtOnce(Handover):
 
 def _crowds(x: Array) -> Array:
     """Whether the support is too large for the smallest working set."""
-    return (x != 0).reshape(len(x), -1).any(1).sum() > int(_SMALLEST / _ROOM)
+    return (x != 0).reshape(len(x), -1).any(1).sum() > int(_SMALLEST / _HEADROOM)
 
 
-def _is_roomy(model: Model) -> bool:
-    """Whether some working set has room for more than a small support."""
+def _holds_large_supports(model: Model) -> bool:
+    """Whether some working set holds more than a small support."""
     return any(size > _SMALLEST or size == len(model.origin) for size in _capacities(model))
 
 
 def _screening_blocks(model: Model) -> int:
     """About as many as take the time of a solve on a working set."""
-    if not _is_roomy(model):
+    if not _holds_large_supports(model):
         return _MAX_BLOCKS
     size = _capacities(model)[:2][-1]
     gradients = _system(model, size) * size / (2 * model.origin.size)
@@ -162,7 +163,7 @@ def _capacities(model: Model) -> list[int]:
     if not model.gatherable:
         return []
     group = 1 if term.groups is None else p / len(term.groups.strength)
-    usual = max(max(_ROOM, group) * min(n, p / 2), _LEAST_USUAL * group**0.5)
+    usual = max(max(_HEADROOM, group) * min(n, p / 2), _LEAST_USUAL * group**0.5)
     sizes = {min(int(size), p) for size in (_SMALLEST, usual, _LARGER * usual)}
     sizes = sizes if term.supports(Can.CRITICAL) or term.positive is not None else {p}
     fits = (k for k in sizes if k * n <= MAX_COLUMNS and _system(model, k) <= _MAX_SYSTEM)

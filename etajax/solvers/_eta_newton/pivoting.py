@@ -221,12 +221,12 @@ def _move(
     move = s.newton - pivot.multiple * vector + jnp.where(at, own, 0)
     inside = (signs != 0) & ~(at & pivot.leaves)
     direction = jnp.where(inside, move * (1 / D), jnp.where(at, pivot.entry, 0))
-    room = jnp.where(bounds.kinked & (direction * s.sides < 0), -s.w / direction, jnp.inf)
-    least, first = _least(room)
+    to_zero = jnp.where(bounds.kinked & (direction * s.sides < 0), -s.w / direction, jnp.inf)
+    least, first = _least(to_zero)
     cut = least <= reach
     length = jnp.where(cut, least, 1)
 
-    w = jnp.where(room <= length * reach, 0, s.w + length * direction)
+    w = jnp.where(to_zero <= length * reach, 0, s.w + length * direction)
     sides = jnp.where(w == 0, jnp.where(inside, s.sides, 0), jnp.where(w < 0, -1, 1))
     joins = pivot.independent & ~cut
     weight = jnp.where(joins | pivot.leaves, 1 / pivot.value, 0)

@@ -1,7 +1,7 @@
 """One small Lasso from its Gram matrix, as a scalar loop whose steps cost what the support does.
 
 It is Lawson and Hanson's (1974) active-set method, with an explicit inverse of the support's block.
-It gives up on a support that outgrows its room or has dependent columns, and `Pivoting` goes on.
+It gives up on a support that outgrows its slots or has dependent columns, and `Pivoting` goes on.
 """
 
 import functools
@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon
-from etajax._core.control import while_loop
+from etajax._core.chunks import chunked_vmap
+from etajax._core.control import when, while_loop
 from etajax._core.scalar import each, get, one_kernel, put
-from etajax._model.normal_form import Model
-from etajax.solvers._eta_newton.pivoting import Bounds
-from etajax.solvers._eta_newton.subproblem import Request, Subproblem
+from etajax.solvers._eta_newton.pivoting import Bounds, Pivoting
+from etajax.solvers._eta_newton.subproblem import Improved, Quadratic
 
-_ROOM = 48
+_SLOTS = 48
 _TURNS_PER_SLOT = 4  # a cap only
 _LANES = 8  # of a maximum, which XLA vectorises only entry by entry
 
@@ -48,34 +48,57 @@ class _State(NamedTuple):
     steps: Array
 
 
-def solve_small(problem: Subproblem, request: Request) -> tuple[Array, Array, Array]:
-    """The solution at the request's one strength, the steps, and whether it has been reached."""
-    model: Model = problem.model
-    term, w = model.shrinkage._scaled(request.strengths[0]), problem.start.w
-    _, lower, upper, kinked = Bounds.of(term, w)
-    ridge = jnp.zeros_like(w) + (0 if term.ridge is None else term.ridge)
-    units = divide(1, jnp.sqrt(model.diagonal)) * divide(1, jnp.sqrt(model.size), 1.0)
-    lasso = _Lasso(
-        jnp.asarray(problem.gram), lower, upper, kinked, ridge, problem.slack(term, request), units
-    )
-    budget = jnp.where(request.live & (request.stalls == 0), request.budgets[0], 0)
-    return _solved(lasso, w, problem.start.gradient, jnp.sum(w != 0, dtype=jnp.int32), budget)
+class SmallLasso(NamedTuple):
+    """That method. The lanes of a batch share their products with X, and take this step in turn."""
+
+    fallback: Pivoting
+    exact: bool = True
+
+    def begin(self, q: Quadratic) -> None:
+        """It remembers nothing."""
+
+    def improve(self, q: Quadratic, memory: None, stale: Array, budget: Array) -> Improved:
+        """Minimise, and let `Pivoting` finish where that fails."""
+        _, lower, upper, kinked = Bounds.of(q.term, q.w)
+        ridge = jnp.zeros_like(q.w) + (0 if q.term.ridge is None else q.term.ridge)
+        units = divide(1, jnp.sqrt(q.model.diagonal)) * divide(1, jnp.sqrt(q.model.size), 1.0)
+        lasso = _Lasso(q.matrix(), lower, upper, kinked, ridge, q.slack, units)
+        size = jnp.sum(q.w != 0, dtype=jnp.int32)
+        w, gradient, steps, solved = _solved(lasso, q.w, q.gradient, size, budget)
+
+        def pivot(q: Quadratic, budget: Array) -> Improved:
+            new = self.fallback.improve(q, self.fallback.begin(q), jnp.asarray(True), budget)
+            return new._replace(memory=None)
+
+        def finish(s: Improved) -> Improved:
+            rest = q._replace(w=s.w, gradient=s.gradient, weigh=None, gram=lasso.gram)
+            new = chunked_vmap(pivot)(rest, jnp.where(solved, 0, budget - s.steps))
+            return new._replace(steps=s.steps + new.steps)
+
+        return when(~solved & (steps < budget), finish, Improved(w, gradient, None, steps))
 
 
 @one_kernel
 def _solved(lasso: _Lasso, w: Array, gradient: Array, size: Array, budget: Array) -> Any:
-    room, none = min(_ROOM, len(w)), jnp.int32(0)
-    slots = jnp.zeros(room, w.dtype)
+    capacity, none = min(_SLOTS, len(w)), jnp.int32(0)
+    slots = jnp.zeros(capacity, w.dtype)
     first = _State(
-        *(gradient, w, jnp.zeros((room, room), w.dtype), jnp.zeros(room, jnp.int32), slots, slots),
-        *(none, size, none - 1, _next_column(lasso, gradient, w), size > room, none, none),
+        *(
+            gradient,
+            w,
+            jnp.zeros((capacity, capacity), w.dtype),
+            jnp.zeros(capacity, jnp.int32),
+            slots,
+            slots,
+        ),
+        *(none, size, none - 1, _next_column(lasso, gradient, w), size > capacity, none, none),
     )
 
     def pending(s: _State) -> Array:
         return (s.leaving >= 0) | (s.entering >= 0)
 
     def unfinished(s: _State) -> Array:
-        return pending(s) & ~s.failed & (s.steps < budget) & (s.turns < _TURNS_PER_SLOT * room)
+        return pending(s) & ~s.failed & (s.steps < budget) & (s.turns < _TURNS_PER_SLOT * capacity)
 
     def collect(i: Array, w: Array) -> Array:
         j = get(s.columns, i)
@@ -83,7 +106,7 @@ def _solved(lasso: _Lasso, w: Array, gradient: Array, size: Array, budget: Array
 
     s = while_loop(unfinished, lambda s: _moved(lasso, _exchanged(lasso, s)), first)
     w = each(0, s.used, collect, jnp.where(jnp.isnan(s.outside), 0, s.outside))
-    return w, s.steps, ~pending(s) & ~s.failed
+    return w, s.gradient, s.steps, ~pending(s) & ~s.failed
 
 
 def _next_column(lasso: _Lasso, gradient: Array, outside: Array) -> Array:
@@ -162,11 +185,11 @@ def _moved(lasso: _Lasso, s: _State) -> _State:
 
     def follow(i: Array, carry: Any) -> Any:
         (change, length, first), j, d = carry, get(s.columns, i), get(direction, i)
-        room = jnp.maximum(-get(s.w, i) / d, 0)
-        cuts = get(lasso.kinked, j) & (d * get(s.signs, i) < 0) & (room <= length)
+        to_zero = jnp.maximum(-get(s.w, i) / d, 0)
+        cuts = get(lasso.kinked, j) & (d * get(s.signs, i) < 0) & (to_zero <= length)
         return (
             change + d * get(lasso.gram, j),
-            jnp.where(cuts, room, length),
+            jnp.where(cuts, to_zero, length),
             jnp.where(cuts, i, first),
         )
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._core.chunks import chunked_vmap
-from etajax._core.control import when
-from etajax._core.platforms import on_cpu, on_one_cpu
+from etajax._core.capacities import level_for, on_rung
+from etajax._core.platforms import on_cpu
 from etajax._core.pytree import each_row, internal, stacked
 from etajax._engine.protocol import Solver, needs
 from etajax._engine.schedule import Schedule, widest_window
@@ -20,22 +19,21 @@ from etajax.solvers._eta_newton.coordinates import CoordinateDescent
 from etajax.solvers._eta_newton.damped_newton import DampedNewton
 from etajax.solvers._eta_newton.dual import leaves_none_free
 from etajax.solvers._eta_newton.pivoting import Pivoting
-from etajax.solvers._eta_newton.small_lasso import solve_small
+from etajax.solvers._eta_newton.small_lasso import SmallLasso
 from etajax.solvers._eta_newton.square_root import solve_roots, squared
-from etajax.solvers._eta_newton.subproblem import Linearisation, Method, Request, Secant, Subproblem
-from etajax.solvers._eta_newton.windows import Windows
-from etajax.solvers._eta_newton.working_sets import (
+from etajax.solvers._eta_newton.structure import (
     NARROW,
-    Stage,
-    cascade,
-    is_narrow,
+    is_small_lasso,
     keeps_gram,
+    outputs,
     pivots,
     polyhedral,
-    scores,
     shares_matrix,
     steers_in_float32,
 )
+from etajax.solvers._eta_newton.subproblem import Linearisation, Method, Request, Secant, Subproblem
+from etajax.solvers._eta_newton.windows import Windows
+from etajax.solvers._eta_newton.working_sets import Stage, is_narrow, scores, stages
 
 # The strengths in a window. Where every feature fits the working set, none is solved in vain.
 # Several outputs already make a product with X efficient, and so have a narrower one.
@@ -63,7 +61,7 @@ class EtaNewton(Solver):
     A `step` is that of a working-set method, as in Massias, Gramfort and Salmon (2018):
 
     1. Rank the features by their distance from their threshold.
-    2. Take the support and the best of the rest, in the smallest static capacity that has room.
+    2. Take the support and the best of the rest, in the smallest static capacity that holds them.
     3. Solve on those, by the proximal Newton method (Lee, Sun and Saunders, 2014).
 
     `Solution.steps` counts the Newton steps of the last part. On an accelerator, all strengths
@@ -91,7 +89,7 @@ class EtaNewton(Solver):
         # Near a perfect fit, the Lassos of a square root are so weak that only pivoting ends them.
         if model.smooth or len(model.fit.y) > len(model.origin):
             return model.smooth or model.gatherable
-        return pivots(model) and model.shrinkage.ridge is None and cascade(model, 1)[-1].dense
+        return pivots(model) and model.shrinkage.ridge is None and stages(model, 1)[-1].dense
 
     def _sequential(self, model: Model) -> bool:
         return not model.smooth
@@ -100,7 +98,7 @@ class EtaNewton(Solver):
         return leaves_none_free(model)
 
     def prepare(self, model: Model) -> Self:
-        if cascade(model, 1)[-1].holds_all(model, dense=True) and keeps_gram(model):
+        if stages(model, 1)[-1].holds_all(model, dense=True) and keeps_gram(model):
             return self.replace(_gram=model.take(None).gram(model.fit.weights))
         return self
 
@@ -118,11 +116,7 @@ class EtaNewton(Solver):
             request = request._replace(
                 scores=scores(model, -model.subgradient(Point(x, slope=request.slope)))
             )
-        work = _Work(model, self._gram, x, request, state.secant, None)
-        if _shares_products(model, len(request.strengths)):
-            points, steps, secant = _solve_narrow(work)
-        else:
-            points, steps, secant = _solve(work)
+        points, steps, secant = _solve(model, self._gram, state._replace(request=request))
         slope = None if model.smooth else points.slope[-1]
         return _State(points.x[-1], state.request._replace(slope=slope), secant, points, steps)
 
@@ -130,9 +124,8 @@ class EtaNewton(Solver):
         return Point(state.x, slope=state.request.slope)
 
     def _schedule(self, model: Model, strengths: int) -> Schedule:
-        whole = cascade(model, strengths)[-1].holds_all(model, dense=True)
-        outputs = model.origin.size // len(model.origin)
-        width = _WIDE_WINDOW if whole else max(_WINDOW // outputs, _LEAST_WINDOW)
+        whole = stages(model, strengths)[-1].holds_all(model, dense=True)
+        width = _WIDE_WINDOW if whole else max(_WINDOW // outputs(model), _LEAST_WINDOW)
         width = min(width, widest_window(model), strengths)
         # On an accelerator too, a batch of narrow designs pivots on the Gram matrix that it shares.
         if on_cpu() or (strengths == 1 and len(model.origin) <= NARROW and is_narrow(model)):
@@ -143,109 +136,80 @@ class EtaNewton(Solver):
         return condensed(model)
 
     def _largest_support(self, model: Model) -> int:
-        return cascade(model, 2)[-1].rows
-
-
-class _Work(NamedTuple):
-    model: Model
-    gram: Any
-    x: Array
-    request: Request
-    secant: Secant | None
-    start: Linearisation | None  # if all stages share it
-
-
-def _shares_products(model: Model, width: int) -> bool:
-    """Whether the lanes of a batch share their products with X, and only pivot one by one."""
-    return width == 1 and is_narrow(model) and on_one_cpu()
+        return stages(model, 2)[-1].rows
 
 
 def _nothing(model: Model, width: int) -> tuple[Point, Array]:
     """Zeros in the shape of a step's points and steps."""
-    prediction = None if _shares_products(model, width) else jnp.zeros_like(model.fit.y)
-    slope = None if model.smooth else jnp.zeros_like(model.fit.y)
-    return stacked(
-        (Point(jnp.zeros_like(model.origin), (), slope, prediction), jnp.int32(0)), width
+    prediction = jnp.zeros_like(model.fit.y)
+    point = Point(
+        jnp.zeros_like(model.origin), (), None if model.smooth else prediction, prediction
     )
+    return stacked((point, jnp.int32(0)), width)
 
 
-def _solve_narrow(work: _Work) -> tuple[Point, Array, Any]:
-    """By a scalar loop; and by pivoting, in the lanes of a batch that this leaves unsolved."""
-    model, gram, x, request = work[:4]
-    if gram is None:
-        gram = model.take(None).gram(model.fit.weights)
-    start = Linearisation.at(model, x, maybe_zero=True)
-    w, steps, solved = solve_small(Subproblem(model, Pivoting(0), gram, start), request)
-
-    def pivot(_: Any) -> tuple[Array, Array]:
-        rest = request._replace(budgets=request.budgets - steps, live=request.live & ~solved)
-        points, more, _ = chunked_vmap(_solve)(
-            _Work(model, gram, w, rest, None, Linearisation.at(model, w))
-        )
-        return points.x[0], steps + more[0]
-
-    w, steps = when(request.live & ~solved, pivot, (w, steps))
-    return Point(w[None]), steps[None], work.secant
+def _solve(model: Model, gram: Any, state: _State) -> tuple[Point, Array, Secant | None]:
+    """On the smallest stage that is large enough for the support, and a larger after a stall."""
+    request, width = state.request, len(state.request.strengths)
+    if len(ladder := stages(model, width)) == 1:
+        return _solve_on(ladder[0], model, gram, state)
+    support = (state.x != 0).reshape(len(state.x), -1).any(1)
+    level = level_for(support.sum(), [stage.largest_support for stage in ladder[:-1]])
+    level = jnp.where(request.live, jnp.minimum(level + request.stalls, len(ladder) - 1), -1)
+    blank = *_nothing(model, width), state.secant
+    return on_rung(level, ladder, lambda stage, _: _solve_on(stage, model, gram, state), blank)
 
 
-def _solve(work: _Work) -> tuple[Point, Array, Any]:
-    """On the smallest stage that has room for the support."""
-    stages = cascade(work.model, len(work.request.strengths))
-    support = (work.x != 0).reshape(len(work.x), -1).any(1)
-    level = sum(stage.crowded(support).astype(jnp.int32) for stage in stages[:-1])
-    level = jnp.minimum(level + work.request.stalls, len(stages) - 1)
-    if len(stages) == 1 and work.start is None:
-        return _solve_on(stages[0], work)
-    result = *_nothing(work.model, len(work.request.strengths)), work.secant
-    for i, stage in enumerate(stages):
-        here = work.request.live & (level == i)
-        result = when(here, lambda _, stage=stage: _solve_on(stage, work), result)
-    return result
-
-
-def _solve_on(stage: Stage, work: _Work) -> tuple[Point, Array, Secant | None]:
+def _solve_on(
+    stage: Stage, model: Model, gram: Any, state: _State
+) -> tuple[Point, Array, Secant | None]:
     """Solve at every strength of the window, on this stage's working set."""
-    model, gram, x, request, secant, start = work
-    model = model if model.smooth else squared(model)
+    (x, request, secant), smooth = state[:3], model.smooth
+    model = model if smooth else squared(model)
+    # Pivoting on a Gram matrix hardly touches the columns.
+    copy = stage.dense and (gram is None or not pivots(model))
     if stage.holds_all(model):
-        small, index, w = model.take(None) if stage.dense else model, None, x
+        small, index, w = model.take(None) if copy else model, None, x
     else:
-        # Pivoting on a Gram matrix hardly touches the columns.
-        copy = gram is None or not pivots(model)
         small, index = stage.select(model, _priorities(model, x, request.scores), copy)
         w, secant = x[index], secant and secant._replace(velocity=secant.velocity[index])
         if gram is not None:
             gram = gram[index][:, index]
         elif stage.dense and keeps_gram(small):
             gram = small.gram(small.fit.weights)
-    method: Method = DampedNewton(stage.dense and x.ndim == 1)
-    if stage.dense and pivots(model):
-        method = Pivoting(stage.terms(model))
-    elif stage.listed and polyhedral(model):
-        method = CoordinateDescent()
-    elif (
-        stage.dense and index is not None and gram is None and steers_in_float32(model, stage.rows)
-    ):
-        sizes = jnp.sqrt(small.diagonal.reshape(len(w), -1).max(1))
-        method = DampedNewton(x.ndim == 1, Rounded.of(small.columns, sizes))
-    if stage.dense and shares_matrix(model, stage.rows):
-        method = method._replace(shares_matrix=True)  # type: ignore[attr-defined]
-    subproblem = Subproblem(small, method, gram, start or Linearisation.at(small, w))
-    if work.model.smooth:
-        (xs, steps, secant), slopes = subproblem.solve(request, secant), None
+
+    alone = smooth and is_small_lasso(model, len(request.strengths))
+    method = _method(stage, model, small, gram)
+    if alone and isinstance(method, Pivoting):
+        method = SmallLasso(method)
+    subproblem = Subproblem(small, method, gram, Linearisation.at(small, w, maybe_zero=alone))
+    if smooth:
+        (ws, steps, secant), slopes = subproblem.solve(request, secant), None
     else:
-        xs, steps, slopes = solve_roots(subproblem, request)
-    predictions = None if start else each_row(small.fit.X, xs)
-    if index is not None:
+        ws, steps, slopes = solve_roots(subproblem, request)
 
-        def spread(w: Array) -> Array:
-            return jnp.zeros_like(x).at[index].set(w, unique_indices=True, mode="promise_in_bounds")
+    def spread(w: Array) -> Array:
+        if index is None:
+            return w
+        return jnp.zeros_like(x).at[index].set(w, unique_indices=True, mode="promise_in_bounds")
 
-        xs, secant = (
-            each_row(spread, xs),
-            secant and secant._replace(velocity=spread(secant.velocity)),
-        )
-    return Point(xs, (), slopes, predictions), steps, secant
+    points = Point(each_row(spread, ws), (), slopes, each_row(small.fit.X, ws))
+    return points, steps, secant and secant._replace(velocity=spread(secant.velocity))
+
+
+def _method(stage: Stage, model: Model, small: Model, gram: Any) -> Method:
+    """The minimiser of quadratics on a working set, whose model is `small`."""
+    if not stage.dense:
+        sparse = stage.listed and model.fit.X._stored is not None
+        return CoordinateDescent() if sparse and polyhedral(model) else DampedNewton(False)
+    if pivots(model):
+        return Pivoting(stage.terms(model))
+    rounded = None
+    if gram is None and not stage.holds_all(model) and steers_in_float32(model, stage.rows):
+        sizes = jnp.sqrt(small.diagonal.reshape(len(small.origin), -1).max(1))
+        rounded = Rounded.of(small.columns, sizes)
+    shared = shares_matrix(model, stage.rows)
+    return DampedNewton(model.origin.ndim == 1, rounded, shares_matrix=shared)
 
 
 def _priorities(model: Model, x: Array, scores: Array) -> Array:

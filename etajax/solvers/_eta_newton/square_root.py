@@ -134,8 +134,8 @@ def _kicked(model: Model, w: Array, slope: Array, unit: Array) -> Array:
         loss.X.adjoint(loss.weights * unit),
         Bounds.of(term, w),
     )
-    room = divide(jnp.where(drift > 0, bounds.upper, bounds.lower) - gradient, drift, jnp.inf)
+    to_bound = divide(jnp.where(drift > 0, bounds.upper, bounds.lower) - gradient, drift, jnp.inf)
     kick = jnp.minimum(
-        sqrt(along**2 + 1 - squares) - along, jnp.where(term.held(w), room, jnp.inf).min()
+        sqrt(along**2 + 1 - squares) - along, jnp.where(term.held(w), to_bound, jnp.inf).min()
     )
     return slope + jnp.maximum(kick, 0) * loss.weights * unit

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import LinearMap, divide, epsilon, in_one_pass, infinite_where, inner
+from etajax._core.arrays import divide, epsilon, in_one_pass, infinite_where, inner
 from etajax._core.control import scan, when, while_loop
 from etajax._core.pytree import row, stacked
 from etajax._model.normal_form import Model
@@ -52,7 +52,7 @@ class Quadratic(NamedTuple):
     w: Array
     gradient: Array
     weights: Array  # the diagonal of D
-    weigh: LinearMap  # the product with D
+    weigh: Any  # the product with D
     gram: Array | None  # H, if it is constant and at hand
     slack: Array  # how closely each optimality condition must hold
 
@@ -191,11 +191,6 @@ class Subproblem(NamedTuple):
         """Whether one factorisation serves all strengths, and leads to each solution exactly."""
         return _has_one_hessian(self.model) and self.method.exact
 
-    @property
-    def trusting(self) -> bool:
-        """Whether a method's own gradient will do until the next round computes an exact one."""
-        return self.model.fit._quadratic and self.start.w.dtype == "float64"
-
     def moved(self, s: _Step, w: Array, z: Array | None = None) -> _Step:
         """The step at w, with the loss evaluated there. z is the prediction, if it is known."""
         if self.gram is not None:
@@ -220,7 +215,7 @@ class Subproblem(NamedTuple):
     def minimise(self, term: Shrinkage, s: _Step, slack: Array, budget: Array) -> _Step:
         """Minimise quadratic models at one strength until the optimality conditions hold."""
         eps, zero = epsilon(s.w), jnp.int32(0)
-        if self.direct and self.trusting:
+        if self.direct:
             new = self.method.improve(self.quadratic(term, s, slack), s.memory, s.stale, budget)
             return s._replace(**new._asdict())
 
@@ -228,45 +223,45 @@ class Subproblem(NamedTuple):
             return (s.violation > 1) & (s.idle < 2) & (s.steps < budget) & (s.models < _MAX_MODELS)
 
         def step(s: _Step) -> _Step:
-            q = self.quadratic(term, s, slack)
+            q, quadratic = self.quadratic(term, s, slack), self.model.fit._quadratic
             # Where the quadratic is only a model of the loss, all its pivots make one Newton step.
-            own = self.model.fit._quadratic
-            allowed = budget - s.steps if own else jnp.int32(2**30)
+            allowed = budget - s.steps if quadratic else jnp.int32(2**30)
             v, gradient, memory, steps = self.method.improve(q, s.memory, s.stale, allowed)
-            gain = -inner(s.gradient, v - s.w) - term.change(s.w, v)
-            damping, length, z = s.damping, jnp.ones_like(s.damping), None
-            if not self.model.fit._quadratic:
-                direction = self.model.fit.X(v - s.w)
-                length = _backtrack(self.model, term, s, v, direction, gain)
-                if v.dtype == "float64":  # float32 cannot spare the digits that a sum loses
-                    z = s.z + jnp.where(length > 0, length * direction, 0)
-                v = jnp.where(length == 1, v, s.w + jnp.where(length > 0, length * (v - s.w), 0))
-                raised = (damping + eps**0.6) / jnp.maximum(length, eps)
-                damping = jnp.where(length == 1, damping / 10 + eps**2, raised)
-            new = s._replace(w=v, gradient=gradient) if self.trusting else self.moved(s, v, z)
-            left = violation(term, term.residual(v, new.gradient), slack)
-            idle = ~(left < 0.9 * s.violation)
-            if not self.direct:
-                idle &= ~(gain > eps * (self.start.value + term._penalty(v)))
+            decrease = -inner(s.gradient, v - s.w) - term.change(s.w, v)
+            if quadratic:
+                # The method's own gradient will do until the next round computes an exact one.
+                new, damped = s._replace(w=v, gradient=gradient), jnp.asarray(False)
+            else:
+                new, damped = self.searched(term, s, v, decrease)
+            left = violation(term, term.residual(new.w, new.gradient), slack)
+            rounding = eps * (self.start.value + term._penalty(new.w))
+            idle = ~(left < 0.9 * s.violation) & ~(decrease > rounding)
             return new._replace(
                 memory=memory,
-                damping=damping,
-                stale=~(left < s.violation / _CONTRACTION) | (length < 1),
+                stale=~(left < s.violation / _CONTRACTION) | damped,
                 violation=left,
                 idle=s.idle + idle.astype(jnp.int32),
                 models=s.models + 1,
-                steps=s.steps + (steps if self.direct else jnp.maximum(steps, 1) if own else 1),
+                steps=s.steps + (jnp.maximum(steps, 1) if quadratic else 1),
             )
 
-        # A direct method tests its start itself.
-        left = (
-            s.damping + jnp.inf
-            if self.direct
-            else violation(term, term.residual(s.w, s.gradient), slack)
-        )
         # The loss's curvature serves until a step disappoints. A ridge's changes with the strength.
+        left = violation(term, term.residual(s.w, s.gradient), slack)
         s = s._replace(stale=s.stale | (term.ridge is not None), violation=left)
         return while_loop(unfinished, step, s._replace(idle=zero, models=zero, steps=zero))
+
+    def searched(self, term: Shrinkage, s: _Step, v: Array, decrease: Array) -> tuple[_Step, Array]:
+        """The step after a line search towards v, and whether that has fallen short of v.
+
+        A short step raises the damping, as in Levenberg and Marquardt's method.
+        """
+        direction, eps = self.model.fit.X(v - s.w), epsilon(v)
+        length = _backtrack(self.model, term, s, v, direction, decrease)
+        z = s.z + jnp.where(length > 0, length * direction, 0)
+        w = jnp.where(length == 1, v, s.w + jnp.where(length > 0, length * (v - s.w), 0))
+        raised = (s.damping + eps**0.6) / jnp.maximum(length, eps)
+        damping = jnp.where(length == 1, s.damping / 10 + eps**2, raised)
+        return self.moved(s, w, z)._replace(damping=damping), length < 1
 
 
 def _has_one_hessian(model: Model) -> bool:
@@ -274,9 +269,9 @@ def _has_one_hessian(model: Model) -> bool:
 
 
 def _backtrack(
-    model: Model, term: Shrinkage, s: _Step, v: Array, direction: Array, gain: Array
+    model: Model, term: Shrinkage, s: _Step, v: Array, direction: Array, decrease: Array
 ) -> Array:
-    """The first of 1, ½, ¼, ... at which the objective falls by a share of the model's gain.
+    """The first of 1, ½, ¼, ... at which the objective falls by a share of the model's decrease.
 
     A convex loss rises by at most its mean slope at the middle and the end of the step. Slopes
     cost less than values, which mostly hold a logarithm.
@@ -288,7 +283,7 @@ def _backtrack(
         move = length * direction
         change = inner(gradient(s.z + move / 2) + gradient(s.z + move), move) / 2
         change += term.change(s.w, s.w + length * (v - s.w))
-        enough = change <= rounding - 1e-2 * length * jnp.maximum(gain, 0)
+        enough = change <= rounding - 1e-2 * length * jnp.maximum(decrease, 0)
         return ~enough & (length > 0.5**_MAX_HALVINGS)
 
     length = while_loop(too_long, lambda length: length / 2, jnp.ones((), v.dtype))

@@ -12,8 +12,9 @@ from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
 from etajax.operators._design import WithIntercept
 from etajax.solvers._eta_newton.dual import leaves_none_free, refined_slope
+from etajax.solvers._eta_newton.structure import CACHED_ENTRIES
 from etajax.solvers._eta_newton.subproblem import Request, Secant
-from etajax.solvers._eta_newton.working_sets import CACHED_ENTRIES, cascade, is_narrow, scores
+from etajax.solvers._eta_newton.working_sets import is_narrow, scores, stages
 
 _MAX_REFINEMENTS = 1000  # steps of CG on the dual
 _SHARING_LANES = 200  # enough for products with X to run at the speed of matrix products
@@ -30,13 +31,13 @@ class Windows(Schedule):
     """A round is one of the solver's steps, after which one product with X certifies the window."""
 
     def footprint(self, model: Model, strengths: int) -> Footprint:
-        stages = cascade(model, self.width)
-        rows = max((stage.rows for stage in stages if stage.dense), default=0)
+        ladder = stages(model, self.width)
+        rows = max((stage.rows for stage in ladder if stage.dense), default=0)
         # The lanes of a narrow design share its columns, and hold only their tableaus.
         own = 1.5 * rows**2 if is_narrow(model) else 3 * rows * (len(model.fit.y) + rows)
         design = model.fit.X.X if isinstance(model.fit.X, WithIntercept) else model.fit.X
-        cached = 1 if strengths > 1 or stages[-1].listed else None
-        if stages[-1].listed:  # a list and its support each have room for all values and places
+        cached = 1 if strengths > 1 or ladder[-1].listed else None
+        if ladder[-1].listed:  # a list and its support are each as long as all values and places
             own += 4 * (design._stored or 0)
         if strengths == 1 and design._matrix is not None and design._matrix.size <= CACHED_ENTRIES:
             cached = _SHARING_LANES if is_narrow(model) else 1

@@ -1,13 +1,13 @@
 """`FISTA` on working sets, for a penalty that zeroes most entries but couples them, as SLOPE."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon
-from etajax._core.control import when, while_loop
+from etajax._core.capacities import FILL, MAX_COLUMNS, PROXIMAL, level_for, on_rung
+from etajax._core.control import while_loop
 from etajax._core.pytree import select, stacked
 from etajax._core.term import Can
 from etajax._engine.blocks import InBlocks
@@ -15,9 +15,7 @@ from etajax._engine.schedule import Findings, Round
 from etajax._model.certificate import Certificate
 from etajax._model.normal_form import Model, Point
 
-_SMALLEST, _STAGE_RATIO, _MAX_STAGES = 64, 4, 2
-_FILL = 0.75  # of a working set, beyond which the support needs the next
-_CACHED, _MAX_COLUMNS = 2**19, 2**25  # entries
+_SUPPORT_PER_ROW = 3  # clusters let a support exceed n, though seldom so far
 _MAX_ROUND = 1000  # steps
 _ACCURACY = 0.3  # of the tolerance, for the steps' own residual
 _FORCING = 1e-2  # of the last error, which is as far as a working set is worth solving
@@ -30,11 +28,9 @@ def capacities(model: Model) -> list[int]:
     n, p = len(model.fit.y), len(model.origin)
     if p <= n:
         return []  # collinear columns may then need the solver that `FISTA` hands over to
-    room = min(_MAX_COLUMNS, model.fit.X._stored or n * p) // n
-    count = _MAX_STAGES if n * p > _CACHED else 1  # each compiles anew
-    usual, powers = max(3 * n, _SMALLEST), range(-_MAX_STAGES, _MAX_STAGES)
-    sizes = (int(usual * _STAGE_RATIO**i) for i in powers)
-    return [size for size in sizes if _SMALLEST <= size <= room // 2][:count]
+    affordable = min(MAX_COLUMNS, model.fit.X._stored or n * p) // (2 * n)
+    largest = min(max(_SUPPORT_PER_ROW * n, PROXIMAL.smallest), affordable)
+    return PROXIMAL.up_to(largest) if largest >= PROXIMAL.smallest else []
 
 
 class _State(NamedTuple):
@@ -70,23 +66,20 @@ class OnWorkingSets(InBlocks):
         aim *= 0.1 ** round_.stalls.astype(x.dtype)
         budget = jnp.where(round_.live, jnp.minimum(round_.budgets[0], _MAX_ROUND), 0)
         sizes, units = capacities(model), jnp.asarray(self.units)
-        level = sum((jnp.sum(x != 0) > int(_FILL * size)).astype(jnp.int32) for size in sizes)
+        level = level_for(jnp.sum(x != 0), [FILL * size for size in sizes])
         level = jnp.minimum(level + round_.stalls // 2, len(sizes))
         pulls = jnp.abs(state.correlation[:features])
         ranking = jnp.where(x[:features] != 0, 2, divide(pulls, pulls.max())).astype(jnp.float32)
 
-        def on(size: int, _: Any) -> tuple[Array, Array]:
+        def on(size: int | None, _: Any) -> tuple[Array, Array]:
+            if size is None:
+                return self._solved(model, x, units, aim, budget)
             index = lax.top_k(ranking, size)[1]
             index = jnp.concatenate([index, jnp.arange(features, len(x), dtype=index.dtype)])
             w, steps = self._solved(model.take(index), x[index], units[index], aim, budget)
             return jnp.zeros_like(x).at[index].set(w, unique_indices=True), steps
 
-        result = x, jnp.int32(0)
-        for i, size in enumerate(sizes):
-            result = when(level == i, functools.partial(on, size), result)
-        new, steps = when(
-            level == len(sizes), lambda _: self._solved(model, x, units, aim, budget), result
-        )
+        new, steps = on_rung(level, [*sizes, None], on, (x, jnp.int32(0)))
         return state._replace(secant=secant), stacked(Point(new)), steps[None]
 
     def _solved(self, model: Model, x: Array, units: Array, aim: Array, budget: Array) -> Any:
