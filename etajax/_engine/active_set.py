@@ -23,7 +23,6 @@ class ActiveSet(Node):
             exactly zero or at a bound.
         sides: For each piece, and last for the loss, a mask for each of its barriers: see
             `Barrier.sides`. Where there is None, a prox step from the point tells the sides.
-        subgradient: The solver's dual for `model.term`, which has more digits than x implies.
         on_face: Whether x itself shows the face of a term that couples its entries.
         sure: False if the search for the set has failed.
         largest: The most rows that the support can have, if shapes alone tell.
@@ -31,7 +30,6 @@ class ActiveSet(Node):
 
     point: Point
     sides: Any = None
-    subgradient: Array | None = None
     on_face: Any = False
     sure: Any = True
     largest: int | None = static(default=None)

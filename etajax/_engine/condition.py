@@ -7,13 +7,11 @@ from jax.flatten_util import ravel_pytree
 
 from etajax._core.arrays import LinearMap, divide, inner
 from etajax._core.control import varying
-from etajax._core.term import Can, Piece
+from etajax._core.term import Piece
 from etajax._engine.active_set import ActiveSet, dual_prox
 from etajax._engine.steps import Face, Steps, faces
 from etajax._linalg.banded import MAX_BANDWIDTH, banded_solver, row_bands
 from etajax._model.normal_form import Model, Point
-
-_DRIFT = 0.02  # of the largest entry
 
 
 class Condition:
@@ -32,26 +30,11 @@ class Condition:
         self.v = v / self.unit
         self.signs = jnp.where(jnp.arange(v.size) < x.size, 1, -1).astype(v.dtype)
         field, A = jax.linearize(lambda v: self.field(model, v), varying(self.v))
-        self.image, J = jax.linearize(lambda w: self.prox(model, w), self.v - field)
+        _, J = jax.linearize(lambda w: self.prox(model, w), self.v - field)
         self.A, self.J = lambda q: A(varying(q)), lambda q: J(varying(q))
 
-    def drifts(self) -> Array:
-        """Whether the point is no fixed point on the face that it shows, so that J is not known.
-
-        x may show the wrong face, or the dual of some groups may not point where they do.
-        """
-        duals, images = (self.unravel(a * self.unit)[1] for a in (self.v, self.image))
-        drifts = jnp.asarray(False)
-        if self.steps.anchors[0] is not None:
-            x, image = (self.unravel(a)[0] for a in (self.v, self.image))
-            drifts = jnp.abs(image - x).max() > _DRIFT * jnp.abs(x).max()
-        for piece, u, image in zip(self.model.pieces, duals, images, strict=True):
-            if piece.term.supports(Can.DUAL_NORM) and not piece.term._entrywise:
-                drifts |= jnp.abs(image - u).max() > _DRIFT * jnp.abs(u).max()
-        return drifts & self.steps.unlike
-
     def _faces(self, model: Model) -> list[Face]:
-        return faces(model, self.point.x, self.steps.anchors, self.steps.opened)
+        return faces(model, self.point.x, self.steps.anchors)
 
     def field(self, model: Model, v: Array) -> Array:
         """S."""

@@ -21,18 +21,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from etajax._core.arrays import LinearMap, epsilon, inner
+from etajax._core.arrays import LinearMap, inner
 from etajax._core.chunks import in_any_sharing_lane
 from etajax._core.control import as_varying_as
 from etajax._core.pytree import each_row, flatten
-from etajax._core.term import Can, Piece
 from etajax._engine.active_set import ActiveSet
 from etajax._engine.condition import Condition
 from etajax._engine.options import Outcome
 from etajax._engine.steps import Steps
-from etajax._engine.system import CAPACITIES, in_chunks, solve_system
+from etajax._engine.system import in_chunks, solve_system
 from etajax._model.normal_form import Model, Point
-from etajax._prox.shrinkage import Shrinkage
 
 
 def differentiable(
@@ -169,19 +167,7 @@ def lagrangian(model: Model, point: Point) -> Callable[[Model], Array]:
 
 
 def _move(model: Model, active: ActiveSet, jvp: Any) -> tuple[Point, Any]:
-    """The change in the point, and whether its face is in doubt."""
-    point = active.point
-    if active.subgradient is not None and _shares_one_step(model, point):
-        u = -model.subgradient(point) - model.pull(point.duals)
-        u = active.subgradient + (u - lax.stop_gradient(u))
-        sides = active.sides and (*active.sides[:-1], None, active.sides[-1])
-        active = active.replace(point=point.replace(duals=(*point.duals, u)), sides=sides)
-        move, doubt = _move(_term_last(model), active, lambda f: jvp(lambda m: f(_term_last(m))))
-        if model.linear:
-            # On columns further apart than the dtype has digits, u is too rough to show the face.
-            least = jnp.min(jnp.where(model.diagonal > 0, model.diagonal, jnp.inf))
-            doubt |= least < epsilon(u) ** 2 * model.diagonal.max()
-        return move.replace(duals=move.duals[:-1]), doubt
+    """The change in the point, and whether it is unknown."""
     steps = Steps.of(model, active)
     at, fixed = Condition(model, active, steps), lax.stop_gradient((model, active))
     r = jvp(lambda new: at.prox(new, at.v - at.field(new, at.v)))
@@ -193,22 +179,4 @@ def _move(model: Model, active: ActiveSet, jvp: Any) -> tuple[Point, Any]:
 
     s = r - at.J(r)
     q = lax.custom_linear_solve(at.matvec, at.signs * at.J(r + s - at.A(s)), solve, symmetric=True)
-    return Point(*at.unravel((s + at.J(q)) * at.unit)), jnp.logical_not(active.sure) | at.drifts()
-
-
-def _shares_one_step(model: Model, point: Point) -> bool:
-    """Whether the term on x takes one step for all columns, and is better off as a piece.
-
-    That doubles the unknowns, and pays only while their system is dense.
-    """
-    term, size = model.term, sum(a.size for a in jax.tree.leaves(point)) + point.x.size
-    own_steps = term._entrywise or term.supports(Can.LOCAL) or model.shrinks
-    design = model.loss is not None and not (model.linear and model.fit.X._tight)
-    plain = term.convex and term.supports(Can.PROX)
-    return design and plain and not own_steps and size <= CAPACITIES[-1]
-
-
-def _term_last(model: Model) -> Model:
-    """The model with the term on x as its last piece, so that each column has its own step."""
-    pieces, norms = (*model.pieces, Piece(model.term)), (*model.norms, jnp.ones_like(model.size))
-    return model.replace(term=Shrinkage(), pieces=pieces, norms=norms)
+    return Point(*at.unravel((s + at.J(q)) * at.unit)), ~active.sure | steps.unresolved

@@ -62,7 +62,7 @@ def polish(
     points, outcome = solve(task._replace(options=task.options.replace(aim=aim)))
     _, sides, sure = outcome.findings
     converged = _converged(outcome)
-    active = ActiveSet(points, sides, outcome.correlation, jnp.zeros_like(sure), sure | ~converged)
+    active = ActiveSet(points, sides, jnp.zeros_like(sure), sure | ~converged)
     if not solver._ends_on_face and _has_known_faces(model):
 
         def check(t: Array, x: Array, wanted: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,6 @@
 """Symmetric systems that may be singular or indefinite, by products. A failure returns NaN."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,12 +39,9 @@ class _Minres(NamedTuple):
 
 
 def solve_matrix_free(
-    matvec: LinearMap, rhs: Array, precondition: LinearMap = lambda r: r, blind: Any = False
+    matvec: LinearMap, rhs: Array, precondition: LinearMap = lambda r: r
 ) -> Array:
-    """A solution, or a least-squares solution, by MINRES.
-
-    If the matrix is `blind`, its small eigenvalues matter, and only a close solution will do.
-    """
+    """A solution, or a least-squares solution, by MINRES."""
     eps, limit = epsilon(rhs), min(_MAX_STEPS, 20 * rhs.size)
 
     def size_of(r: Array) -> Array:
@@ -65,12 +62,12 @@ def solve_matrix_free(
     first = _Pass(jnp.zeros_like(rhs), rhs, zero, jnp.int32(limit), jnp.int32(0))
     x, residual, size, *_ = while_loop(lambda s: s.most > 0, refine, first)
     left = size_of(residual)
-    solved = left <= jnp.where(blind, size_of(rhs) / 10, 10 * size_of(rhs)) * eps**0.5
+    solved = left <= 10 * eps**0.5 * size_of(rhs)
     least_squares = size_of(matvec(precondition(residual))) <= 10 * _LEAST_SQUARES_TOL * size * left
     # Eigenvalues that run on down to that tolerance leave no null space to tell apart.
     stretch = size * jnp.abs(inner(x, rhs - residual))
     least_squares &= 100 * _LEAST_SQUARES_TOL * stretch <= size_of(rhs) ** 2
-    return jnp.where(solved | least_squares & jnp.logical_not(blind), x, jnp.nan)
+    return jnp.where(solved | least_squares, x, jnp.nan)
 
 
 def _minres(matvec: LinearMap, rhs: Array, precondition: LinearMap, limit: Array) -> _Minres:

@@ -1,8 +1,5 @@
 """Dense symmetric systems that may be singular or indefinite. A solve that fails returns NaN."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -16,7 +13,6 @@ from etajax._linalg.cholesky import cholesky, cholesky_solve
 # below _NULL is rounding error, and one above _RESOLVED is known to two digits.
 _NULL, _RESOLVED = 8, 100
 _REFINEMENTS = 3  # the last only shows that the one before has gained all there is
-_FURTHER_REFINEMENTS = 8  # for eigenvalues not far above the shift
 _UNROLLED = 6  # swaps of rows in one kernel
 
 
@@ -24,15 +20,12 @@ def solve_dense(
     matvec: LinearMap,
     rhs: Array,
     signs: Array | None = None,
-    fragile: Any = False,
-    blind: Any = False,
     wanted: LinearMap = lambda q: q,
 ) -> Array:
     """The least-norm least-squares solution, by Cholesky or LU if the matrix allows it.
 
-    `signs` are +1 and −1 on the primal and dual rows of a saddle-point system, if it is one. A
-    `fragile` matrix may only seem singular, so a solution must leave no residual. If it is
-    `blind`, not even that tells. Only what the symmetric map `wanted` keeps need be right.
+    `signs` are +1 and −1 on the primal and dual rows of a saddle-point system, if it is one. Only
+    what the symmetric map `wanted` keeps need be right.
     """
     matrix = materialise(matvec, rhs)
     eps, empty, units = epsilon(rhs), jnp.all(matrix == 0, 0), jnp.ones_like(rhs)
@@ -40,14 +33,12 @@ def solve_dense(
     rhs = jnp.where(empty, 0, rhs)
     if signs is None:
         factor = cholesky(matrix)
-        least = jnp.maximum(eps**0.5 * jnp.diag(matrix), jnp.where(blind, _RESOLVED * eps, 0 * rhs))
-        solved = jnp.all(jnp.diag(factor) ** 2 > least)
+        solved = jnp.all(jnp.diag(factor) ** 2 > eps**0.5 * jnp.diag(matrix))
         solution = cholesky_solve(factor, rhs)
     else:
         units = 1 / jnp.maximum(jnp.where(signs < 0, jnp.max(jnp.abs(matrix), 1), 1), 1)
         matrix, rhs = units[:, None] * matrix * units[None], units * rhs
-        refined = _by_elimination(matrix, rhs, signs, lambda q: wanted(units * q) / units)
-        solution, solved = refined(jnp.zeros_like(rhs), _REFINEMENTS)
+        solution, solved = _by_elimination(matrix, rhs, signs, lambda q: wanted(units * q) / units)
 
     def by_eigenvalues(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(finite(matrix))
@@ -55,24 +46,15 @@ def solve_dense(
         weights = rhs @ vectors
         solution = vectors @ jnp.where(size > _NULL, weights / values, 0)
         doubtful = (size > _NULL) & (size < _RESOLVED) & (jnp.abs(weights) > eps**0.5 * norm(rhs))
-        terms, noise = jnp.abs(matrix) @ jnp.abs(solution), _RESOLVED * eps * norm(solution)
-        doubtful |= blind | fragile & (
-            jnp.abs(wanted((matrix @ solution - rhs) / units) * units)
-            > 10 * eps**0.5 * terms + noise
-        )
         return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
 
-    def by_patience(solution: Array) -> Array:
-        solution, solved = refined(solution, _FURTHER_REFINEMENTS)
-        return when(~solved, by_eigenvalues, solution)
-
-    return units * when(~solved, by_eigenvalues if signs is None else by_patience, solution)
+    return units * when(~solved, by_eigenvalues, solution)
 
 
 def _by_elimination(
     matrix: Array, rhs: Array, signs: Array, wanted: LinearMap
-) -> Callable[[Array, int], tuple[Array, Array]]:
-    """A function that refines a saddle-point system's solution, and says if it can be trusted.
+) -> tuple[Array, Array]:
+    """The solution of a saddle-point system, and whether it can be trusted.
 
     Equations on x get a large weight, so that they are eliminated first. Otherwise the factors
     would hold their products, in which nearly parallel ones cannot be told apart.
@@ -86,15 +68,12 @@ def _by_elimination(
         change = inverse(weights * (rhs - matrix @ carry[0]))
         return carry[0] + change, change
 
-    def refined(start: Array, count: int) -> tuple[Array, Array]:
-        solution, change = fori_loop(count, refine, (start, start))
-        primal, error = (norm(jnp.where(signs > 0, a, 0)) for a in (solution, change))
-        solved = norm(wanted(change)) <= 10 * eps**0.5 * norm(wanted(solution))
-        # Equal rows leave a pivot of next to nothing, which blows their rounding errors up.
-        solved &= jnp.isfinite(norm(solution)) & (eps * norm(solution) <= primal + norm(rhs))
-        return solution, solved & (error <= 10 * eps**0.5 * (primal + norm(rhs)))
-
-    return refined
+    solution, change = fori_loop(_REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
+    primal, error = (norm(jnp.where(signs > 0, a, 0)) for a in (solution, change))
+    solved = norm(wanted(change)) <= 10 * eps**0.5 * norm(wanted(solution))
+    # Equal rows leave a pivot of next to nothing, which blows their rounding errors up.
+    solved &= jnp.isfinite(norm(solution)) & (eps * norm(solution) <= primal + norm(rhs))
+    return solution, solved & (error <= 10 * eps**0.5 * (primal + norm(rhs)))
 
 
 def _lu_solver(matrix: Array) -> LinearMap:

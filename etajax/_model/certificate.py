@@ -11,8 +11,9 @@ from etajax._model.dual import dual_point, has_gap
 from etajax._model.gap import duality_gap
 from etajax._model.normal_form import Model, Point
 from etajax._model.plan import Occasion, Plan
-from etajax._model.residuals import entry_sizes, optimality_error
+from etajax._model.residuals import optimality_error
 from etajax._model.stationarity import Reference, stationarity
+from etajax._model.units import entry_sizes
 
 # The gap is a difference of sums of about the objective's size, each off by this many epsilons.
 _SUMMING = 2

@@ -13,7 +13,7 @@ from etajax._core.term import Can
 from etajax._model.dual import Dual, rounding_error
 from etajax._model.gap import scaled_gap
 from etajax._model.normal_form import Model, Point
-from etajax._model.units import column_units, geometric_mean
+from etajax._model.units import entry_sizes, geometric_mean
 
 _NEGLIGIBLE = 1e-6  # of what x would cost at a typical slope
 _STRETCHES = 4  # as long as the last, that x is taken to have still to go
@@ -34,7 +34,8 @@ def optimality_error(
     borne = dual._replace(c=term._softened(dual.c - residual, noise))
     difference, multiple = scaled_gap(model, x, z, borne, not model.quadratic)
     if point._earlier is not None:
-        # The residual hides its product with the way still to go. Beyond that, it counts squared.
+        # The bound lacks ⟨residual, x − x*⟩. In place of x − x* stands a multiple of x − (x at the
+        # last checkpoint). Beyond that, the residual counts squared.
         difference += _STRETCHES * inner(jnp.abs(residual), jnp.abs(x - point._earlier))
         parts = norm(model.pull(dual.duals)) + norm(dual.c + model.pull(dual.duals))
         excess = norm(soft_threshold(residual, noise))
@@ -55,17 +56,6 @@ def optimality_error(
     return jnp.maximum(
         ratio(difference, scale), norm(ratio(jnp.abs(residual), sizes)) / x.size**0.5
     )
-
-
-def entry_sizes(model: Model, x: Array) -> Array:
-    """|x|, and for an entry at zero the typical size of the others, in the units of its column."""
-    if model.linear:
-        units = column_units(model)
-        return jnp.abs(x) + units * norm(x / units) / x.size**0.5
-    # A program's entries have any units, and some may run far off at no cost.
-    mean = norm(x) / x.size**0.5
-    typical = geometric_mean(jnp.where(jnp.abs(x) > epsilon(x) ** 0.5 * mean, jnp.abs(x), 0))
-    return jnp.abs(x) + (jnp.minimum(mean, typical) if model.quadratic else mean)
 
 
 def _rounding_level(model: Model, reach: Array, dual: Dual, slope: Array) -> Array:

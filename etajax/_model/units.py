@@ -1,7 +1,8 @@
-"""Units for the entries of x, in which the loss bends alike along each.
+"""The scaling of a problem: how much its loss bends along each entry of x, and units from that.
 
-They make the test of stationarity, and the first-order solvers, blind to the scale of a column.
-Units are positive, with a geometric mean of 1.
+First-order solvers, the interior-point method, the residuals and the derivative all take their
+sizes from here, and so are blind to the scale of a column. Units are positive, with a geometric
+mean of 1.
 """
 
 import math
@@ -20,7 +21,7 @@ _MAX_SWEEPS = 12  # each halves the logarithm of the imbalance
 _BALANCED = 2.0  # the ratio to the typical row at which the sweeps end
 # A solver copes with units that differ by this factor, and is left alone.
 _TOLERABLE = 16.0
-_RANGE = 2.0**30  # whose square still leaves float32 room
+_RANGE = 2.0**30  # whose square is well within the range of float32
 
 
 def column_units(model: Model) -> Array:
@@ -63,15 +64,35 @@ def measured_units(model: Model, x: Array, units: Array) -> Array:
 
 
 def curvatures(model: Model, x: Array) -> Array:
-    """About the diagonal of the Hessian of a smooth loss at x."""
+    """About the diagonal of the loss's Hessian at x or, if it has kinks, of a quadratic like it."""
     if model.linear:
-        bend = model.fit._hessian(model.fit.X(x))[0].mean() / model.fit.weights.mean()
-        return bend * model.diagonal
+        loss = model.fit
+        bend = loss._hessian(loss.X(x))[0].mean() if model.smooth else kink_curvature(model, x)
+        return bend / loss.weights.mean() * model.diagonal
     if model.loss is not None and model.quadratic:
         units = normalised(lax.rsqrt(model.loss._hessian_diagonal(x)))
     else:
         units = measured_units(model, x, jnp.ones_like(x))
     return model.rescaled(units).curvature(x / units, units * model.gradient(x)) / units**2
+
+
+def kink_curvature(model: Model, x: Array) -> Array:
+    """For a loss with kinks, its mean slope over the mean residual: the 1/η of IRLS."""
+    loss, z = model.fit, model.fit.X(x)
+    slope = loss.weights.mean() * jnp.mean(jnp.abs(loss._slope(z)))
+    residual = jnp.mean(jnp.abs(z - loss.y)) + epsilon(z) ** 0.5 * jnp.mean(jnp.abs(z))
+    return jnp.where(slope * residual > 0, divide(slope, residual), 1)
+
+
+def entry_sizes(model: Model, x: Array) -> Array:
+    """|x|, and for an entry at zero the typical size of the others, in the units of its column."""
+    if model.linear:
+        units = column_units(model)
+        return jnp.abs(x) + units * norm(x / units) / x.size**0.5
+    # A program's entries have any units, and some may run far off at no cost.
+    mean = norm(x) / x.size**0.5
+    typical = geometric_mean(jnp.where(jnp.abs(x) > epsilon(x) ** 0.5 * mean, jnp.abs(x), 0))
+    return jnp.abs(x) + (jnp.minimum(mean, typical) if model.quadratic else mean)
 
 
 def levelled(model: Model, units: Array) -> Array:
