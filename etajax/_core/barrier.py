@@ -1,7 +1,7 @@
 """What a term gives the interior-point method: its η, and a barrier for its dual.
 
-A barrier stands for a term of some r = Kx. Beside the dual u it keeps pairs of positive numbers, a
-slack s and a room a, whose products fall to 0 together. Newton's equations for them reduce to
+A barrier stands for a term of some r = Kx. Beside the dual u it keeps complementary pairs of
+positive numbers, a slack s and its multiplier a. Newton's equations for them reduce to
 
     Δu = pull + Δr / η,
 
@@ -23,7 +23,7 @@ class Duals(NamedTuple):
 
     u: Array
     slacks: tuple[Array, ...]
-    rooms: tuple[Array, ...]
+    multipliers: tuple[Array, ...]
     free: Any = None  # any others
 
 
@@ -65,12 +65,12 @@ class Barrier(Node):
         slacks = self.start(r, jnp.ones((), r.dtype), jnp.ones_like(r)).slacks
         return jnp.asarray(sum(jnp.sum(s > 0, dtype=r.dtype) for s in slacks))
 
-    def widest(self) -> Any:
+    def dual_range(self) -> Any:
         """The range of each entry of u."""
         return jnp.inf
 
-    def price(self, at: Duals) -> Any:
-        """About the most that a unit of each entry of r costs."""
+    def dual_size(self, at: Duals) -> Any:
+        """About the largest that each entry of u will be."""
         return jnp.abs(at.u)
 
     def distances(self, r: Array) -> tuple[Any, Any]:
@@ -81,15 +81,15 @@ class Barrier(Node):
         """The entries that must equal a given value, and so have no pair."""
         return False
 
-    def settled(self, at: Duals) -> Duals:
+    def consistent(self, at: Duals) -> Duals:
         """The variables after a step, with any drift between them put right."""
         return at
 
-    def shortfall(self, at: Duals) -> Any:
-        """What the gap exceeds Σ s·a by, because a room is larger than the variables leave."""
+    def nonlinear_gap(self, at: Duals) -> Any:
+        """What the gap exceeds Σ s·a by, while a nonlinear equation for a multiplier is unmet."""
         return 0.0
 
-    def overshoot(self, step: Duals) -> Any:
+    def inverse_step_limit(self, step: Duals) -> Any:
         """The reciprocal of the longest step for which the linearisation is of any use."""
         return 0.0
 

@@ -49,22 +49,22 @@ class Kink(Barrier):
         free = 0 if self.softness is None else divide(r, self.softness)
         u = jnp.where(up, high - above, jnp.where(down, low + below, free))
         slacks = jnp.where(up, mu / above, 0), jnp.where(down, mu / below, 0)
-        rooms = jnp.where(up, above, 1), jnp.where(down, below, 1)
-        return Duals(jnp.where(live, u, self.low), slacks, rooms)
+        multipliers = jnp.where(up, above, 1), jnp.where(down, below, 1)
+        return Duals(jnp.where(live, u, self.low), slacks, multipliers)
 
     def pairs(self, r: Array) -> Array:
         _, up, down = self._sides(r)
         return jnp.sum(up.astype(r.dtype) + down.astype(r.dtype))
 
     def weight(self, at: Duals, floor: Array) -> Weight:
-        eta = at.slacks[0] / at.rooms[0] + at.slacks[1] / at.rooms[1]
+        eta = at.slacks[0] / at.multipliers[0] + at.slacks[1] / at.multipliers[1]
         eta += floor if self.softness is None else self.softness
         return Weight(jnp.where(self.low < self.high, 1 / eta, 0))
 
     def linearise(
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
     ) -> Linearised:
-        (over, under), (above, below), (_, up, down) = at.slacks, at.rooms, self._sides(r)
+        (over, under), (above, below), (_, up, down) = at.slacks, at.multipliers, self._sides(r)
         rise, fall = wanted[0] / above, wanted[1] / below
         residual = r - self.offset - over + under
         residual -= 0 if self.softness is None else self.softness * at.u
@@ -75,9 +75,9 @@ class Kink(Barrier):
 
         return Linearised(self.weight(at, floor).times(residual - rise + fall), finish)
 
-    def settled(self, at: Duals) -> Duals:
-        # Near a slope the room has the digits, and elsewhere u has.
-        (_, up, down), (above, below) = self._sides(at.u), at.rooms
+    def consistent(self, at: Duals) -> Duals:
+        # Near a slope the multiplier has the digits, and elsewhere u has.
+        (_, up, down), (above, below) = self._sides(at.u), at.multipliers
         top = up & (above < jnp.abs(self.high) / 2) & (~down | (above < below))
         bottom = down & (below < jnp.abs(self.low) / 2) & ~top
         u = jnp.where(top, self.high - above, jnp.where(bottom, self.low + below, at.u))
@@ -85,10 +85,10 @@ class Kink(Barrier):
         below = jnp.where(down & ~bottom & (u > self.low), u - self.low, below)
         return Duals(u, at.slacks, (above, below))
 
-    def widest(self) -> Any:
+    def dual_range(self) -> Any:
         return jnp.where(self.low < self.high, self.high - self.low, jnp.inf)
 
-    def price(self, at: Duals) -> Any:
+    def dual_size(self, at: Duals) -> Any:
         return jnp.maximum(jnp.abs(at.u), finite(jnp.minimum(self.high, -self.low) + 0 * at.u))
 
     def _walled(self, r: Array) -> Array:
@@ -147,23 +147,31 @@ class Wall(Kink):
         return jnp.sum(self._paired(r), dtype=r.dtype)
 
     def weight(self, at: Duals, floor: Array) -> Weight:
-        return Weight(jnp.where(self.low < self.high, 1 / (at.slacks[0] / at.rooms[0] + floor), 0))
+        return Weight(
+            jnp.where(self.low < self.high, 1 / (at.slacks[0] / at.multipliers[0] + floor), 0)
+        )
 
     def linearise(
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
     ) -> Linearised:
-        (slack,), (room,) = at.slacks, at.rooms
-        residual = r - self.offset + self.side * (slack + wanted[0] / room)
+        (slack,), (multiplier,) = at.slacks, at.multipliers
+        residual = r - self.offset + self.side * (slack + wanted[0] / multiplier)
 
         def finish(dr: Array, du: Array) -> Duals:
             grown = jnp.where(self._paired(r), self.side * du, 0)
-            return Duals(du, ((wanted[0] - slack * grown) / room,), (grown,))
+            return Duals(du, ((wanted[0] - slack * grown) / multiplier,), (grown,))
 
         return Linearised(self.weight(at, floor).times(residual), finish)
 
-    def settled(self, at: Duals) -> Duals:
-        room = self.side * at.u
-        return at._replace(rooms=(jnp.where(self._paired(room) & (room > 0), room, at.rooms[0]),))
+    def consistent(self, at: Duals) -> Duals:
+        multiplier = self.side * at.u
+        return at._replace(
+            multipliers=(
+                jnp.where(
+                    self._paired(multiplier) & (multiplier > 0), multiplier, at.multipliers[0]
+                ),
+            )
+        )
 
     def face(self, vanishing: tuple[Array, ...], r: Array) -> tuple[Any, Any]:
         return (self.low < self.high) & (vanishing[0] | ~self._paired(r)), self.offset

@@ -44,7 +44,7 @@ class _Features(NamedTuple):
 
 
 def left_out(model: Model, x: Array, z: Array) -> Moves:
-    """At a solution and its prediction, for a term that `shrinks`. NaN if the support is too large."""
+    """At a solution and its prediction, for a term that `shrinks`. NaN for too large a support."""
     loss = model.fit
     (n, p), k = (len(z), len(x)), z.size // len(z)
     theta, times = jax.linearize(loss._gradient, varying(z))

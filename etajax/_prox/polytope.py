@@ -31,7 +31,9 @@ class Budget(Barrier):
 
     def _parts(self, at: Duals, floor: Array) -> tuple[Array, Array, Array, Array]:
         """s/a on each side, the diagonal of η, and the curvature in τ."""
-        p, q, left = (slack / room for slack, room in zip(at.slacks, at.rooms, strict=True))
+        p, q, left = (
+            slack / multiplier for slack, multiplier in zip(at.slacks, at.multipliers, strict=True)
+        )
         eta = p + q + floor
         return p, q, eta, self.groups.sum(4 * p / eta * q + floor) + left + self.softness
 
@@ -45,9 +47,11 @@ class Budget(Barrier):
     def linearise(
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
     ) -> Linearised:
-        (over, under, left), (above, below, tau) = at.slacks, at.rooms
+        (over, under, left), (above, below, tau) = at.slacks, at.multipliers
         p, q, eta, curvature = self._parts(at, floor)
-        rise, fall, spare = (change / room for change, room in zip(wanted, at.rooms, strict=True))
+        rise, fall, spare = (
+            change / multiplier for change, multiplier in zip(wanted, at.multipliers, strict=True)
+        )
         residual, v = r - over + under - rise + fall, (p - q) / eta
         spent = self.groups.sum(over + under + rise + fall + v * residual) + left + spare
         known = (spent - self.radius - self.softness * tau) / curvature
@@ -62,8 +66,8 @@ class Budget(Barrier):
 
         return Linearised(residual / eta + v * known, finish)
 
-    def settled(self, at: Duals) -> Duals:
-        above, below, tau = at.rooms
+    def consistent(self, at: Duals) -> Duals:
+        above, below, tau = at.multipliers
         u = jnp.where(above < tau / 2, tau - above, jnp.where(below < tau / 2, below - tau, at.u))
         above, below = (
             jnp.where(above < tau / 2, above, tau - u),
@@ -71,8 +75,8 @@ class Budget(Barrier):
         )
         return Duals(u, at.slacks, (above, below, tau))
 
-    def price(self, at: Duals) -> Any:
-        return at.rooms[2]
+    def dual_size(self, at: Duals) -> Any:
+        return at.multipliers[2]
 
     def distances(self, r: Array) -> tuple[Any, Any]:
         return 0.0, self.radius
@@ -89,19 +93,19 @@ class Budget(Barrier):
 
 
 class Peak(Barrier):
-    """strength·‖r‖∞, as the least t above ±r. The rooms are t ∓ r, and u = s⁺ − s⁻."""
+    """strength·‖r‖∞, as the least t above ±r. The multipliers are t ∓ r, and u = s⁺ − s⁻."""
 
     strength: Any
 
     def start(self, r: Array, mu: Array, size: Array) -> Duals:
         live = self.strength > 0
         top = jnp.max(jnp.abs(r)) + 2 * r.size * divide(mu, self.strength, 1.0)
-        over, under = (jnp.where(live, mu / room, 0) for room in (top - r, top + r))
+        over, under = (jnp.where(live, mu / multiplier, 0) for multiplier in (top - r, top + r))
         return Duals(over - under, (over, under), (top - r, top + r), top)
 
     def _parts(self, at: Duals, floor: Array) -> tuple[Array, Array, Array]:
         """s/a on each side, and their total."""
-        p, q = (s / (a + floor * s) for s, a in zip(at.slacks, at.rooms, strict=True))
+        p, q = (s / (a + floor * s) for s, a in zip(at.slacks, at.multipliers, strict=True))
         return p, q, jnp.sum(p + q)
 
     def weight(self, at: Duals, floor: Array) -> Weight:
@@ -113,8 +117,8 @@ class Peak(Barrier):
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
     ) -> Linearised:
         (p, q, total), live = self._parts(at, floor), self.strength > 0
-        lacks = at.free - r - at.rooms[0], at.free + r - at.rooms[1]
-        sides = list(zip(wanted, at.slacks, at.rooms, lacks, strict=True))
+        lacks = at.free - r - at.multipliers[0], at.free + r - at.multipliers[1]
+        sides = list(zip(wanted, at.slacks, at.multipliers, lacks, strict=True))
         rise, fall = ((w - s * lack) / (a + floor * s) for w, s, a, lack in sides)
         known = divide(jnp.sum(sum(at.slacks) + rise + fall) - self.strength, total)
 
@@ -123,17 +127,17 @@ class Peak(Barrier):
             up, down = rise - p * (change - dr), fall - q * (change + dr)
             # On the stiffer side, du has the digits that dr lacks.
             slacks = jnp.where(p > q, du + down, up), jnp.where(p > q, down, up - du)
-            rooms = tuple(
+            multipliers = tuple(
                 jnp.where(
                     live, jnp.where(a < at.free / 4, divide(w - a * ds, s), lack + change - move), 0
                 )
                 for (w, s, a, lack), ds, move in zip(sides, slacks, (dr, -dr), strict=True)
             )
-            return Duals(du, slacks, rooms, change)
+            return Duals(du, slacks, multipliers, change)
 
         return Linearised(rise - fall - (p - q) * known, finish)
 
-    def price(self, at: Duals) -> Any:
+    def dual_size(self, at: Duals) -> Any:
         return self.strength
 
     def recession(self, move: Array) -> tuple[Array, Array]:

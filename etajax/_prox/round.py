@@ -1,7 +1,7 @@
 """The barriers of Euclidean norms and balls. Their η is a multiple of I plus a rank-one term.
 
-Each keeps a vector inside a sphere of radius R: for a norm the dual u, and for a ball r itself. Its
-room (R² − ‖v‖²)/2R is a variable of its own, since that difference has no digits near the end.
+Each keeps a vector inside a sphere of radius R: for a norm the dual u, and for a ball r itself. The
+multiplier (R² − ‖v‖²)/2R is a variable of its own, since that difference loses all its digits.
 """
 
 from typing import Any
@@ -33,13 +33,13 @@ class _Round(Barrier):
         radius = self.radius * jnp.ones(jax.eval_shape(self.groups.sum, like).shape, like.dtype)
         return radius > 0, jnp.where(radius > 0, radius, 1)
 
-    def price(self, at: Duals) -> Any:
+    def dual_size(self, at: Duals) -> Any:
         return self._each(jnp.sqrt(self._dot(at.u, at.u)), at.u)
 
-    def _lack(self, v: Array, ahead: Array, room: Array) -> Array:
-        """By how much the room falls short of what v leaves."""
+    def _lack(self, v: Array, ahead: Array, multiplier: Array) -> Array:
+        """The residual of the equation that defines the multiplier."""
         radius = self._radii(v)[1]
-        return (radius - (self._dot(v, v) + self._dot(ahead, ahead)) / radius) / 2 - room
+        return (radius - (self._dot(v, v) + self._dot(ahead, ahead)) / radius) / 2 - multiplier
 
     def _reach(self, move: Array) -> Array:
         live, radius = self._radii(move)
@@ -57,12 +57,12 @@ class GroupNorm(_Round):
 
     def _parts(self, at: Duals, floor: Array) -> tuple[Array, Array, Array, Array]:
         """v; η across it and along it; and s/a."""
-        (slack,), (room,), (live, radius) = at.slacks, at.rooms, self._radii(at.u)
+        (slack,), (multiplier,), (live, radius) = at.slacks, at.multipliers, self._radii(at.u)
         v, across = (
             at.u / self._each(radius, at.u),
             jnp.where(live, slack / radius + divide(1, self._mean(1 / floor)), 1),
         )
-        return v, across, across + slack / room * self._dot(v, v), slack / room
+        return v, across, across + slack / multiplier * self._dot(v, v), slack / multiplier
 
     def weight(self, at: Duals, floor: Array) -> Weight:
         return self._weight(*self._parts(at, floor))
@@ -75,13 +75,13 @@ class GroupNorm(_Round):
     def linearise(
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
     ) -> Linearised:
-        (slack,), (room,), (live, radius) = at.slacks, at.rooms, self._radii(r)
+        (slack,), (multiplier,), (live, radius) = at.slacks, at.multipliers, self._radii(r)
         v, across, along, _ = parts = self._parts(at, floor)
-        lack = self._lack(at.u, ahead.u, room)
+        lack = self._lack(at.u, ahead.u, multiplier)
         residual = r - v * self._each(slack, r) - ahead.u * self._each(ahead.slacks[0] / radius, r)
-        # The part along v is huge once the room is below the rounding of u. It is divided by η on
+        # The part along v is huge once the multiplier is below the rounding of u. It is divided by η on
         # its own, or its errors would add to the lack, and grow from step to step.
-        outward = jnp.where(live, (slack * lack - wanted[0]) / (room * along), 0)
+        outward = jnp.where(live, (slack * lack - wanted[0]) / (multiplier * along), 0)
 
         def finish(dr: Array, du: Array) -> Duals:
             # Where u is near its sphere, the radial part of du is lost beside the rest.
@@ -89,16 +89,16 @@ class GroupNorm(_Round):
             grown = jnp.where(
                 live, lack - jnp.where(along > 2 * across, radial, self._dot(v, du)), 0
             )
-            return Duals(du, ((wanted[0] - slack * grown) / room,), (grown,))
+            return Duals(du, ((wanted[0] - slack * grown) / multiplier,), (grown,))
 
         pull = self._weight(*parts).times(residual) + v * self._each(outward, r)
         return Linearised(pull, finish)
 
-    def shortfall(self, at: Duals) -> Any:
-        lack = self._lack(at.u, jnp.zeros_like(at.u), at.rooms[0])
+    def nonlinear_gap(self, at: Duals) -> Any:
+        lack = self._lack(at.u, jnp.zeros_like(at.u), at.multipliers[0])
         return jnp.sum(at.slacks[0] * jnp.maximum(-lack - 4 * epsilon(lack) * self.radius, 0))
 
-    def overshoot(self, step: Duals) -> Any:
+    def inverse_step_limit(self, step: Duals) -> Any:
         return self._reach(step.u)
 
     def recession(self, move: Array) -> tuple[Array, Array]:
@@ -118,47 +118,51 @@ class Ball(_Round):
 
     def start(self, r: Array, mu: Array, size: Array) -> Duals:
         (live, radius), zero = self._radii(r), jnp.zeros_like(r)
-        slack, room = jnp.where(live, 2 * mu / radius, 0), jnp.where(live, radius / 2, 1)
-        return Duals(zero, (slack,), (room,), zero)
+        slack, multiplier = jnp.where(live, 2 * mu / radius, 0), jnp.where(live, radius / 2, 1)
+        return Duals(zero, (slack,), (multiplier,), zero)
 
     def _parts(self, at: Duals, floor: Array) -> tuple[Array, Array, Array]:
-        """v; 1/η across it; and the room, with the floor."""
-        (slack,), (room,), radius = at.slacks, at.rooms, self._radii(at.u)[1]
-        return at.free / self._each(radius, at.u), slack / radius, room + self._mean(floor) * slack
+        """v; 1/η across it; and the multiplier, with the floor."""
+        (slack,), (multiplier,), radius = at.slacks, at.multipliers, self._radii(at.u)[1]
+        return (
+            at.free / self._each(radius, at.u),
+            slack / radius,
+            multiplier + self._mean(floor) * slack,
+        )
 
     def weight(self, at: Duals, floor: Array) -> Weight:
-        v, across, room = self._parts(at, floor)
-        coefficient = at.slacks[0] / room
+        v, across, multiplier = self._parts(at, floor)
+        coefficient = at.slacks[0] / multiplier
         spare = 1 + divide(coefficient * self._dot(v, v), across)
         return Weight(self._each(across, v) * jnp.ones_like(v), self.groups, v, coefficient, spare)
 
     def linearise(
         self, at: Duals, r: Array, floor: Array, wanted: tuple[Array, ...], ahead: Duals
     ) -> Linearised:
-        (slack,), (live, radius), (v, across, room) = (
+        (slack,), (live, radius), (v, across, multiplier) = (
             at.slacks,
             self._radii(r),
             self._parts(at, floor),
         )
-        lack, behind = self._lack(at.free, ahead.free, at.rooms[0]), r - self.centre - at.free
+        lack, behind = self._lack(at.free, ahead.free, at.multipliers[0]), r - self.centre - at.free
         stray = (
             v * self._each(slack, r) - at.u + ahead.free * self._each(ahead.slacks[0] / radius, r)
         )
-        known = stray + v * self._each((wanted[0] - slack * lack) / room, r)
+        known = stray + v * self._each((wanted[0] - slack * lack) / multiplier, r)
 
         def finish(dr: Array, du: Array) -> Duals:
             move = jnp.where(self._each(live, r), dr + behind, 0)
             grown = jnp.where(live, lack - self._dot(v, move), 0)
             # Where the constraint binds, du has the digits that dr lacks.
-            binds = live & (room < radius * self._dot(v, v) / 4)
+            binds = live & (multiplier < radius * self._dot(v, v) / 4)
             firm = divide(self._dot(v, du - stray - self._each(across, r) * move), self._dot(v, v))
-            change = jnp.where(binds, firm, (wanted[0] - slack * grown) / room)
-            grown = jnp.where(binds, divide(wanted[0] - at.rooms[0] * change, slack), grown)
+            change = jnp.where(binds, firm, (wanted[0] - slack * grown) / multiplier)
+            grown = jnp.where(binds, divide(wanted[0] - at.multipliers[0] * change, slack), grown)
             return Duals(du, (change,), (grown,), move)
 
         return Linearised(known + self.weight(at, floor).times(behind), finish)
 
-    def overshoot(self, step: Duals) -> Any:
+    def inverse_step_limit(self, step: Duals) -> Any:
         return self._reach(step.free)
 
     def distances(self, r: Array) -> tuple[Any, Any]:

@@ -15,7 +15,7 @@ from etajax._engine.solution import Status
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._interior_point.form import LOSS, TERM, Part, Scales, has_kinks
 from etajax.solvers._interior_point.iterate import Iterate
-from etajax.solvers._interior_point.newton import settled
+from etajax.solvers._interior_point.system import consistent
 
 # A proof rules out every solution up to eps to this power times the size expected of one.
 _PROOF_POWER = -0.4
@@ -26,7 +26,7 @@ def sharpened(parts: list[Part], at: Iterate) -> Iterate:
     tiny = epsilon(at.x) ** 0.5
     s = jnp.where(at.vanishing, tiny * at.s, at.s)
     a = jnp.where(at.vanishing | (at.s == 0), at.a, tiny * at.a)
-    return settled(parts, at.replace(s=s, a=a))
+    return consistent(parts, at.replace(s=s, a=a))
 
 
 def keeps_sides(at: Iterate, step: Iterate) -> Array:
@@ -63,7 +63,7 @@ def on_face(
 
     if flat is not x:
         x = jnp.where(cost(flat) <= cost(x) + allowance, flat, x)
-    # A solution at the tip of a cone has no size for its errors to be relative to.
+    # Set a negligible x to zero: at the tip of a cone, it has no size to measure errors by.
     x = jnp.where(scales.growth(x) < epsilon(x) ** 1.25, 0, x)
     # Where rounding has spoilt the last direction, it may name entries that are far from a kink.
     near = jnp.abs(x - levels) <= epsilon(x) ** 0.6 * scales.growth(x) * scales.x
@@ -75,14 +75,15 @@ def on_face(
     x = model.start_at(x + jnp.where(pinned, jnp.sign(outward), 0) * jnp.max(jnp.abs(x))).x
     smooth = model.linear and not has_kinks(model)
     slope = model.fit._gradient(model.fit.X(at.x)) if smooth else None
-    # A row of zeros on its kink bounds its dual in no way, and that may have run off.
+    # The multiplier of an active row of zeros is arbitrary, and may have grown without bound.
     empty = (part.operator(scales.x * probe(x.shape, x.dtype)) == 0 for part in parts)
     each = zip(parts, at.us, empty, faces, strict=True)
     us = [
-        jnp.where(zero & on & jnp.isinf(p.barrier.widest()), 0, u) for p, u, zero, (on, _) in each
+        jnp.where(zero & on & jnp.isinf(p.barrier.dual_range()), 0, u)
+        for p, u, zero, (on, _) in each
     ]
     if model.quadratic:
-        # Nor have duals that all tend to 0, as at a set point.
+        # Set negligible multipliers to zero.
         least = epsilon(x) ** 1.25 * scales.share
         us = [jnp.where(abs(u) * n < least, 0, u) for u, n in zip(us, scales.rows, strict=True)]
     return Point(x, *_by_owner(model, parts, us, slope))

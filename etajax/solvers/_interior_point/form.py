@@ -75,7 +75,7 @@ class Scales(NamedTuple):
     x: Array  # of each entry of a solution, at a guess
     rows: tuple[Array, ...]  # of each part's image of such an x
     energy: Array  # of the objective
-    # Walls can tie an entry to one far smaller, and must then bear this many times their own force.
+    # The multipliers' estimated growth, when a constraint couples variables of very unlike scale.
     stiffness: Array
 
     @classmethod
@@ -84,10 +84,7 @@ class Scales(NamedTuple):
         x = model.centre
         gradient, hessian = smooth_part(model, x)
         if model.linear:
-            bend = divide(2 * model.size, jnp.sum(model.fit.weights * model.fit.y**2), 1.0)
-            if hessian:
-                bend = hessian[0].diagonal.mean() / model.fit.weights.mean()
-            curvature, fall = model.diagonal * bend * jnp.ones_like(x), 2 * model.size
+            curvature, fall = curvatures(model, x) * jnp.ones_like(x), 2 * model.size
         else:
             curvature = hessian[0].diagonal if hessian else jnp.zeros_like(x)
             fall = jnp.sum(divide(gradient**2, curvature))

@@ -14,29 +14,29 @@ from etajax._core.barrier import Duals
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import Node, static
 
-_VANISHES, _CLEAR = 0.45, 0.1  # see `Iterate.falls`; less would take small coefficients for zeros
+_VANISHES, _CLEAR = 0.45, 0.1  # of the indicator; less would take small coefficients for zeros
 _LONG = 1024  # pairs, beyond which a kernel's speed counts for more than its compile time
 
 
 class Iterate(Node):
-    """A point, or a direction. A pair that is absent has s = 0 and a = 1."""
+    """A point, or a direction. An absent pair has the slack s = 0 and the multiplier a = 1."""
 
     x: Array
     own: tuple[tuple[Array, Any], ...]  # each barrier's u, and its other variables
     s: Array
     a: Array
-    # −Δs/s in the last affine direction. It needs no units, and tends to 1 if s alone vanishes, to
-    # ½ if both s and a do, and to 0 if a alone does.
-    falls: Array
+    # Tapia's indicator, −Δs/s along the last predictor. It tends to 1 if s alone vanishes, to ½ if
+    # both s and a do, and to 0 if a alone does.
+    indicator: Array
     shapes: tuple[tuple[tuple[int, ...], ...], ...] = static()  # of each pair of each barrier
 
     @classmethod
-    def of(cls, x: Array, duals: Sequence[Duals], falls: Array | None = None) -> Self:
+    def of(cls, x: Array, duals: Sequence[Duals], indicator: Array | None = None) -> Self:
         """From each barrier's own variables."""
-        s, a = _joined([d.slacks for d in duals], x), _joined([d.rooms for d in duals], x)
+        s, a = _joined([d.slacks for d in duals], x), _joined([d.multipliers for d in duals], x)
         own, shapes = tuple((d.u, d.free) for d in duals), [map(jnp.shape, d.slacks) for d in duals]
-        falls = jnp.zeros_like(s) if falls is None else falls
-        return cls(x, own, s, a, falls, tuple(map(tuple, shapes)))
+        indicator = jnp.zeros_like(s) if indicator is None else indicator
+        return cls(x, own, s, a, indicator, tuple(map(tuple, shapes)))
 
     def split(self, flat: Array) -> list[tuple[Array, ...]]:
         """For each barrier, its share of a vector that has an entry for every pair."""
@@ -50,7 +50,7 @@ class Iterate(Node):
     def duals(self) -> list[Duals]:
         """Each barrier's own variables."""
         each = zip(self.own, self.split(self.s), self.split(self.a), strict=True)
-        return [Duals(u, slacks, rooms, free) for (u, free), slacks, rooms in each]
+        return [Duals(u, slacks, multipliers, free) for (u, free), slacks, multipliers in each]
 
     @property
     def us(self) -> list[Array]:
@@ -60,12 +60,12 @@ class Iterate(Node):
     @property
     def vanishing(self) -> Array:
         """For each pair, whether s tends to 0."""
-        return self.falls > _VANISHES
+        return self.indicator > _VANISHES
 
     @property
     def decided(self) -> Array:
         """Whether it is clear of every pair which of the two tends to 0."""
-        return jnp.all(jnp.abs(jnp.abs(self.falls - 0.5) - 0.5) < _CLEAR)
+        return jnp.all(jnp.abs(jnp.abs(self.indicator - 0.5) - 0.5) < _CLEAR)
 
     def pairs(self) -> Array:
         """The number of pairs that are present, and at least 1."""
@@ -81,16 +81,16 @@ class Iterate(Node):
 
     def scaled(self, length: Array) -> Self:
         """A multiple of a direction."""
-        return jax.tree.map(lambda a: length * a, self.replace(falls=None)).replace(
-            falls=self.falls
+        return jax.tree.map(lambda a: length * a, self.replace(indicator=None)).replace(
+            indicator=self.indicator
         )
 
     def moved(self, step: "Iterate", length: Array) -> Self:
-        """The point so far along a direction, with that one's `falls`."""
-        trees = self.replace(falls=None), step.replace(falls=None)
-        return jax.tree.map(lambda a, b: a + length * b, *trees).replace(falls=step.falls)
+        """The point so far along a direction, with that one's `indicator`."""
+        trees = self.replace(indicator=None), step.replace(indicator=None)
+        return jax.tree.map(lambda a, b: a + length * b, *trees).replace(indicator=step.indicator)
 
-    def crowding(self, step: "Iterate") -> Array:
+    def inverse_step_limit(self, step: "Iterate") -> Array:
         """The reciprocal of the longest step that keeps every s and a positive."""
         return jnp.max(jnp.maximum(divide(-step.s, self.s), -step.a / self.a), initial=0)
 

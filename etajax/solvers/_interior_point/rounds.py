@@ -50,17 +50,9 @@ class Descents(Schedule):
         # A start that overflows the loss, as a projection can, is not shown.
         overflows = ~jnp.isfinite(model.value(start.x))
         rounds = jnp.where(round_.fresh, overflows.astype(jnp.int32), state.rounds + 1)
-        error = round_.error
-
-        # A cold start that leads nowhere is tried again with another μ. The one that allows for
-        # stiff walls can carry x to where a loss has no curvature; a program's can be too small.
-        stiffness = solver._setup.scales.stiffness
-        lost = ~(error < WARM) & (model.quadratic | state.stuck & (stiffness > 1))
-        share = jnp.where(rounds == 1, stiffness, _FAR * stiffness if model.quadratic else 1)
-        begun = solver._begin(model, start.x, error, share)
+        at = _starting_point(solver, model, state, rounds, start.x, round_.error)
         goal = Goal.of(round_.tol, rounds)
         goal = goal._replace(regularisation=jnp.where(rounds > 1, _FIRMER, goal.regularisation))
-        at = select((rounds == 1) | (rounds == 2) & lost, begun, state.at)
         working = round_.live & ~round_.last & (rounds > 0)
         budget = jnp.where(working, jnp.minimum(round_.budgets[0], MAX_ROUND), 0)
         end = while_loop(
@@ -75,6 +67,20 @@ class Descents(Schedule):
         state = _State(end.at, rounds, end.steps < MAX_ROUND, sure)
         point = point.replace(x=jnp.where(end.verdict > 0, jnp.nan, point.x), _verdict=end.verdict)
         return state, stacked(point), end.steps[None]
+
+
+def _starting_point(
+    solver: Any, model: Model, state: _State, rounds: Array, x: Array, error: Array
+) -> Iterate:
+    """A new one for the first descent, and for the second if that led nowhere. Else the last."""
+    first, stiffness = rounds == 1, solver._setup.scales.stiffness
+    # The first μ allows for large multipliers. That can carry x to where a loss has no curvature,
+    # so a fit restarts with a smaller one. For a program it can still be too small.
+    second_mu = _FAR * stiffness if model.quadratic else 1
+    another_mu_helps = model.quadratic | state.stuck & (stiffness > 1)
+    restarts = (rounds == 2) & ~(error < WARM) & another_mu_helps
+    new = solver._begin(model, x, error, jnp.where(first, stiffness, second_mu))
+    return select(first | restarts, new, state.at)
 
 
 def _shown(model: Model, point: Point) -> Point:

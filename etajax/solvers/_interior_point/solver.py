@@ -26,8 +26,8 @@ from etajax.solvers._interior_point.form import (
     smooth_part,
 )
 from etajax.solvers._interior_point.iterate import Iterate
-from etajax.solvers._interior_point.newton import Setup, centred, weights
 from etajax.solvers._interior_point.rounds import MAX_ROUND, WARM, Descents
+from etajax.solvers._interior_point.system import Setup, centred, weights
 
 # It is the default while a step takes at most this many flops; and for an image, whose first-order
 # steps cost next to nothing, up to this many pixels.
