@@ -62,8 +62,9 @@ def _cost_of_rounding(model: Model, x: Array, correlation: Array, gap: Array) ->
         return model.objective(rounded) - model.objective(x)
     # This spares a product with X. The root of an L-smooth loss's Fenchel-Young gap grows by at
     # most √(L/2) ‖Xd‖ when x moves by d, and ‖Xd‖ ≤ Σ |d_j| ‖X_j‖.
-    move = rounded - x
-    reach = (model.fit._max_curvature / 2) ** 0.5 * jnp.sum(jnp.abs(move) * model.diagonal**0.5)
+    move, lipschitz = rounded - x, model.fit._max_curvature
+    assert lipschitz is not None
+    reach = (lipschitz / 2) ** 0.5 * jnp.sum(jnp.abs(move) * model.diagonal**0.5)
     of_penalty = model.penalty(rounded) - model.penalty(x) - inner(correlation, move)
     return reach * (2 * jnp.sqrt(gap) + reach) + of_penalty
 

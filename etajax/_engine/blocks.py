@@ -61,7 +61,7 @@ class InBlocks(Schedule):
 
     def advance(self, model: Model, state: _State, round_: Round) -> tuple[_State, Point, Array]:
         solver, model, start = self.solver, model.scaled(round_.strengths[0]), round_.start
-        restart, power_of_two = round_.fresh, round_.count & (round_.count - 1) == 0
+        restart, power_of_two = round_.fresh, round_.number & (round_.number - 1) == 0
         units, used = state.units, state.used
         if units is not None:
             due = round_.live & (state.still | power_of_two)

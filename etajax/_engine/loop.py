@@ -112,7 +112,7 @@ class _Loop(NamedTuple):
             best=row(carry.results[0], 0 if total == 1 else jnp.minimum(rows[0], total - 1)),
             tol=self.options.tol if self.options.aim is None else self.options.aim,
             error=record.progress,
-            count=record.rounds,
+            number=record.rounds,
             stalls=record.stalls,
             last=record.has_stalled(self.schedule.patience),
             live=carry.position < total,

@@ -21,7 +21,7 @@ class Round(NamedTuple):
     best: Point  # the best so far at the first strength, unless the round is `fresh`
     tol: Array  # the error to aim for
     error: Array  # about the least so far at that strength; inf if the round is `fresh`
-    count: Array  # of the earlier rounds at that strength
+    number: Array  # of the earlier rounds at that strength
     stalls: Array  # how many of those, in a row, have made no progress
     last: Array  # whether it is the last, for want of progress
     live: Array  # false for a lane of a `vmap` that has ended, and must go on all the same
@@ -29,7 +29,7 @@ class Round(NamedTuple):
     @property
     def fresh(self) -> Array:
         """Whether this is the first round at that strength."""
-        return self.count == 0
+        return self.number == 0
 
 
 class Findings(NamedTuple):

@@ -44,7 +44,7 @@ class Steps(NamedTuple):
         sigma = None if model.smooth else _power_of_four(kink_curvature(model, point.x))
 
         # With a step for each entry and nothing else, the system is the same in any units.
-        unresolved = False
+        unresolved: Any = False
         if model.pieces or not (model.smooth and term._entrywise):
             shared = term._level(curvature) - term._level(0 * curvature)
             unresolved = jnp.any(curvature < _SHARED_RANGE * eps * shared)

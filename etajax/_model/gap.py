@@ -53,7 +53,7 @@ class _Repairs(NamedTuple):
     gap: Array  # the least so far
     infeasible: Array
     gained: Array  # whether the last one lowered the gap by much
-    count: Array
+    made: Array
     budget: Array  # the steps of CG that are left
 
 
@@ -74,19 +74,19 @@ def duality_gap(
     wanted = promising & occasion.due | occasion.final
 
     def unfinished(s: _Repairs) -> Array:
-        useful = (s.count < _REPAIRS) | (s.gained & (s.count < _MAX_REPAIRS))
+        useful = (s.made < _REPAIRS) | (s.gained & (s.made < _MAX_REPAIRS))
         return wanted & (s.gap > target) & useful & (promising | s.infeasible) & (s.budget > 0)
 
     def improve(s: _Repairs) -> _Repairs:
         limit = jnp.where(occasion.final, jnp.inf, target)
         dual, shift, steps = repair(
-            model, x, z, s.dual, s.shift, s.count, promising, limit, s.budget
+            model, x, z, s.dual, s.shift, s.made, promising, limit, s.budget
         )
         new = _bound(model, x, z, dual._replace(refined=True))
         gap = new.gap + shift_cost(model, z, dual, shift)
         least, gained = jnp.fmin(s.gap, gap), gap < _GAIN * s.gap
         budget = s.budget - steps - 1
-        return _Repairs(dual, shift, least, new.infeasible, gained, s.count + 1, budget)
+        return _Repairs(dual, shift, least, new.infeasible, gained, s.made + 1, budget)
 
     start = _Repairs(
         dual=dual._replace(refined=None),
@@ -94,7 +94,7 @@ def duality_gap(
         gap=gap,
         infeasible=first.infeasible,
         gained=jnp.asarray(True),
-        count=jnp.int32(0),
+        made=jnp.int32(0),
         budget=jnp.int32(2**30 if plan.spare_steps is None else plan.spare_steps + occasion.steps),
     )
     gap = when(unfinished(start), lambda _: while_loop(unfinished, improve, start).gap, gap)

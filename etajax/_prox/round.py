@@ -79,8 +79,8 @@ class GroupNorm(_Round):
         v, across, along, _ = parts = self._parts(at, floor)
         lack = self._lack(at.u, ahead.u, multiplier)
         residual = r - v * self._each(slack, r) - ahead.u * self._each(ahead.slacks[0] / radius, r)
-        # The part along v is huge once the multiplier is below the rounding of u. It is divided by η on
-        # its own, or its errors would add to the lack, and grow from step to step.
+        # The part along v is huge once the multiplier is below the rounding of u. It is divided by
+        # η on its own, or its errors would add to the lack, and grow from step to step.
         outward = jnp.where(live, (slack * lack - wanted[0]) / (multiplier * along), 0)
 
         def finish(dr: Array, du: Array) -> Duals:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from etajax._core.arrays import divide, epsilon, infinite_where, inner, norm
 from etajax._core.derived import conjugate
 from etajax._core.input import as_array, working_dtype
-from etajax._core.pytree import cast, internal, summary
+from etajax._core.pytree import cast, static, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
 
 _NO_BOUND = 1e20
@@ -162,7 +162,8 @@ class Intersection(Assembled):
 class OfRoundedData(Constraint):
     """A constraint that judges its data by the digits which that came with."""
 
-    _data_epsilon: Any = internal(static=True)  # if the data has since been converted
+    # That of the data, if it has since been converted.
+    _data_epsilon: Any = static(init=False, default_factory=lambda: None)
 
     def _in(self, dtype: Any) -> Self:
         """The constraint, to be computed in that dtype."""

@@ -29,6 +29,11 @@ class Dense(Operator):
         if self.matrix.ndim != 2:
             raise ValueError(f"`matrix` must be 2-D, but has shape {self.matrix.shape}.")
 
+    @classmethod
+    def _unconverted(cls, matrix: Array) -> "Dense":
+        """That of a matrix of any real dtype."""
+        return object.__new__(cls).replace(matrix=matrix)
+
     @property
     def in_shape(self) -> tuple[int, ...]:
         return self.matrix.shape[1:]

@@ -72,7 +72,7 @@ def read_design(X: Any, dtype: Any) -> Operator:
     array = isinstance(X, np.ndarray | jax.Array) and X.ndim == 2 and X.dtype.kind != "c"
     if not (array and X.dtype.itemsize < np.dtype(dtype).itemsize):
         return read_operator(X, "X", dtype, real=False)
-    return Dense(np.zeros((0, 0), dtype)).replace(matrix=on_device(X, X.dtype))
+    return Dense._unconverted(on_device(X, X.dtype))
 
 
 def in_precision(X: Operator, dtype: Any) -> Operator:

@@ -14,7 +14,6 @@ from sklearn.utils import Tags, check_array, check_consistent_length, column_or_
 from sklearn.utils.validation import validate_data
 
 from etajax import losses
-from etajax._api.failures import refuse
 from etajax._core.tracing import recent
 from etajax.losses._base import LinearLoss
 from etajax.penalties._base import Penalty
@@ -68,7 +67,9 @@ class _GLM(RegressorMixin, Estimator):
         base = read_offset(0.0 if offset is None else offset, y.shape)
         with jax.enable_x64(True):
             loss = self._loss()(None, y, weights=read_weights(sample_weight, len(y)))
-            refuse(lambda loss: loss._faults(), loss)
+            for bad, message in loss._faults():
+                if bad:
+                    raise ValueError(message)
             middle = np.mean(z - base)
             null = scipy.optimize.minimize_scalar(
                 lambda c: float(_deviance(loss, base + c)), (middle - 1, middle), tol=1e-12

@@ -14,8 +14,8 @@ from etajax._core.term import Term
 from etajax._engine.protocol import needs
 from etajax._linalg.spectral import svd
 from etajax._model.certificate import certify
-from etajax._model.gap import Effort
 from etajax._model.normal_form import Model, Point
+from etajax._model.plan import Occasion, Plan
 from etajax._model.stationarity import Reference
 from etajax._prox.blocks import Blocks
 from etajax.penalties import Penalty, Schatten, Subquadratic
@@ -102,7 +102,7 @@ class SingularValues(Surrogate):
 
     def _residual(self, model: Model, point: Point, reference: Reference) -> Array:
         x, tangent = point.x, self._build(model, point.x)
-        error = certify(tangent, point, reference, jnp.zeros_like(model.size), Effort())
+        error = certify(tangent, point, reference, jnp.zeros_like(model.size), Plan(), Occasion(1))
         # A penalty that is not a sum over singular values must not pass for one.
         mismatch = ratio(jnp.abs(tangent.penalty(x) - model.penalty(x)), abs(model.penalty(x)))
         return error.error + jnp.where(mismatch > epsilon(x) ** 0.25, mismatch, 0)

@@ -195,7 +195,8 @@ def _precondition(
     """By the factor on the support that it knows, and by Jacobi's method on the rest."""
     if factor is None:
         return _inverse_on(support, jacobi)(r)
-    X, known, inverse = q.model.fit.X, factor.support & support, factor.solve
+    X, known = q.model.fit.X, factor.support & support
+    inverse: LinearMap = factor.solve
     if len(factor.inverse) < len(r):
         inverse = woodbury(
             _inverse_on(factor.support, factor.penalty._replace(groups=q.term.groups)),

@@ -74,7 +74,7 @@ class _Correction(NamedTuple):
     changes: Array  # in the products s·a, for the next corrector
     best: Iterate
     longest: Array  # step along that
-    count: Array
+    made: Array
     short: Array  # whether the last one was longer than those before, and yet is short
 
 
@@ -99,10 +99,10 @@ def _corrector(
         products = trial.s * trial.a
         pull = jnp.clip(products, mu / _SPREAD, mu * _SPREAD) - products
         changes = s.changes + at.present(jnp.maximum(pull, -_SPREAD * mu))
-        return _Correction(changes, best, longest, s.count + 1, longer & (length < 1 - _AMBITION))
+        return _Correction(changes, best, longest, s.made + 1, longer & (length < 1 - _AMBITION))
 
     first = _Correction(changes, predictor, jnp.zeros_like(mu), jnp.int32(0), jnp.asarray(True))
-    last = while_loop(lambda s: s.short & (s.count <= setup.plan.correctors), correct, first)
+    last = while_loop(lambda s: s.short & (s.made <= setup.plan.correctors), correct, first)
     return last.best, last.longest
 
 

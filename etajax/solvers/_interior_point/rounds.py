@@ -1,6 +1,6 @@
 """`EtaInteriorPoint`'s schedule: a round is a whole descent, and each goes deeper than the last."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array

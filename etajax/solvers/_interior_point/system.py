@@ -69,7 +69,7 @@ def centred(parts: list[Part], x: Array, mu: Array, sizes: Sequence[Array]) -> l
 def consistent(parts: list[Part], at: Iterate) -> Iterate:
     """The point, with any drift between a barrier's variables put right."""
     duals = [part.barrier.consistent(d) for part, d in zip(parts, at.duals(), strict=True)]
-    return Iterate.of(at.x, duals, at.falls)
+    return Iterate.of(at.x, duals, at.indicator)
 
 
 def nonlinear_gap(parts: list[Part], duals: list[Duals]) -> Any:
@@ -108,8 +108,9 @@ class NewtonSystem:
     def direction(self, changes: Array, earlier: Iterate, rtol: Any) -> Iterate:
         """The one that changes s·a so, given the second-order terms of an `earlier` direction."""
         at, parts = self.at, self.parts
-        each = zip(parts, self.duals, self.floors, at.split(changes), earlier.duals(), strict=True)
-        equations = [p.barrier.linearise(d, p.image(at.x), *rest) for p, d, *rest in each]
+        images = [part.image(at.x) for part in parts]
+        each = zip(self.duals, images, self.floors, at.split(changes), earlier.duals(), strict=True)
+        equations = [p.barrier.linearise(*given) for p, given in zip(parts, each, strict=True)]
         pulls = [jnp.zeros_like(t.diagonal) for t in self.hessian] + [e.pull for e in equations]
         dx, dus = self.solve(-self.dual_residual, pulls, rtol)
         steps = zip(parts, equations, dus[len(self.hessian) :], strict=True)

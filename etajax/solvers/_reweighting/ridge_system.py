@@ -61,9 +61,10 @@ def ridge_step(
         factor = cholesky(definite(materialise(matvec, x)))
         return root.times(cholesky_solve(factor, rhs)), none
 
+    own: Any = 1.0  # the diagonal of the matrix
     if root.diagonal is None:
         mean = jnp.mean(sum(diagonals))
-        own, inverse = 1.0, root.shifted(mean) if root.shifted else None
+        inverse = root.shifted(mean) if root.shifted else None
     else:
         roots = root.times(jnp.ones_like(x))
         diagonal = sum(diagonals[graph:], divide(1, root.diagonal))
