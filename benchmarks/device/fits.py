@@ -16,7 +16,7 @@ import etajax as ex
 from benchmarks import judges
 from benchmarks.device import data
 from benchmarks.device.fista import fista
-from benchmarks.device.workload import TOL, Shapes, Workload, rounded, suboptimality
+from benchmarks.device.workload import TOL, Shapes, Workload, rounded, settings, suboptimality
 from benchmarks.problems import PATH_LENGTH
 from benchmarks.task import Task
 
@@ -51,7 +51,7 @@ class LassoPath(Workload):
 
     def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
         X, y, lams = arrays
-        fits = ex.path(self.problem(X, y), lams, tol=tol)
+        fits = ex.path(self.problem(X, y), lams, **settings(tol))
         return fits.x[None], fits.converged
 
     def error(self, answer: Any, second: Callable[[], Any]) -> float:
@@ -127,7 +127,9 @@ class Bootstraps(LassoPath):
 
     def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
         X, y, lams, counts = arrays
-        fits = jax.vmap(lambda w: ex.path(self.problem(X, y, weights=w), lams, tol=tol))(counts)
+        fits = jax.vmap(lambda w: ex.path(self.problem(X, y, weights=w), lams, **settings(tol)))(
+            counts
+        )
         return fits.x, fits.converged
 
     def fista(self) -> Callable[..., tuple[Any, Any]] | None:
@@ -145,7 +147,7 @@ class Folds(Bootstraps):
 
     def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
         (X, y, lams, _), labels = arrays, self.counts[:-1].argmin(0)
-        result = ex.cross_validate(self.problem(X, y), lams, folds=labels, tol=tol)
+        result = ex.cross_validate(self.problem(X, y), lams, folds=labels, **settings(tol))
         return (result.path.x, result.losses), result.converged
 
     def fista(self) -> Callable[..., tuple[Any, Any]] | None:
@@ -188,7 +190,7 @@ class Lassos(LassoPath):
 
     def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
         X, Y, (lam,) = arrays
-        fits = jax.vmap(lambda y: ex.solve(self.problem(X, y, lam), tol=tol))(Y)
+        fits = jax.vmap(lambda y: ex.solve(self.problem(X, y, lam), **settings(tol)))(Y)
         return fits.x[None], fits.converged
 
     def fista(self) -> Callable[..., tuple[Any, Any]] | None:

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 import etajax as ex
 from benchmarks import judges, objectives, problems, references
 from benchmarks.device.data import targets
-from benchmarks.device.workload import Shapes, Workload, rounded
+from benchmarks.device.workload import Shapes, Workload, rounded, settings
 from benchmarks.task import Task
 
 
@@ -35,7 +35,7 @@ class Programs(Workload):
     def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
         def total(Q: Any, c: Any, G: Any, h: Any) -> Any:
             problem = ex.Problem(ex.losses.Quadratic(Q, c), None, ex.constraints.Inequality(G, h))
-            solution = ex.solve(problem, tol=tol)
+            solution = ex.solve(problem, **settings(tol))
             return solution.x.sum(), solution
 
         slopes, solutions = jax.vmap(jax.grad(total, 1, has_aux=True))(*arrays)
@@ -75,7 +75,7 @@ class LassoSlopes(Workload):
 
         def held_out(lam: Any, y: Any) -> Any:
             problem = ex.Problem(ex.losses.Squared(X[::2], y[::2]), ex.penalties.L1(lam))
-            solution = ex.solve(problem, tol=tol)
+            solution = ex.solve(problem, **settings(tol))
             return jnp.mean((X[1::2] @ solution.x - y[1::2]) ** 2), solution.converged
 
         return jax.vmap(jax.grad(held_out, has_aux=True))(lams, Y)

@@ -10,7 +10,7 @@ from scipy.linalg import solveh_banded
 import etajax as ex
 from benchmarks import images, judges
 from benchmarks.contenders.image_peers import plain_loop
-from benchmarks.device.workload import Shapes, Workload, rounded, suboptimality
+from benchmarks.device.workload import Shapes, Workload, rounded, settings, suboptimality
 from benchmarks.task import Task
 
 REFERENCE_STEPS = 3000  # of the plain loop, which is at the threshold after a few hundred
@@ -33,7 +33,9 @@ class Deblurring(Workload):
         kernel, y, (lam,) = arrays
         blur = ex.operators.Convolution(kernel, y.shape, "circular")
         loss = ex.losses.Squared(blur, y, reduction="sum")
-        solution = ex.solve(ex.Problem(loss, ex.penalties.TotalVariation(lam, True)), tol=tol)
+        solution = ex.solve(
+            ex.Problem(loss, ex.penalties.TotalVariation(lam, True)), **settings(tol)
+        )
         return solution.x, solution.converged
 
     @cached_property
@@ -68,7 +70,7 @@ class Completion(Workload):
     def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
         seen, y, (lam,) = arrays
         loss = ex.losses.Squared(None, y, weights=seen, reduction="sum")
-        solution = ex.solve(ex.Problem(loss, ex.penalties.Nuclear(lam)), tol=tol)
+        solution = ex.solve(ex.Problem(loss, ex.penalties.Nuclear(lam)), **settings(tol))
         return solution.x[None], solution.converged
 
     def error(self, answer: Any, second: Callable[[], Any]) -> float:
@@ -95,7 +97,9 @@ class Trend(Workload):
     def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
         y, (lam,) = arrays
         loss = ex.losses.Squared(None, y, reduction="sum")
-        solution = ex.solve(ex.Problem(loss, ex.penalties.TotalVariation(lam, order=2)), tol=tol)
+        solution = ex.solve(
+            ex.Problem(loss, ex.penalties.TotalVariation(lam, order=2)), **settings(tol)
+        )
         return solution.x, solution.converged
 
     def error(self, answer: Any, second: Callable[[], Any]) -> float:

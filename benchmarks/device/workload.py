@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import judges
 from benchmarks.task import Task
 
-#: The default `tol` in float32. Every contender is asked for it, in either precision.
+#: The default `tol` of a solve in float32. Every contender is asked for it, in either precision.
 TOL = 1e-4
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -82,3 +82,8 @@ def suboptimality(
             error = judges.errors(task, x, dual)[judges.NEAR_OPTIMAL]
         errors.append(error)
     return float(np.max(errors))
+
+
+def settings(tol: Any) -> dict[str, Any]:
+    """etajax computes in the row's dtype, as the baseline does."""
+    return {"tol": tol, "compute_dtype": tol.dtype}

@@ -64,7 +64,7 @@ def solve(
 
 
 def default_solver(problem: Problem, *, start: Any = None) -> Solver:
-    """The solver that `solve` would pick. `start` gives the shape of x for `losses.Smooth`.
+    """The solver that `solve` starts with. `start` gives the shape of x for `losses.Smooth`.
 
     >>> import etajax as ex
     >>> ex.default_solver(ex.Problem(ex.losses.Squared([[1.0]], [3.0]), ex.penalties.L1()))

@@ -220,9 +220,9 @@ def test_errors_name_the_cause(call, message):
         call()
 
 
-def test_without_x64_the_warning_says_how_to_turn_it_on():
-    with jax.enable_x64(False), pytest.warns(ex.ConvergenceWarning, match="jax_enable_x64"):
-        assert solve(tol=1e-12).status == ex.Status.STALLED
+def test_in_float32_the_warning_says_how_to_get_float64():
+    with jax.enable_x64(False), pytest.warns(ex.ConvergenceWarning, match="compute_dtype"):
+        assert solve(tol=1e-12, compute_dtype="float32").status == ex.Status.STALLED
 
 
 def test_things_print_briefly():

@@ -20,7 +20,7 @@ def test_a_solve_that_runs_off_is_not_blamed_on_rounding():
 def test_finite_data_that_overflows_is_not_said_to_hold_nan():
     X, y = (a.astype("f4") for a in gaussian(12, 3))
     with pytest.raises(ValueError, match="squares overflow float32"):
-        ex.solve(ex.Problem(L.Squared(1e25 * X, y), P.L1()))
+        ex.solve(ex.Problem(L.Squared(1e25 * X, y), P.L1()), compute_dtype="float32")
     with pytest.raises(ValueError, match="input is finite"):
         ex.models.dictionary_learning(1e25 * X, 2, 1.0, key=jax.random.key(0))
 

@@ -92,14 +92,14 @@ def test_every_solver_lowers(solver):
     smooth = name in ("LBFGS", "NonlinearCG", "Newton", "Optax")
     build = PROBLEMS["ball" if name == "FrankWolfe" else "smooth" if smooth else "lasso"]
     with jax.enable_x64(name != "Optax"):  # optax computes its own scalars in the default dtype
-        check(lambda *args: ex.solve(build(*args), solver).x)
+        check(lambda *args: ex.solve(build(*args), solver, compute_dtype="float32").x)
 
 
 @pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_gradients_of_default_solves_lower(name):
     def total(*args):
-        solution = ex.solve(PROBLEMS[name](*args))
+        solution = ex.solve(PROBLEMS[name](*args), compute_dtype="float32")
         return solution.x.sum() + solution.objective
 
     check(jax.grad(total, (0, 2)))
@@ -108,7 +108,10 @@ def test_gradients_of_default_solves_lower(name):
 @pytest.mark.usefixtures("gpu_host")
 @pytest.mark.parametrize("lanes", [1, (16)])
 def test_paths_and_their_gradients_lower(lanes):
-    check(jax.grad(lambda *args: ex.path(PROBLEMS["lasso"](*args), lanes=lanes).x.sum(), (0, 2)))
+    def total(*args):
+        return ex.path(PROBLEMS["lasso"](*args), lanes=lanes, compute_dtype="float32").x.sum()
+
+    check(jax.grad(total, (0, 2)))
 
 
 @pytest.mark.usefixtures("gpu_host")
@@ -145,7 +148,8 @@ def test_products_keep_their_precision_under_a_users_vmap(transform):
 
 
 def left_out(X, y, t):
-    return ex.leave_one_out(ex.Problem(L.Squared(X[:, :40], y), P.Ridge(t)), np.ones(1, "f4")).mean
+    problem = ex.Problem(L.Squared(X[:, :40], y), P.Ridge(t))
+    return ex.leave_one_out(problem, np.ones(1, "f4"), compute_dtype="float32").mean
 
 
 @pytest.mark.fast
@@ -155,7 +159,7 @@ def left_out(X, y, t):
     [
         (lambda X, y, t: P.TotalVariation(t).prox(X[0]), "602x2xf32"),  # Johnson's knots
         (lambda X, y, t: C.Simplex(t).project(X[0]), r"stablehlo.while.*300xi1"),  # a mask
-        (left_out, "48x68xf64"),  # the tableau of an elimination by blocks
+        (left_out, "48x68xf32"),  # the tableau of an elimination by blocks
     ],
     ids=["total variation", "simplex", "leave-one-out"],
 )
@@ -172,10 +176,15 @@ def test_chunks_follow_the_memory_of_the_device(monkeypatch):
         card = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": limit})
         monkeypatch.setattr(jax, "local_devices", lambda: [card])
         jax.clear_caches()
-        folds = jax.jit(lambda X, y: ex.cross_validate(ex.Problem(L.Squared(X, y), P.L1())).mean)
+
+        @jax.jit
+        def folds(X, y):
+            problem = ex.Problem(L.Squared(X, y), P.L1())
+            return ex.cross_validate(problem, compute_dtype="float32").mean
+
         shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(2000, 20000), (2000,)])
         text = jax.export.export(folds, platforms=["cuda"])(*shapes).mlir_module()
-        stacks = set(re.findall(r"tensor<((?:\d+x)+)2000x2000xf64>", text))
+        stacks = set(re.findall(r"tensor<((?:\d+x)+)2000x2000xf32>", text))
         return max(math.prod(map(int, stack.split("x")[:-1])) for stack in stacks)
 
     assert side_by_side(6e9) <= 6 and 24 <= side_by_side(60e9) <= 48

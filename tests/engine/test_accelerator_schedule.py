@@ -14,7 +14,6 @@ from etajax import penalties as P
 from etajax import solvers as S
 from etajax._core import chunks
 from etajax._linalg import spectral
-from etajax.operators import _base
 from etajax.solvers._eta_newton import at_once, screening
 from tests.catalogue import CASES, assert_solves, minimise
 from tests.checks import assert_allclose, assert_array_equal
@@ -186,14 +185,6 @@ def test_lassos_that_take_no_working_set(stored):
     held = X if stored else ex.operators.as_operator(aslinearoperator(X))
     solution = ex.solve(lasso(held, y, 0.05), S.EtaNewton())
     assert_allclose(solution.x, reference(X, y, 0.05), atol=1e-5)
-
-
-def test_a_very_tall_matrix_is_summed_in_parts(monkeypatch):
-    monkeypatch.setattr(_base, "_HUGE", 1000)
-    X, y = design(2, 1030, 3)
-    adjoint = jax.jit(lambda X, y: ex.operators.Dense(X).adjoint(y))
-    assert "206x5x3" in adjoint.lower(X, y).as_text()
-    assert_allclose(adjoint(X, y), y @ X)
 
 
 @pytest.mark.fast

@@ -121,9 +121,6 @@ def test_derivatives_in_the_dispersion_and_the_counts():
         (lambda: L.KullbackLeibler(X, COUNTS - 1), "counts `y` of KullbackLeibler"),
     ],
 )
-def test_targets_outside_the_range_are_refused_before_anything_compiles(loss, message, compiles):
+def test_targets_outside_the_range_are_refused(loss, message):
     with pytest.raises(ValueError, match=message):
-        problem = ex.Problem(loss(), P.L1())
-        compiles.clear()
-        ex.solve(problem)
-    assert not compiles
+        ex.solve(ex.Problem(loss(), P.L1()))

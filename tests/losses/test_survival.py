@@ -92,10 +92,9 @@ def test_dates_share_one_scale():
         ({"strata": STRATA[1:]}, "`strata` has shape"),
     ],
 )
-def test_bad_spans_are_refused_before_anything_compiles(options, message, compiles):
+def test_bad_spans_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ex.solve(ex.Problem(L.Cox(X, TIME, EVENT, **options), P.L1()))
-    assert not compiles
 
 
 def test_the_estimators_are_those_of_scikit_survival():

@@ -33,11 +33,11 @@ DEFAULT, ROUTES = "default", (None, "envelope", "forward", "reverse")
 SEPARABLE = ("l1", "ridge", "box", "elastic net", "lp", "non-negative", "rows")
 # These are slow by nature, and are asked for less.
 LOOSE = {FrankWolfe: 1e-3, Subgradient: 1e-2}
-# The default fails on these, as the manual's limits say. A test insists that it still does.
-FAULTS = {
-    ("quantile", "nuclear", "float32", "cancer at 0.001"),  # stalls
-    ("absolute", "nuclear ball", "float32", "wine at 0.001"),  # has a wrong derivative
-    ("logistic", "simplex", "float32", "unlike columns"),  # so has its objective
+# float32 data is solved in float64, unless a case asks for all of it in float32.
+PRECISIONS = {
+    "float64": ("float64", None),
+    "float32": ("float32", None),
+    "all in float32": ("float32", "float32"),
 }
 STEP = 2e-3  # of CVXPY's differences
 
@@ -47,7 +47,15 @@ class Case(NamedTuple):
     term: str
     solver: object
     route: str | None
-    dtype: str
+    precision: str
+
+    @property
+    def dtype(self):
+        return PRECISIONS[self.precision][0]
+
+    @property
+    def compute_dtype(self):
+        return PRECISIONS[self.precision][1]
 
 
 class Table(NamedTuple):
@@ -107,12 +115,12 @@ def pairs_of(case):
 def cases():
     every = [
         Case(*pairing, solver, route, dtype)
-        for route, dtype, pairing in itertools.product(ROUTES, ["float32", "float64"], PAIRINGS)
+        for route, dtype, pairing in itertools.product(ROUTES, PRECISIONS, PAIRINGS)
         for solver in (DEFAULT, *solvers_of(*pairing)[1])
     ]
 
     def preference(case):
-        either_dtype = zlib.crc32(f"{case.dtype} {case.loss} {case.term}".encode())
+        either_dtype = zlib.crc32(f"{case.precision} {case.loss} {case.term}".encode())
         return case.solver != DEFAULT, case.route is not None, either_dtype
 
     return covering_set(sorted(every, key=preference), pairs_of)
@@ -124,7 +132,8 @@ def program(case):
     def read(t, X, y, lam, radius, drift, weights, tol, max_steps):
         problem = state(case.loss, case.term, X, y + (t - 1) * drift, t * lam, radius / t)
         solver = None if case.solver == DEFAULT else case.solver()
-        solution = ex.solve(problem, solver, tol=tol, max_steps=max_steps)
+        options = {"tol": tol, "max_steps": max_steps, "compute_dtype": case.compute_dtype}
+        solution = ex.solve(problem, solver, **options)
         value = solution.objective if case.route == "envelope" else (weights * solution.x).sum()
         return value, solution
 
@@ -138,18 +147,15 @@ def program(case):
 def check(case):
     run = program(case)
     for table in tables(case.loss, case.term, case.dtype):
-        if (case.loss, case.term, case.dtype, table.name) in FAULTS and case.solver == DEFAULT:
-            with pytest.raises(AssertionError):
-                check_table(case, run, table)
-        else:
-            check_table(case, run, table)
+        check_table(case, run, table)
 
 
 def check_table(case, run, table):
     rng, default = np.random.default_rng(0), case.solver == DEFAULT
-    tol = LOOSE.get(case.solver, 1e-4 if case.dtype == "float32" else 1e-8 if default else 1e-6)
-    # The default must solve everything. Any other must be honest, and solve the plain table.
-    bound_to = default or table.name == "plain"
+    tol = 1e-4 if case.compute_dtype else 1e-8 if default and case.dtype == "float64" else 1e-6
+    tol = LOOSE.get(case.solver, tol)
+    # The defaults must solve everything. Any other must be honest, and solve the plain table.
+    bound_to = (default and not case.compute_dtype) or table.name == "plain"
     # Between its kinks, a loss such as the absolute one holds x still as the strength moves.
     drift = 0.3 * table.y.std() * rng.standard_normal(table.y.shape)
     drift *= case.loss in (*SCALABLE, "huber")
@@ -178,10 +184,11 @@ def check_table(case, run, table):
 
 
 def may_be_nan(case, table, slope):
-    """As the manual allows for an active set in doubt, and in float32 on coupled columns."""
-    coupled = case.dtype == "float32" and case.term not in SEPARABLE
-    rough = case.solver in LOOSE or (case.solver != DEFAULT and table.name != "plain")
-    return np.isnan(slope) and (rough or (coupled and table.name == "unlike columns"))
+    """As the manual allows for an active set in doubt, and for columns that are too far apart."""
+    shares_a_step = case.term.startswith("nuclear") and table.name == "unlike columns"
+    by_default = case.solver == DEFAULT and not case.compute_dtype
+    rough = case.solver in LOOSE or (not by_default and table.name != "plain")
+    return np.isnan(slope) and (rough or shares_a_step)
 
 
 def assert_is_the_slope(found, case, table, drift, weights, spread, where):
