@@ -37,27 +37,42 @@ def from_words(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(decode, tree)
 
 
-def allowing_for_float32(
+def rounded_to_float32(
     model: Model, strengths: Array, points: Point, outcome: Outcome
-) -> Outcome:
-    """The figures of solutions that were found in float64, once they are rounded to float32."""
+) -> tuple[Point, Outcome]:
+    """Solutions that were found in float64, with the figures that they have as float32."""
+    fixed = lax.stop_gradient(model)
 
-    def rise(t: Array, x: Array, correlation: Array, gap: Array) -> Array:
-        return _cost_of_rounding(model.scaled(t), x, correlation, gap)
+    def each(t: Array, x: Array, correlation: Array, gap: Array) -> tuple[Array, Array]:
+        near = _on_a_grid(fixed.scaled(t), x)
+        return near - x, _cost_of_rounding(fixed.scaled(t), x, near, correlation, gap)
 
-    found = strengths, points.x, outcome.correlation, outcome.gap
-    gap = (outcome.gap + jnp.fmax(each_row(rise, *found), 0)) * (1 + _EPSILON)
+    found = lax.stop_gradient((strengths, points.x, outcome.correlation, outcome.gap))
+    moves, costs = each_row(each, *found)
+    gap = (outcome.gap + jnp.fmax(costs, 0)) * (1 + _EPSILON)
     # The objective is rounded down, so that it too is within the gap of the optimum.
     objective = outcome.objective
     lower = jnp.where(_rounded(objective) > objective, _EPSILON / 2 * jnp.abs(objective), 0)
     gap, lower = lax.stop_gradient((gap, lower))
-    return outcome._replace(objective=objective - lower, gap=gap)
+    points = points.replace(x=points.x + moves) if model.pieces else points
+    return points, outcome._replace(objective=objective - lower, gap=gap)
 
 
-def _cost_of_rounding(model: Model, x: Array, correlation: Array, gap: Array) -> Array:
-    """A bound on what the gap gains when the user's x and intercept are rounded."""
-    model, x = lax.stop_gradient((model, x))
-    rounded = model.from_user(jax.tree.map(_rounded, model.to_user(x)))
+def _on_a_grid(model: Model, x: Array) -> Array:
+    """A point near x whose higher differences, where they are 0, stay so in float32."""
+    near = x
+    for piece in model.pieces:
+        if piece.operator._bandwidth(x.shape) and not piece.term._hard:
+            zero = piece.operator(x) == 0
+            near = piece.operator._flattened(near.astype(jnp.float32), zero).astype(x.dtype)
+    if near is x:
+        return x
+    return jnp.where(model.objective(near) < model.objective(_rounded(x)), near, x)
+
+
+def _cost_of_rounding(model: Model, x: Array, near: Array, correlation: Array, gap: Array) -> Array:
+    """A bound on what the gap gains when the user gets `near`, rounded, in place of x."""
+    rounded = model.from_user(jax.tree.map(_rounded, model.to_user(near)))
     if model.pieces or not (model.linear and model.smooth and model.has_lipschitz):
         return model.objective(rounded) - model.objective(x)
     # This spares a product with X. The root of an L-smooth loss's Fenchel-Young gap grows by at

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from etajax._api.precision import allowing_for_float32, as_words, from_words
+from etajax._api.precision import as_words, from_words, rounded_to_float32
 from etajax._api.programs import compiled
 from etajax._api.request import Request
 from etajax._core.primitive import as_primitive
@@ -45,7 +45,7 @@ class Solves:
         """Solve at every strength, from the largest down, in `lanes` pieces side by side."""
         points, outcome = self._solved(model, strengths, Task(options, start, valid), lanes)
         if self.dtype.itemsize < start.x.dtype.itemsize:
-            outcome = allowing_for_float32(model, strengths, points, outcome)
+            points, outcome = rounded_to_float32(model, strengths, points, outcome)
         return points, outcome
 
     def _solved(

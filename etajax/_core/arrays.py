@@ -18,7 +18,6 @@ _LONG = 2**17  # terms, beyond which a float32 sum in sequence loses digits that
 SHORT_SUM = 2048  # terms, of which float32 loses no more in sequence than in a tree
 _BLOCK = 32  # terms, which XLA adds at each node of that tree
 PLAUSIBLE = 32  # times the range of the observed entries, beyond it
-_SMALL = 2**10  # entries, up to which separate reductions measure faster than one pass
 
 
 def epsilon(like: Any) -> float:
@@ -32,12 +31,30 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def summed(a: Array) -> Array:
-    """The sum of an array. A CPU adds a long one in blocks, a third faster if none is padded."""
+    """The sum of an array.
+
+    A CPU adds a long one in blocks, which takes three kernels. float64 has the digits to do
+    without. In float32 it is a third faster if no block is padded.
+    """
     whole = jnp.size(a) // _BLOCK * _BLOCK
-    ragged = jnp.ndim(a) == 1 and SHORT_SUM <= whole < len(a)
-    if ragged and a.dtype == np.float32 and on_one_cpu():  # float64 needs no blocks
+    if jnp.size(a) <= _BLOCK or not on_one_cpu():
+        return jnp.sum(a)
+    if a.dtype == np.float64 and a.size <= _LARGE:
+        return _in_sequence(a)
+    if a.dtype == np.float32 and a.ndim == 1 and SHORT_SUM <= whole < len(a):
         return jnp.sum(a[:whole]) + jnp.sum(a[whole:])
     return jnp.sum(a)
+
+
+@jax.custom_jvp
+def _in_sequence(a: Array) -> Array:
+    # XLA leaves a reduction of several arrays as one kernel, if all its results are used.
+    zero, axes = np.zeros((), a.dtype), tuple(range(a.ndim))
+    once, again = lax.reduce((a, a), (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), axes)
+    return (once + again) / 2
+
+
+_in_sequence.defjvp(lambda primals, tangents: (_in_sequence(*primals), jnp.sum(*tangents)))
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -61,7 +78,7 @@ def in_one_pass(sums: tuple[Array, ...], maxima: tuple[Array, ...] = ()) -> tupl
         return tuple(kind(a, b) for kind, a, b in zip(kinds, these, those, strict=True))
 
     arrays = tuple(jnp.broadcast_arrays(*lax.stop_gradient((*sums, *maxima))))
-    if arrays[0].size <= _SMALL:
+    if arrays[0].size <= _BLOCK:
         return tuple(a.sum() if i < len(sums) else a.max() for i, a in enumerate(arrays))
     first = tuple(np.array(0 if i < len(sums) else -np.inf, a.dtype) for i, a in enumerate(arrays))
     return lax.reduce(arrays, first, combine, tuple(range(arrays[0].ndim)))

@@ -13,7 +13,7 @@ from etajax._model.units import curvatures, geometric_mean, kink_curvature
 from etajax._prox.hessian import penalty_hessian
 from etajax._prox.shrinkage import Shrinkage
 
-_RIDGE_RANGE = 1e3  # by which a step may be too short for a ridge, whose curvature J − J² holds
+_KEPT = 1e3  # three digits: those to keep of a small curvature beside a large one
 # In epsilons: the least curvature beside that of a shared step, and the least size of a column
 # beside the largest, at which the system still has two digits.
 _SHARED_RANGE, _COLUMN_RANGE = 1e2, 1e4
@@ -88,7 +88,7 @@ def _primal_steps(model: Model, x: Array, term: Term, curvature: Array) -> Array
     if model.shrinks and not model.shrinkage.replace(l1=None, positive=None, blocked=None)._zero:
         bend = penalty_hessian(model.shrinkage, x).diagonal
         # Between the kinks of a loss, the penalty has all the curvature that there is.
-        most = jnp.inf if model.smooth else jnp.where(bend > 0, _RIDGE_RANGE * bend, jnp.inf)
+        most = jnp.inf if model.smooth else jnp.where(bend > 0, _KEPT * bend, jnp.inf)
         curvature = jnp.clip(curvature, bend, most)
     tau = 1 / term._level(curvature)
     return _power_of_four(tau) if model.pieces or not model.smooth else tau
@@ -123,8 +123,12 @@ def _anchors(model: Model, active: ActiveSet, curvature: Array) -> tuple[Any, ..
         return (None,) * len(pieces)
 
     def anchor(piece: Piece, u: Array) -> tuple[Array, Array]:
-        image, level = piece.operator(point.x), piece.term._level(piece.operator(curvature))
-        near = jnp.where(active.on_face, image, piece.term.prox(image + u / level, 1 / level))
+        image, own = piece.operator(point.x), piece.operator(curvature)
+        shared = piece.term._level(own)
+        # A shared step is blind to a column that is far weaker. Only solvers that end on the face
+        # converge there.
+        itself = active.on_face | jnp.any(own < _KEPT * epsilon(own) * shared)
+        near = jnp.where(itself, image, piece.term.prox(image + u / shared, 1 / shared))
         # Only the steps of x allow for the curvature of a face.
         return near, u if piece is pieces[0] else jnp.zeros_like(u)
 

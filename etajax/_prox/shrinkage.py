@@ -14,6 +14,7 @@ from etajax._core.arrays import (
     inner,
     ratio,
     soft_threshold,
+    summed,
 )
 from etajax._core.barrier import Barrier
 from etajax._core.control import while_loop
@@ -121,9 +122,9 @@ class Shrinkage(Term):
         """The value at `new` minus that at `old`, accurate however close they are."""
         squares, total = (new - old) * (new + old), jnp.zeros((), old.dtype)
         if self.l1 is not None:
-            total += jnp.sum(self.l1 * (jnp.abs(new) - jnp.abs(old)))
+            total += summed(self.l1 * (jnp.abs(new) - jnp.abs(old)))
         if self.ridge is not None:
-            total += jnp.sum(self.ridge * squares) / 2
+            total += summed(self.ridge * squares) / 2
         if self.groups is not None:
             lengths = self.groups.norms(new) + self.groups.norms(old)
             total += inner(self.groups.strength, divide(self.groups.sum(squares), lengths))
@@ -159,9 +160,9 @@ class Shrinkage(Term):
     def _penalty(self, x: Array) -> Array:
         total = jnp.zeros((), x.dtype)
         if self.l1 is not None:
-            total += jnp.sum(self.l1 * jnp.abs(x))
+            total += summed(self.l1 * jnp.abs(x))
         if self.ridge is not None:
-            total += jnp.sum(self.ridge * x * x) / 2
+            total += summed(self.ridge * x * x) / 2
         if self.groups is not None:
             total += inner(self.groups.strength, self.groups.norms(x))
         return total
@@ -173,7 +174,7 @@ class Shrinkage(Term):
     def conjugate(self, u: Array) -> Array:
         excess = self._shrink(u, 1.0)
         outside = infinite_where(jnp.abs(excess) > 8 * epsilon(u) * jnp.abs(u), u)
-        return jnp.sum(divide(excess**2, 2 * self.ridge, outside))
+        return summed(divide(excess**2, 2 * self.ridge, outside))
 
     def conjugate_prox(self, u: Any, step: Any = 1.0) -> Array:
         if self.l1 is not None and len(jax.tree.leaves(self)) == 1:

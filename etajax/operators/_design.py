@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, matmul
+from etajax._core.arrays import column, divide, epsilon, matmul, summed
 from etajax._core.chunks import in_any_sharing_lane
 from etajax._core.closures import is_array
 from etajax._core.input import as_numbers, on_device, read
@@ -230,7 +230,7 @@ class WithIntercept(Operator):
         return self.X(x) + offset
 
     def adjoint(self, y: Array) -> Array:
-        total, features = y.sum(0, keepdims=True), self.X.adjoint(y)
+        total, features = _total(y), self.X.adjoint(y)
         if self.mean is not None:
             features -= column(self.mean, y.ndim) * total
         return jnp.concatenate([features, self.height * total])
@@ -247,10 +247,14 @@ class WithIntercept(Operator):
         return jnp.append(self.X._squares(like), self.height**2 * len(like))
 
     def _diagonal(self, weights: Array) -> Array:
-        total, squares = weights.sum(0, keepdims=True), self.X._diagonal(weights)
+        total, squares = _total(weights), self.X._diagonal(weights)
         if self.mean is not None:
             mean = column(self.mean, weights.ndim)
             centred = squares - 2 * mean * self.X.adjoint(weights) + mean**2 * total
             # Below this floor the difference is cancellation noise, or an estimate's error.
             squares = jnp.maximum(centred, 1e-3 * squares)
         return jnp.concatenate([squares, self.height**2 * total])
+
+
+def _total(y: Array) -> Array:
+    return summed(y)[None] if y.ndim == 1 else y.sum(0, keepdims=True)

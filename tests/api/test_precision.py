@@ -120,7 +120,9 @@ def test_float64_data_can_ask_for_float32():
     with jax.enable_x64(True):
         problem = ex.Problem(L.Squared(design, y), P.Ridge(0.1))
         solution = ex.solve(problem, compute_dtype="float32")
-    assert solution.x.dtype == np.float64 and np.all(solution.x == np.float32(solution.x))
+    assert solution.x.dtype == np.float64 and np.all(
+        np.float32(solution.x) == np.asarray(solution.x)
+    )
     assert_allclose(solution.x, Ridge(3, fit_intercept=False).fit(design, y).coef_, atol=1e-3)
 
 

@@ -115,7 +115,7 @@ def pairs_of(case):
 def cases():
     every = [
         Case(*pairing, solver, route, dtype)
-        for route, dtype, pairing in itertools.product(ROUTES, PRECISIONS, PAIRINGS)
+        for route, dtype, pairing in itertools.product(ROUTES, ["float32", "float64"], PAIRINGS)
         for solver in (DEFAULT, *solvers_of(*pairing)[1])
     ]
 
@@ -231,3 +231,15 @@ def test_a_pairing(loss, term):
 )
 def test_pairings_on_which_a_default_has_crawled_in_float32(loss, term):
     check(Case(loss, term, DEFAULT, None, "float32"))
+
+
+@pytest.mark.parametrize(
+    ("loss", "term"),
+    [
+        (loss, term)
+        for loss, term in PAIRINGS
+        if list(TERMS).index(term) % len(LOSSES) == list(LOSSES).index(loss)
+    ],
+)
+def test_a_solve_in_float32_is_honest_and_its_derivative_right_or_nan(loss, term):
+    check(Case(loss, term, DEFAULT, "reverse", "all in float32"))

@@ -18,7 +18,7 @@ from etajax.solvers._interior_point.system import Setup, nonlinear_gap
 # Each round takes the complementarity this far below the tolerance, or below the last round. The
 # steps there are few, and they tell the active set.
 _DEPTH = 1e-2
-_DEGENERATE = 1e-8  # a pair that is still in doubt at this complementarity lies on its kink
+_DEGENERATE = 1e-10  # a pair that is still in doubt at this complementarity lies on its kink
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-3, 5  # so many steps this short in a row mean that it is stuck
 _GROWING = 1.5  # times a step, for multipliers that are on their way to a proof of infeasibility
 _TIGHT = 1.5e-6  # a looser tolerance has no use for the digits that polishing gains
@@ -127,7 +127,7 @@ def _has_arrived(parts: list[Part], setup: Setup, s: Descent, step: Step) -> Arr
     if setup.plan.fixed:
         return arrived
     # A pair that is in doubt gets a few more steps.
-    arrived &= s.at.decided | (s.gap <= tol**1.5 * s.height) | (depth > tol)
+    arrived &= s.at.decided | (s.gap <= jnp.minimum(tol**1.5, _DEGENERATE) * s.height) | (depth > tol)
     # With no pairs there is no μ, and the steps themselves must die out.
     settled = _relative_length(setup.scales, step) ** 2 <= jnp.maximum(depth, epsilon(tol))
     return arrived & ((s.gap > 0) | settled)
