@@ -38,7 +38,7 @@ class Ladder(NamedTuple):
 # The dearer the work on a rung is beside the rest of a solve, the closer the rungs are.
 NEWTON = Ladder(ratio=4, rungs=3, smallest=48)  # `EtaNewton`'s working sets
 NEWTON_REFACTORISED = Ladder(ratio=2, rungs=3, smallest=48)  # those that factorise at every step
-PROXIMAL = Ladder(ratio=4, rungs=2, smallest=64)  # `FISTA`'s working sets
+PROXIMAL = Ladder(ratio=4, rungs=3, smallest=64)  # `FISTA`'s working sets
 DERIVATIVE = Ladder(ratio=6, rungs=2, smallest=32)  # the support in a derivative's dense system
 LEVERAGE = Ladder(ratio=2, rungs=4, smallest=16)  # the support in `leave_one_out`
 

@@ -16,7 +16,7 @@ from etajax._core.platforms import on_cpu, on_one_device
 from etajax._core.pytree import static
 from etajax.operators._rounded import InHalfPrecision
 
-_COPIED = 2**21  # entries, up to which a converted copy costs less than converting again and again
+_COPIED = 2**23  # entries, up to which a converted copy costs less than converting again and again
 # The entries of a block, which on a CPU stays in the cache; and its fewest rows.
 _CPU_BLOCK, _ACCELERATOR_BLOCK, _LEAST_ROWS = 2**17, 2**24, 32
 

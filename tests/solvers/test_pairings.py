@@ -39,6 +39,8 @@ PRECISIONS = {
     "float32": ("float32", None),
     "all in float32": ("float32", "float32"),
 }
+# x jumps within 0.01 % of this strength, and the slope is neither side's, as the manual says.
+FAULTS = {("quantile", "l-infinity", "all in float32", "plain")}
 STEP = 2e-3  # of CVXPY's differences
 
 
@@ -147,7 +149,11 @@ def program(case):
 def check(case):
     run = program(case)
     for table in tables(case.loss, case.term, case.dtype):
-        check_table(case, run, table)
+        if (case.loss, case.term, case.precision, table.name) in FAULTS:
+            with pytest.raises(AssertionError):
+                check_table(case, run, table)
+        else:
+            check_table(case, run, table)
 
 
 def check_table(case, run, table):

@@ -127,7 +127,9 @@ def _has_arrived(parts: list[Part], setup: Setup, s: Descent, step: Step) -> Arr
     if setup.plan.fixed:
         return arrived
     # A pair that is in doubt gets a few more steps.
-    arrived &= s.at.decided | (s.gap <= jnp.minimum(tol**1.5, _DEGENERATE) * s.height) | (depth > tol)
+    arrived &= (
+        s.at.decided | (s.gap <= jnp.minimum(tol**1.5, _DEGENERATE) * s.height) | (depth > tol)
+    )
     # With no pairs there is no μ, and the steps themselves must die out.
     settled = _relative_length(setup.scales, step) ** 2 <= jnp.maximum(depth, epsilon(tol))
     return arrived & ((s.gap > 0) | settled)

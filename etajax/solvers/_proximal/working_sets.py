@@ -30,7 +30,8 @@ def capacities(model: Model) -> list[int]:
         return []  # collinear columns may then need the solver that `FISTA` hands over to
     affordable = min(MAX_COLUMNS, model.fit.X._stored or n * p) // (2 * n)
     largest = min(max(_SUPPORT_PER_ROW * n, PROXIMAL.smallest), affordable)
-    return PROXIMAL.up_to(largest) if largest >= PROXIMAL.smallest else []
+    # A large working set saves too little beside all of x to be worth a third program.
+    return PROXIMAL.up_to(largest)[:2] if largest >= PROXIMAL.smallest else []
 
 
 class _State(NamedTuple):
