@@ -59,7 +59,7 @@ class Weight(NamedTuple):
             1 + self.coefficient * groups.sum(squares),
         )
         # A stiffer v would cancel every digit along it, and the inverse could be indefinite.
-        denominator *= jnp.where(self.coefficient > 0, 1 + epsilon(total) ** 0.75, 1)
+        denominator += jnp.where(self.coefficient > 0, epsilon(total) ** 0.75 * denominator, 0)
         return self._replace(diagonal=total, denominator=denominator)
 
     def solve(self, r: Array) -> Array:

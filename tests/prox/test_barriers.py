@@ -34,12 +34,12 @@ def central_path(term, v):
 
     def step(_, carry):
         x, duals = carry
-        pairs = [pair for d in duals for pair in zip(d.slacks, d.rooms, strict=True)]
+        pairs = [pair for d in duals for pair in zip(d.slacks, d.multipliers, strict=True)]
         count = sum(jnp.sum(s > 0, dtype=float) for s, _ in pairs)
         mu = jnp.maximum(sum(jnp.sum(s * a) for s, a in pairs) / jnp.maximum(count, 1) / 3, 1e-9)
         force, matrix, parts = v - x, jnp.eye(len(v)), []
         for barrier, K, at in zip(barriers, maps, duals, strict=True):
-            own = zip(at.slacks, at.rooms, strict=True)
+            own = zip(at.slacks, at.multipliers, strict=True)
             wanted = tuple(jnp.where(s > 0, mu - s * a, 0) for s, a in own)
             floor = jnp.full_like(K(x), 1e-10)
             line = barrier.linearise(at, K(x), floor, wanted, jax.tree.map(jnp.zeros_like, at))
@@ -49,7 +49,7 @@ def central_path(term, v):
             parts.append((K, line, times))
         dx = jnp.linalg.solve(matrix, force)
         moves = [line.finish(K(dx), line.pull + times(K(dx))) for K, line, times in parts]
-        old, new = (jax.tree.leaves([(d.slacks, d.rooms) for d in ds]) for ds in (duals, moves))
+        old, new = (jax.tree.leaves([(d.slacks, d.multipliers) for d in ds]) for ds in (duals, moves))
         falls = [jnp.max(jnp.where(a > 0, -b / a, 0)) for a, b in zip(old, new, strict=True)]
         t = 1 / jnp.maximum(jnp.max(jnp.array(falls)) / 0.9, 1)
         return jax.tree.map(lambda a, b: a + t * b, (x, duals), (dx, moves))
