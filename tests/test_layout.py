@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 # From the top down. A module may import from its own row, and from those below it.
 LAYERS = [
     ["", "_moved"],
-    ["sklearn", "plot", "models"],
+    ["sklearn", "plot", "models", "cvxpy"],
     ["_api"],
     ["surrogates"],
     ["solvers"],
@@ -21,7 +21,7 @@ LAYERS = [
     ["_model"],
     ["losses", "penalties", "constraints"],
     ["operators"],
-    ["_prox"],
+    ["_prox", "_cones"],
     ["_linalg"],
     ["_core"],
 ]
