@@ -12,9 +12,9 @@ import pytest
 
 import etajax as ex
 from etajax import constraints, losses, operators, penalties
-from etajax._api.request import read_request
+from etajax._api.request import default_for, read_request
 from etajax._model.normal_form import Model
-from etajax.solvers._choice import SOLVERS, default
+from etajax.solvers._choice import SOLVERS
 
 pytestmark = pytest.mark.fast
 
@@ -33,7 +33,7 @@ def solvers_of(terms):
 
     def ask(problem):
         model = Model.of(problem, jax.numpy.ones(3) if "Smooth" in terms else None)
-        found.append(type(default(model).solver).__name__)
+        found.append(type(default_for(problem, model.origin)).__name__)
         found.extend(k.__name__ for k in SOLVERS if not k().lacks(model) and k.__name__ != found[0])
 
     jax.eval_shape(ask, ex.Problem(*eval(f"[{terms}]", dict(NAMES))))

@@ -20,6 +20,7 @@ from etajax._model.problem import Problem
 from etajax._model.recession import has_no_minimiser
 from etajax.losses._base import LinearLoss
 from etajax.penalties._groups import GroupL2
+from etajax.solvers._conic.solver import ConicInteriorPoint
 
 #: What to warn with. The estimators use a subclass.
 warning_class = contextvars.ContextVar("warning_class", default=ConvergenceWarning)
@@ -109,7 +110,8 @@ def _shortfall(solution: Solution, problem: Problem, request: Request) -> str:
 @solving
 def _tolerance(_: Solves, problem: Problem, request: Request) -> tuple[Array, Array]:
     """That of a call, and the bits of the floats that it computes in."""
-    tol = request.lower(problem)[1].tol
+    conic = ConicInteriorPoint()
+    tol = (request.completed(problem, conic) if request.conic else request.lower(problem)[1]).tol
     return tol, jnp.int32(jnp.finfo(tol.dtype).bits)
 
 

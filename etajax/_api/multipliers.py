@@ -14,6 +14,7 @@ from etajax._engine.start import Call
 from etajax._model.leafwise import Leafwise, is_term
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem
+from etajax._model.program import is_program
 
 
 def multipliers(problem: Problem, solution: Solution) -> tuple[Array, ...]:
@@ -41,6 +42,8 @@ def multipliers(problem: Problem, solution: Solution) -> tuple[Array, ...]:
     rows = solution.lams is not None
     if jnp.ndim(solution.status) != rows:
         raise ValueError("`solution` is a batch. Call `multipliers` under the same `jax.vmap`.")
+    if solution._multipliers is not None:
+        return _checked(problem, solution)
     fits = solution.x, solution.intercept, solution._duals
     if not rows:
         fits = jax.tree.map(lambda a: a[None] if isinstance(a, jax.Array) else a, fits)
@@ -51,6 +54,17 @@ def multipliers(problem: Problem, solution: Solution) -> tuple[Array, ...]:
     xs = jax.tree.map(lambda a, b: a if a is None else b, start.x, fits[0], is_leaf=_is_none)
     found = _multipliers(problem, start.x, solution.lams, xs, *fits[1:])
     return found if rows else tuple(a[0] for a in found)
+
+
+def _checked(problem: Problem, solution: Solution) -> tuple[Array, ...]:
+    """The multipliers that a program's solution holds, if it can be one of `problem`."""
+    wanted: Any = ()
+    if is_program(problem) and problem.constraint is not None:
+        like = problem.loss._variable()
+        wanted = jax.eval_shape(lambda: problem.constraint._no_move(like.shape, like.dtype))
+    if [a.shape for a in jax.tree.leaves(wanted)] != [a.shape for a in solution._multipliers]:
+        raise ValueError("`solution` is not one of `problem`: their shapes differ.")
+    return solution._multipliers
 
 
 def _is_none(node: Any) -> bool:

@@ -49,13 +49,16 @@ def rounded_to_float32(
 
     found = lax.stop_gradient((strengths, points.x, outcome.correlation, outcome.gap))
     moves, costs = each_row(each, *found)
-    gap = (outcome.gap + jnp.fmax(costs, 0)) * (1 + _EPSILON)
-    # The objective is rounded down, so that it too is within the gap of the optimum.
-    objective = outcome.objective
-    lower = jnp.where(_rounded(objective) > objective, _EPSILON / 2 * jnp.abs(objective), 0)
-    gap, lower = lax.stop_gradient((gap, lower))
+    objective, gap = rounded_down(outcome.objective, outcome.gap, costs)
     points = points.replace(x=points.x + moves) if model.pieces else points
-    return points, outcome._replace(objective=objective - lower, gap=gap)
+    return points, outcome._replace(objective=objective, gap=gap)
+
+
+def rounded_down(objective: Array, gap: Array, cost: Array) -> tuple[Array, Array]:
+    """An objective and its gap that still hold as float32, if rounding x has this `cost`."""
+    lower = jnp.where(rounded(objective) > objective, _EPSILON / 2 * jnp.abs(objective), 0)
+    gap = (gap + jnp.fmax(cost, 0)) * (1 + _EPSILON)
+    return objective - lax.stop_gradient(lower), lax.stop_gradient(gap)
 
 
 def _on_a_grid(model: Model, x: Array) -> Array:
@@ -67,25 +70,25 @@ def _on_a_grid(model: Model, x: Array) -> Array:
             near = piece.operator._flattened(near.astype(jnp.float32), zero).astype(x.dtype)
     if near is x:
         return x
-    return jnp.where(model.objective(near) < model.objective(_rounded(x)), near, x)
+    return jnp.where(model.objective(near) < model.objective(rounded(x)), near, x)
 
 
 def _cost_of_rounding(model: Model, x: Array, near: Array, correlation: Array, gap: Array) -> Array:
     """A bound on what the gap gains when the user gets `near`, rounded, in place of x."""
-    rounded = model.from_user(jax.tree.map(_rounded, model.to_user(near)))
+    returned = model.from_user(jax.tree.map(rounded, model.to_user(near)))
     if model.pieces or not (model.linear and model.smooth and model.has_lipschitz):
-        return model.objective(rounded) - model.objective(x)
+        return model.objective(returned) - model.objective(x)
     # This spares a product with X. The root of an L-smooth loss's Fenchel-Young gap grows by at
     # most √(L/2) ‖Xd‖ when x moves by d, and ‖Xd‖ ≤ Σ |d_j| ‖X_j‖.
-    move, lipschitz = rounded - x, model.fit._max_curvature
+    move, lipschitz = returned - x, model.fit._max_curvature
     assert lipschitz is not None
     reach = (lipschitz / 2) ** 0.5 * jnp.sum(jnp.abs(move) * model.diagonal**0.5)
-    of_penalty = model.penalty(rounded) - model.penalty(x) - inner(correlation, move)
+    of_penalty = model.penalty(returned) - model.penalty(x) - inner(correlation, move)
     return reach * (2 * jnp.sqrt(gap) + reach) + of_penalty
 
 
-def _rounded(a: Array) -> Array:
+def rounded(a: Array) -> Array:
     """The nearest float32, as a float64. XLA may drop two conversions in a row."""
     if jnp.iscomplexobj(a):
-        return lax.complex(_rounded(a.real), _rounded(a.imag))
+        return lax.complex(rounded(a.real), rounded(a.imag))
     return lax.reduce_precision(a, exponent_bits=8, mantissa_bits=23)

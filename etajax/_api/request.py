@@ -12,7 +12,7 @@ from etajax._core.closures import holds_users_code
 from etajax._core.input import as_count, as_scalar, check_choice, working_dtype
 from etajax._core.platforms import platform
 from etajax._core.pytree import Node, cast, static
-from etajax._core.term import Fault
+from etajax._core.term import Fault, positive
 from etajax._engine.options import Options
 from etajax._engine.progress import require_tqdm
 from etajax._engine.protocol import Solver
@@ -24,6 +24,8 @@ from etajax.operators._base import Dense
 from etajax.operators._functions import PerTask
 from etajax.operators._sparse import Sparse
 from etajax.solvers._choice import choose, default
+from etajax.solvers._conic.scope import goes_as_program
+from etajax.solvers._conic.solver import ConicInteriorPoint
 
 DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-8}
 _ROUNDED_TOL = 1e-6  # for a solve in float64 whose results are float32
@@ -37,52 +39,64 @@ class Request(Node):
     solver: Solver | None
     options: Options  # but for their `choice`
     compute_dtype: str | None = static(default=None)
+    smoothing: Any = None
+    conic: bool = static(default=False)  # whether the problem goes to `ConicInteriorPoint`
 
     def data_dtype(self, problem: Problem) -> Any:
         """The real dtype of the data, and so of the results."""
         like = variable_like(problem, self.start and self.start.x)
         return working_dtype(jax.tree.leaves(like)[0].dtype)
 
-    def with_compute_dtype(self, problem: Problem) -> "Request":
-        """The request, with the default for that.
+    def settled(self, problem: Problem) -> "Request":
+        """The request, with `conic` and the default of `compute_dtype`.
 
-        It is float64 for a table, whose columns may have any sizes, and for a solver that
+        That is float64 for a table, whose columns may have any sizes, and for a solver that
         factorises. Images and operators keep the data's dtype, and so does a user's function.
         """
+        conic, dtype = goes_as_program(problem, self.solver), self.data_dtype(problem).name
+        if self.smoothing is not None and not conic:
+            raise TypeError("`smoothing` is for a program that `ConicInteriorPoint` solves.")
         if self.compute_dtype is not None:
-            return self
-        dtype, solver = self.data_dtype(problem).name, self.solver
-        if dtype == "float32" and not holds_users_code((problem, solver)):
+            dtype = self.compute_dtype
+        elif dtype == "float32" and not holds_users_code((problem, self.solver)):
             start = self.start and self.start.x
-            if _fits_a_table(problem) or (solver or default_for(problem, start))._factorises:
+            if (
+                conic
+                or _fits_a_table(problem)
+                or (self.solver or default_for(problem, start))._factorises
+            ):
                 dtype = "float64"
-        return self.replace(compute_dtype=dtype)
+        return self.replace(conic=conic, compute_dtype=dtype)
+
+    def dtype(self) -> Any:
+        """The dtype to compute in. A TPU has no float64."""
+        return np.dtype("float32" if platform() == "tpu" else self.compute_dtype)
 
     def model(self, problem: Problem) -> Model:
-        """The normal form, in the dtype to compute in. A TPU has no float64."""
-        dtype = np.dtype("float32" if platform() == "tpu" else self.compute_dtype)
-        return Model.of(problem._in(dtype), cast(self.start and self.start.x, dtype))
+        """The normal form, in that dtype."""
+        return Model.of(problem._in(self.dtype()), cast(self.start and self.start.x, self.dtype()))
 
-    def lower(self, problem: Problem) -> tuple[Model, Options, Point]:
-        """The normal form, the options with their defaults, and the first point."""
-        model = self.model(problem)
-        options, dtype = self.options, model.origin.dtype
-        choice = choose(model, self.solver, cold=self.start is None)
-        solver = choice.solver
+    def completed(self, problem: Problem, solver: Solver, least_tol: float = 0.0) -> Options:
+        """The options, with that solver's defaults."""
+        options, dtype = self.options, self.dtype()
         tol = DEFAULT_TOL[dtype.name]
         if dtype == "float64" and self.data_dtype(problem) == "float32":
             # A first-order solver that is asked for by name may take very long for two more digits.
             quick = self.solver is None or solver._factorises
             tol = _ROUNDED_TOL if quick else DEFAULT_TOL["float32"]
-        tol = max(tol, model.precision, solver._reachable_tol(model))
-        options = options.replace(
-            choice=choice,
-            tol=jnp.asarray(tol if options.tol is None else options.tol, dtype),
-            max_steps=jnp.int32(
-                solver.max_steps if options.max_steps is None else options.max_steps
-            ),
+        max_steps = solver.max_steps if options.max_steps is None else options.max_steps
+        return options.replace(
+            tol=jnp.asarray(max(tol, least_tol) if options.tol is None else options.tol, dtype),
+            max_steps=jnp.int32(max_steps),
             history=solver.max_steps + 1 if options.history < 0 else options.history,
         )
+
+    def lower(self, problem: Problem) -> tuple[Model, Options, Point]:
+        """The normal form, the options with their defaults, and the first point."""
+        model = self.model(problem)
+        choice = choose(model, self.solver, cold=self.start is None)
+        least_tol = max(model.precision, choice.solver._reachable_tol(model))
+        options = self.completed(problem, choice.solver, least_tol).replace(choice=choice)
         start = first_point(model, self.start)
         return (model if self.start is None else model.inside(start.x)), options, start
 
@@ -91,11 +105,15 @@ class Request(Node):
         faults = problem_faults(problem, model, self.start)
         if self.options.tol is not None:
             faults.append((~jnp.asarray(self.options.tol >= 0), "`tol` is negative or NaN."))
+        if self.smoothing is not None:
+            faults.append(positive(self.smoothing, "smoothing"))
         return faults + (self.solver._faults() if self.solver else [])
 
 
 def default_for(problem: Problem, start: Any) -> Solver:
     """The default solver, found with no computation. `start` gives the shape of x."""
+    if goes_as_program(problem, None):
+        return ConicInteriorPoint()
     found: list[Solver] = []
     jax.eval_shape(lambda *args: found.append(default(Model.of(*args)).solver), problem, start)
     return found[0]
@@ -116,6 +134,7 @@ def read_request(
     progress: bool = False,
     certify: bool | None = None,
     compute_dtype: Any = None,
+    smoothing: Any = None,
 ) -> tuple[Problem, Request, Callable[[Any], Any]]:
     """Check the arguments' types. Also returns the problem and the `fill` of `Call`."""
     if not isinstance(solver, Solver | None):
@@ -134,7 +153,9 @@ def read_request(
     loose = tol is None or (isinstance(tol, float) and tol >= _LOOSE_TOL)
     options = Options(None, tol, max_steps, length, int(bool(progress)), loose, nan_free)
     options = options.replace(certify=None if certify is None else bool(certify))
-    return call.problem, Request(call.start, call.solver, options, compute_dtype), call.fill
+    smoothing = None if smoothing is None else as_scalar(smoothing, "smoothing")
+    request = Request(call.start, call.solver, options, compute_dtype, smoothing)
+    return call.problem, request, call.fill
 
 
 def _read_dtype(value: Any) -> str | None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from etajax._api.cone_programs import solve_as_program
 from etajax._api.failures import checked
 from etajax._api.request import Request, default_for, read_request
 from etajax._api.solves import Solves, solving
@@ -29,6 +30,7 @@ def solve(
     progress: bool = False,
     certify: bool | None = None,
     compute_dtype: Any = None,
+    smoothing: Any = None,
 ) -> Solution:
     """Minimise a problem. Works under `jit` and `vmap`, and is differentiable in every array.
 
@@ -47,6 +49,8 @@ def solve(
         compute_dtype: "float64" or "float32", whatever JAX's setting; results have the data's
             dtype. By default, tables and programs are solved in float64. Images, operators and
             functions of your own keep the data's dtype.
+        smoothing: For a program. x is still the exact solution, but its derivative is that of the
+            central point at which each slack times its multiplier is this number.
 
     Raises:
         ValueError: If the problem is invalid. Under `jit` or `vmap`, the status says so instead.
@@ -57,7 +61,7 @@ def solve(
     [2.25, -0.25, 0.0]
     """
     problem, request, fill = read_request(
-        problem, solver, start, tol, max_steps, history, progress, certify, compute_dtype
+        problem, solver, start, tol, max_steps, history, progress, certify, compute_dtype, smoothing
     )
     solution = checked(solve_request(problem, request), problem, request)
     return named(solution.replace(x=fill(solution.x)), problem)
@@ -77,6 +81,8 @@ def default_solver(problem: Problem, *, start: Any = None) -> Solver:
 @solving
 def solve_request(solves: Solves, problem: Problem, request: Request) -> Solution:
     """`solve`, once its arguments are read."""
+    if request.conic:
+        return solve_as_program(solves, problem, request)
     model, options, start = request.lower(problem)
     valid = is_valid(request.faults(problem, model))
     results = solves(model, options, start, valid, jnp.ones(1, start.x.dtype))

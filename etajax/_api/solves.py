@@ -43,34 +43,39 @@ class Solves:
         lanes: int = 1,
     ) -> tuple[Point, Outcome]:
         """Solve at every strength, from the largest down, in `lanes` pieces side by side."""
-        points, outcome = self._solved(model, strengths, Task(options, start, valid), lanes)
+        task, solver = Task(options, start, valid), options.choice.solver
+        solve = functools.partial(iterate, model, strengths, lanes=lanes)
+
+        def find(for_a_derivative: bool) -> tuple[Point, Outcome, Any]:
+            return (
+                polish(solve, model, strengths, task) if for_a_derivative else (*solve(task), None)
+            )
+
+        points, outcome, active = self.found(find, start.x.dtype)
+        if self.reads:
+            if solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
+                model, strengths = refusing((model, strengths))
+            active = active.replace(largest=solver._largest_support(model))
+            points, outcome = differentiable(model, strengths, points, outcome, active)
         if self.dtype.itemsize < start.x.dtype.itemsize:
             points, outcome = rounded_to_float32(model, strengths, points, outcome)
         return points, outcome
 
-    def _solved(
-        self, model: Model, strengths: Array, task: Task, lanes: int
-    ) -> tuple[Point, Outcome]:
-        solve = functools.partial(iterate, model, strengths, lanes=lanes)
+    def found(self, find: Callable[[bool], Any], dtype: Any) -> Any:
+        """`find(whether a derivative asks)`, whose floats have that dtype; or else its record."""
         if self.record is None:
-            return solve(task)
-        if not self.reads:
-            found = polish(solve, model, strengths, task)
-            self.record.append(as_words(found))
-            return found[:2]
-        solver = task.options.choice.solver
-        if solver._hides_kinks() or (model.loss is not None and model.loss._hides_kinks()):
-            model, strengths = refusing((model, strengths))
-        points, outcome, active = from_words(self.record.pop(0), task.start.x.dtype)
-        active = active.replace(largest=solver._largest_support(model))
-        return differentiable(model, strengths, points, outcome, active)
+            return find(False)
+        if self.reads:
+            return from_words(self.record.pop(0), dtype)
+        self.record.append(as_words(found := find(True)))
+        return found
 
 
 def solving(fun: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `fun(solves, problem, request, *args, **static)`, and give it its `Solves`."""
 
     def call(problem: Problem, request: Request, *args: Any, **static: Any) -> Any:
-        request, dtype = request.with_compute_dtype(problem), request.data_dtype(problem)
+        request, dtype = request.settled(problem), request.data_dtype(problem)
 
         def run(record: list[Any] | None, reads: bool, *args: Any) -> tuple[Any, Any]:
             results = fun(Solves(dtype, record, reads), *args, **static)

@@ -150,6 +150,10 @@ class Operator(Node):
         """The eigenvalues of AᴴA, laid out as `fftn`'s frequencies, if it is diagonal in those."""
         return None
 
+    def _entries(self) -> Any:
+        """As a `Matrix` of entries, if their pattern is known when the program is traced."""
+        return None
+
     def _edges(self) -> tuple[Array, Array] | None:
         """If it takes differences along a graph, the two nodes of each entry of the output."""
         return None

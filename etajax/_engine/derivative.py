@@ -119,7 +119,7 @@ def _along_path(rule: Any, primals: Any, tangents: Any, points: Any, xs: Array) 
         change, unknown = rule(model.scaled(t), point, jvp)
         inputs = [dots[i] for i in moving] + ([] if t_dot is None else [t_dot])
         total = sum((jnp.sum(dot).real.astype(x.dtype) for dot in inputs), jnp.zeros((), x.dtype))
-        return _nan_where(unknown | jnp.isnan(x).any(), change, total)
+        return nan_where(unknown | jnp.isnan(x).any(), change, total)
 
     return each_row(at, strengths, strengths_dot, points, xs)
 
@@ -135,7 +135,7 @@ def _finite_unless(sound: Callable[[Array], Any], tree: Any) -> Any:
     return jax.tree.map(cleaned, tree)
 
 
-def _nan_where(unknown: Array, change: Any, inputs: Array) -> Any:
+def nan_where(unknown: Array, change: Any, inputs: Array) -> Any:
     """`change`, or NaN if it is `unknown`. Transposed, that NaN reaches all the `inputs` that have
     been added up, unless the cotangent is 0. No linear operation does so, but a solve may."""
     flat, unravel = ravel_pytree(change)

@@ -69,6 +69,7 @@ class Solution(Node):
     lams: Array | None = None
     info: dict[str, Array] | None = None
     _duals: Any = internal()  # for warm starts and `multipliers`
+    _multipliers: Any = internal()  # of a program, which has them at no cost
 
     #: The names of a data frame's columns. They are no part of the pytree.
     _names: ClassVar[Any] = None

@@ -22,8 +22,11 @@ from etajax._engine.solution import Solution
 from etajax._model.layout import Layout
 from etajax._model.normal_form import Model, Point
 from etajax._model.problem import Problem, check_problem, variable_like
+from etajax._model.program import is_program
+from etajax.constraints._affine import Affine
 from etajax.losses._base import LinearLoss
 from etajax.operators._base import Dense
+from etajax.operators._design import with_patterns
 from etajax.operators._functions import with_lifted_operators
 from etajax.operators._sparse import Sparse
 
@@ -52,6 +55,8 @@ class Call(NamedTuple):
     ) -> "Call":
         """Read them. `start` is a point, an earlier `Solution`, or None."""
         check_problem(problem)
+        if is_program(problem):
+            problem = with_patterns(problem)
         earlier = start if isinstance(start, Solution) else None
         x, fill = start if earlier is None else earlier.x, lambda x: x
         like = problem.loss._variable() if x is not None and problem.loss is not None else None
@@ -130,6 +135,9 @@ def problem_faults(problem: Problem, model: Model | None, start: WarmStart | Non
             faults.append((~jnp.all(jnp.isfinite(model.diagonal)), message))
         elif loss.weights is None and isinstance(loss.X, Dense | Sparse):
             faults.append(all_finite(loss.X, "`X`"))
+    if model is not None:
+        sets = jax.tree.leaves(problem.constraint, is_leaf=lambda node: isinstance(node, Affine))
+        faults += [node._conflict() for node in sets if isinstance(node, Affine)]
     for node in jax.tree.leaves(problem, is_leaf=_is_users_operator):
         if _is_users_operator(node) and node.in_shape:
             message = (

@@ -40,15 +40,16 @@ def solve_dense(
         matrix, rhs = units[:, None] * matrix * units[None], units * rhs
         solution, solved = _by_elimination(matrix, rhs, signs, lambda q: wanted(units * q) / units)
 
-    def by_eigenvalues(_: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(finite(matrix))
-        size = jnp.abs(values) / (eps * jnp.max(jnp.abs(values)))
-        weights = rhs @ vectors
-        solution = vectors @ jnp.where(size > _NULL, weights / values, 0)
-        doubtful = (size > _NULL) & (size < _RESOLVED) & (jnp.abs(weights) > eps**0.5 * norm(rhs))
-        return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
+    return units * when(~solved, lambda _: least_norm_solution(matrix, rhs), solution)
 
-    return units * when(~solved, by_eigenvalues, solution)
+
+def least_norm_solution(matrix: Array, rhs: Array) -> Array:
+    """That of least squares, by eigenvalues. NaN if it rests on one that may or may not be 0."""
+    eps, (values, vectors) = epsilon(rhs), jnp.linalg.eigh(finite(matrix))
+    size, weights = jnp.abs(values) / (eps * jnp.max(jnp.abs(values))), rhs @ vectors
+    solution = vectors @ jnp.where(size > _NULL, weights / values, 0)
+    doubtful = (size > _NULL) & (size < _RESOLVED) & (jnp.abs(weights) > eps**0.5 * norm(rhs))
+    return jnp.where(doubtful.any() | ~jnp.isfinite(matrix).all(), jnp.nan, solution)
 
 
 def _by_elimination(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from etajax._cones.base import Rows
 from etajax._core.arrays import column, divide, epsilon, matmul, norm
 from etajax._core.input import as_array, as_numbers, read, working_dtype
 from etajax._core.operator import Block, Operator, Product
@@ -17,9 +18,9 @@ from etajax._core.term import Fault, Piece, Pinned, Shape, all_finite
 from etajax._linalg.krylov import cg
 from etajax._linalg.spectral import svd
 from etajax._prox.shrinkage import Shrinkage
-from etajax.constraints._base import DATA_ROUNDING, Constraint, OfRoundedData
+from etajax.constraints._base import DATA_ROUNDING, Constraint, OfRoundedData, at_most
 from etajax.operators._base import Dense
-from etajax.operators._design import read_map, read_operator
+from etajax.operators._design import read_map, read_with_pattern
 
 _MAX_PROJECTION_STEPS = 10_000  # of CG: a cap only, since a projection must be exact
 
@@ -83,7 +84,7 @@ class Affine(OfRoundedData):
         dtype = working_dtype(
             b.dtype, *(a.dtype for a in parts if not isinstance(a, Operator | None))
         )
-        parts = [read_operator(a, "A", dtype, real=False) for a in parts]
+        parts = [read_with_pattern(a, "A", dtype, real=False) for a in parts]
         dtype = complex_dtype(dtype) if any(a._complex for a in parts) else dtype
         for a in parts:
             if not b.ndim or b.shape[: b.ndim if several else len(a.out_shape)] != (
@@ -91,6 +92,15 @@ class Affine(OfRoundedData):
             ):
                 raise ValueError(f"`A` gives shape {a.out_shape}, but `b` has shape {b.shape}.")
         self._set(A=tuple(parts) if several else parts[0], b=as_numbers(b, "b", dtype))
+
+    @property
+    def _is_conic(self) -> bool:
+        return not isinstance(self.A, tuple)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        if shape != self.A.in_shape + self.b.shape[len(self.A.out_shape) :]:
+            raise ValueError(f"`A` takes shape {self.A.in_shape}, but x has shape {shape}.")
+        return [at_most(self.b, self.A, equal=True)]
 
     def _zeros(self) -> Any:
         def zeros(A: Operator) -> Array:
@@ -157,7 +167,8 @@ class Affine(OfRoundedData):
         return x - A.adjoint(excess)
 
     def _faults(self) -> list[Fault]:
-        return [
-            all_finite(self, "`A` or `b`"),
-            (self._whitened()[2], "The Affine constraint is infeasible: no x has Ax = b."),
-        ]
+        return [all_finite(self, "`A` or `b`")]
+
+    def _conflict(self) -> Fault:
+        """The check that the equations agree. A program has no need of it: it finds a ray."""
+        return self._whitened()[2], "The Affine constraint is infeasible: no x has Ax = b."

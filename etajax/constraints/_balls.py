@@ -1,13 +1,18 @@
 """Norm balls and the simplex. Each constrains all entries of x together, or each line of it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
+from etajax._cones.base import Rows
+from etajax._cones.linear import Linear
+from etajax._cones.second_order import SecondOrder
 from etajax._core.arrays import divide, epsilon, sqrt
 from etajax._core.input import (
     as_array,
@@ -32,7 +37,7 @@ from etajax._prox.round import Ball
 from etajax._prox.shrinkage import Shrinkage
 from etajax._prox.simplex import project_l1_ball, simplex_support, simplex_threshold
 from etajax._prox.within import Within
-from etajax.constraints._base import Constraint
+from etajax.constraints._base import Constraint, at_most
 
 
 def _vertex(scores: Array) -> Array:
@@ -51,6 +56,8 @@ class _OfVectors(Constraint):
 
     axis: Any = static(default=None, kw_only=True)
 
+    _is_conic = True
+
     def __post_init__(self) -> None:
         as_axes(self.axis, "axis")
         self._set(axis=tuple(self.axis) if np.iterable(self.axis) else self.axis)
@@ -68,6 +75,22 @@ class _OfVectors(Constraint):
     def _lines(self, by: Array, shape: Shape) -> Array:
         """A number for each line, in a shape that broadcasts against x."""
         return jnp.expand_dims(by, axes_of(as_axes(self.axis, "axis"), shape, "axis"))
+
+    def _members(self, shape: Shape) -> np.ndarray:
+        """For each line, the places of its entries in the flattened x."""
+        axes = axes_of(as_axes(self.axis, "axis"), shape, "axis")
+        places = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axes, range(-len(axes), 0))
+        return places.reshape(-1, math.prod(shape[a] for a in axes))
+
+    def _sums(self, shape: Shape) -> Any:
+        """The matrix that adds up each line."""
+        count, length = (members := self._members(shape)).shape
+        places = np.arange(count).repeat(length), members.ravel()
+        return scipy.sparse.csr_array((np.ones(members.size), places))
+
+    def _by_line(self, size: Any, shape: Shape, dtype: Any) -> Array:
+        """A total or a radius, for each line."""
+        return jnp.broadcast_to(jnp.asarray(size, dtype).ravel(), len(self._members(shape)))
 
     def _each(self, fun: Callable[[Array], Array], x: Array) -> Array:
         for axis in reversed(range(x.ndim)):
@@ -120,6 +143,10 @@ class Simplex(_OfVectors):
     def _barriers(self, like: Array) -> Barriers:
         total, sums = Kink(-jnp.inf, jnp.inf, self.total), Totals(self._axes(like), like.shape)
         return (Kink(-jnp.inf, 0.0), Identity()), (total, sums)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        totals = Rows(Linear(), self._sums(shape), self._by_line(self.total, shape, dtype), True)
+        return [totals, at_most(jnp.zeros(shape, dtype), Identity(), -1)]
 
     def _faults(self) -> list[Fault]:
         return _size_fault(self.total, "total")
@@ -174,6 +201,13 @@ class L1Ball(_VectorBall):
 
     def _barriers(self, like: Array) -> Barriers:
         return ((Budget(self.radius, 0.0, Axes(self._axes(like))), Identity()),)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        # ±x ≤ t, and each line of t sums to at most the radius.
+        sums, identity = self._sums(shape), scipy.sparse.eye_array(size := math.prod(shape))
+        S = scipy.sparse.vstack([identity, -identity, scipy.sparse.csr_array(sums.shape)])
+        b = jnp.pad(self._by_line(self.radius, shape, dtype), (2 * size, 0))
+        return [Rows(Linear(), S, b, T=scipy.sparse.vstack([-identity, -identity, sums]))]
 
     def _merged(self, other: Term) -> Term | None:
         return Within(other, self) if isinstance(other, Shrinkage) and not other.groups else None
@@ -247,6 +281,15 @@ class L2Ball(_VectorBall):
         slope, centre = jnp.where(self.radius == 0, jnp.inf, 0 * self.radius), self._centre(like)
         ball = Ball(self.radius, Axes(self._axes(like)), centre)
         return (ball, Identity()), (Kink(-slope, slope, centre), Identity())
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        # For each line, (radius, centre − x) lies in a second-order cone.
+        count, length = (members := self._members(shape)).shape
+        centre = (jnp.zeros(shape, dtype) + self._centre(jnp.zeros(shape, dtype))).ravel()
+        b = jnp.hstack([self._by_line(self.radius, shape, dtype)[:, None], centre[members]])
+        rows = np.arange(b.size).reshape(count, length + 1)[:, 1:]
+        S = scipy.sparse.csr_array((np.ones(members.size), (rows.ravel(), members.ravel())))
+        return [Rows(SecondOrder(length + 1), S, b.ravel())]
 
     def _merged(self, other: Term) -> Term | None:
         if not isinstance(other, Shrinkage) or self.center is not None:

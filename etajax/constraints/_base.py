@@ -5,13 +5,18 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
+import scipy.sparse
 from jax import Array, lax
 
+from etajax._cones.base import Rows
+from etajax._cones.linear import Linear
 from etajax._core.arrays import divide, epsilon, infinite_where, inner, norm
 from etajax._core.derived import conjugate
 from etajax._core.input import as_array, working_dtype
+from etajax._core.operator import Operator
 from etajax._core.pytree import cast, static, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
+from etajax._linalg.pattern import Matrix
 
 _NO_BOUND = 1e20
 #: What arithmetic in double precision leaves of a right-hand side that should be 0.
@@ -33,6 +38,15 @@ class Constraint(Term):
 
         def project(self, x: Any) -> Array: ...
 
+    @property
+    def _is_conic(self) -> bool:
+        """Whether `_rows` works."""
+        return hasattr(self, "equivalent") and self.equivalent()._is_conic  # type: ignore[attr-defined]
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        """The set as rows of a cone program, for an x of that shape."""
+        return cast(self.equivalent(), dtype)._rows(shape, dtype)  # type: ignore[attr-defined]
+
     def _zeros(self) -> Any:
         """An x of the right shape, if the constraint fixes one."""
         return None
@@ -47,7 +61,7 @@ class Constraint(Term):
 
     def _moved(self, by: Any, shape: Shape) -> "Constraint":
         """The constraint with its bound raised `by` so much, as far as `_envelope` can tell."""
-        return _Shifted(self, by)
+        return Shifted(self, by)
 
     def supports(self, capability: str) -> bool:
         if capability == Can.CONJUGATE and type(self).conjugate is Constraint.conjugate:
@@ -90,7 +104,7 @@ class Constraint(Term):
         return -inner(u, self.project(x + reach * u))
 
 
-class _Shifted(Constraint):
+class Shifted(Constraint):
     """A set, moved as a whole."""
 
     set: Constraint
@@ -101,6 +115,18 @@ class _Shifted(Constraint):
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         return -inner(u, self.by)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        def moved(rows: Rows) -> Rows:
+            return rows._replace(b=rows.b + Matrix.of_scipy(rows.S, dtype)(rows.K(self.by).ravel()))
+
+        return list(map(moved, self.set._rows(shape, dtype)))
+
+
+def at_most(bound: Array, K: Operator, sign: int = 1, equal: Any = False) -> Rows:
+    """The rows sign · Kx ≤ bound, of which those that are `equal` are equations."""
+    S, equal = sign * scipy.sparse.eye_array(bound.size), jnp.broadcast_to(equal, bound.shape)
+    return Rows(Linear(), S, bound.ravel(), equal.ravel(), K)
 
 
 def no_bound_beyond(bound: Array, side: int) -> Array:
@@ -154,6 +180,13 @@ class Intersection(Assembled):
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return tuple(piece for part in self.sets for piece in part._pieces(shape))
+
+    @property
+    def _is_conic(self) -> bool:
+        return all(part._is_conic for part in self.sets)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        return [rows for part in self.sets for rows in part._rows(shape, dtype)]
 
     def _faults(self) -> list[Fault]:
         return [fault for part in self.sets for fault in part._faults()]

@@ -5,6 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._cones.base import Rows
 from etajax._core.arrays import epsilon, finite
 from etajax._core.input import as_array, per_row, working_dtype
 from etajax._core.kink import wall
@@ -13,11 +14,13 @@ from etajax._core.pytree import cast
 from etajax._core.term import Barriers, Fault, Piece, Shape, Term
 from etajax._prox.shrinkage import Shrinkage
 from etajax._prox.within import Within
-from etajax.constraints._base import Constraint, no_bound_beyond
+from etajax.constraints._base import Constraint, at_most, no_bound_beyond
 
 
 class NonNegative(Constraint):
     """x ≥ 0."""
+
+    _is_conic = True
 
     def project(self, x: Any) -> Array:
         """The nearest point of the set."""
@@ -32,6 +35,9 @@ class NonNegative(Constraint):
     def _moved(self, by: Any, shape: Shape) -> Constraint:
         return _Lowered(by)
 
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        return [at_most(jnp.zeros(shape, dtype), Identity(), -1)]
+
 
 class _Lowered(Constraint):
     """x ≥ −by, for a `by` of 0."""
@@ -40,6 +46,9 @@ class _Lowered(Constraint):
 
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return (Piece(Shrinkage(positive=jnp.asarray(True), leeway=self.by)),)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        return [at_most(self.by, Identity(), -1)]
 
 
 class Box(Constraint):
@@ -50,6 +59,8 @@ class Box(Constraint):
 
     lower: Any
     upper: Any
+
+    _is_conic = True
 
     def __post_init__(self) -> None:
         self._set(lower=as_array(self.lower, "lower"), upper=as_array(self.upper, "upper"))
@@ -119,6 +130,13 @@ class Box(Constraint):
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         lower, upper = no_bound_beyond(self.lower, -1), no_bound_beyond(self.upper, 1)
         return (Piece(Within(Shrinkage(), self.replace(lower=lower, upper=upper))),)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        zeros = jnp.zeros(shape, dtype)
+        lower, upper = (bound + zeros for bound in self._bounds(zeros))
+        fixed = lower == upper
+        below = at_most(jnp.where(fixed, jnp.inf, -lower), Identity(), -1)
+        return [at_most(upper, Identity(), equal=fixed), below]
 
     def _stretched(self, scale: Array) -> Self:
         lower, upper = (

@@ -4,8 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from etajax._cones.base import Rows
 from etajax._core.arrays import column, divide, epsilon, finite
 from etajax._core.input import as_array, read, working_dtype
+from etajax._core.operator import compose
 from etajax._core.pairs import complex_dtype, is_complex
 from etajax._core.term import Fault, Piece, Shape, all_finite, composed
 from etajax._prox.shrinkage import Shrinkage
@@ -14,10 +16,11 @@ from etajax.constraints._base import (
     Assembled,
     Constraint,
     OfRoundedData,
+    at_most,
     no_bound_beyond,
 )
 from etajax.constraints._box import Ceiling
-from etajax.operators._design import map_dtypes, read_map, read_operator
+from etajax.operators._design import map_dtypes, read_map, read_with_pattern
 
 
 class Composed(Assembled):
@@ -34,7 +37,7 @@ class Composed(Assembled):
         if not isinstance(self.constraint, Constraint):
             kind = type(self.constraint).__name__
             raise TypeError(f"`constraint` must be a constraint, not {kind}.")
-        self._set(operator=read_operator(self.operator, "operator", real=False))
+        self._set(operator=read_with_pattern(self.operator, "operator", real=False))
 
     def _zeros(self) -> Any:
         K, image = self.operator, self.constraint._zeros()
@@ -55,6 +58,14 @@ class Composed(Assembled):
     def _pieces(self, shape: Shape) -> tuple[Piece, ...]:
         return composed(self.constraint, self.operator, shape)
 
+    @property
+    def _is_conic(self) -> bool:
+        return self.constraint._is_conic and not self.operator._complex
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        parts = self.constraint._rows(self.operator._image_shape(shape), dtype)
+        return [rows._replace(K=compose(rows.K, self.operator)) for rows in parts]
+
     def _faults(self) -> list[Fault]:
         return [all_finite(self.operator, "`operator`"), *self.constraint._faults()]
 
@@ -70,10 +81,12 @@ class Inequality(Assembled, OfRoundedData):
     G: Any
     h: Any
 
+    _is_conic = True
+
     def __post_init__(self) -> None:
         G, h = read_map(self.G, "G"), read(self.h, "h")
         dtype = working_dtype(*([h.dtype] if h.ndim else []), *map_dtypes(G))
-        self._set(G=read_operator(G, "G", dtype), h=as_array(h, "h", dtype))
+        self._set(G=read_with_pattern(G, "G", dtype), h=as_array(h, "h", dtype))
         if h.ndim and h.shape[: len(self.G.out_shape)] != self.G.out_shape:
             raise ValueError(f"`G` gives shape {self.G.out_shape}, but `h` has shape {h.shape}.")
 
@@ -103,6 +116,12 @@ class Inequality(Assembled, OfRoundedData):
             idle = (h == jnp.inf) | (lengths == 0) & (h >= -noise)
             h = jnp.where(idle, jnp.inf, known * divide(1, lengths, 1.0))
         return composed(Ceiling(jnp.asarray(-jnp.inf, h.dtype), h), G, shape)
+
+    def _rows(self, shape: Shape, dtype: Any) -> list[Rows]:
+        if shape[: len(self.G.in_shape)] != self.G.in_shape:
+            raise ValueError(f"`G` takes shape {self.G.in_shape}, but x has shape {shape}.")
+        image = self.G._image_shape(shape)
+        return [at_most(jnp.broadcast_to(column(self.h, len(image)), image), self.G)]
 
     def _faults(self) -> list[Fault]:
         message = "`h` holds NaN, or -inf, which is infeasible."

@@ -15,9 +15,10 @@ from etajax._linalg.cholesky import cholesky
 from etajax._linalg.krylov import cg
 from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
-from etajax.operators._design import map_dtypes, read_map, read_operator
+from etajax.operators._design import map_dtypes, read_map, read_with_pattern
 
 _WRITTEN_OUT, _MAX_SEARCH = 512, 1000  # rows of a Q that is factorised, and else steps of CG
+_PRINTED = 1e-8  # the relative error of numbers that have been through a file
 
 
 class Quadratic(Loss):
@@ -44,7 +45,7 @@ class Quadratic(Loss):
             raise ValueError("Quadratic needs `Q` or `c`.")
         Q, c = read_map(self.Q, "Q"), None if self.c is None else read(self.c, "c")
         dtype = working_dtype(*map_dtypes(Q), *map_dtypes(c))
-        Q = Q if Q is None else read_operator(Q, "Q", dtype)
+        Q = Q if Q is None else read_with_pattern(Q, "Q", dtype)
         c = jnp.zeros(Q.in_shape if Q else (), dtype) if c is None else as_array(c, "c", dtype)
         if not (c.ndim and c.size):
             raise ValueError(f"`c` needs an entry for each unknown, but has shape {c.shape}.")
@@ -91,7 +92,9 @@ class Quadratic(Loss):
         like = jnp.zeros(self.Q.in_shape or self.c.shape, self.c.dtype)
         if isinstance(self.Q, Dense) or like.size <= _WRITTEN_OUT:
             Q = self.Q.matrix if isinstance(self.Q, Dense) else materialise(self._map, like)
-            jitter = jnp.eye(len(Q), dtype=Q.dtype) * (2 * margin * Q + least(self.c))
+            # Errors in the entries can move an eigenvalue by their number times as much.
+            share = max(margin, len(Q) * max(4 * epsilon(self.c), _PRINTED))
+            jitter = jnp.eye(len(Q), dtype=Q.dtype) * (2 * share * Q + least(self.c))
             return jnp.isnan(cholesky(Q + Q.T + jitter)[-1, -1])
         # From a random start, CG meets negative curvature before it can converge (Royer, O'Neill
         # and Wright, 2020). It then stops with its residual still large.

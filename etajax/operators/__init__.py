@@ -2,6 +2,7 @@
 
 from etajax._core.operator import Block, Identity, Operator, Product
 from etajax._core.pytree import publish as _publish
+from etajax._linalg.pattern import Pattern
 from etajax.operators._base import Dense
 from etajax.operators._differences import Differences, Incidence
 from etajax.operators._foreign import OnHost, as_operator
@@ -25,4 +26,4 @@ __all__ = [
 ]
 
 
-_publish(__name__, Block, OnHost, Product, Sparse, SparseLines)
+_publish(__name__, Pattern, Block, OnHost, Product, Sparse, SparseLines)

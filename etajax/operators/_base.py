@@ -1,6 +1,6 @@
 """Dense matrices, and selections of rows and columns."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from etajax._core.lanczos import top_eigenvalue
 from etajax._core.operator import Operator
 from etajax._core.pairs import is_complex, times_i
 from etajax._core.pytree import static
+from etajax._linalg.pattern import Matrix, Pattern
 from etajax.operators._rounded import InHalfPrecision
 
 _FOLD = 8  # rows that one fused kernel adds up
@@ -23,6 +24,8 @@ class Dense(Operator):
     matrix: Array
 
     _gatherable = _dense = True
+    #: Its non-zeros, if they are few. That is no part of the pytree, and so is never out of date.
+    _pattern: ClassVar[Pattern | None] = None
 
     def __post_init__(self) -> None:
         self._set(matrix=as_numbers(self.matrix, "matrix"))
@@ -101,6 +104,15 @@ class Dense(Operator):
         return matmul(halves.astype(folded.dtype), folded).sum(0) + jnp.sum(
             self.matrix[whole:] ** 2, 0
         )
+
+
+class Patterned(Dense):
+    """A matrix that is known to be zero outside a pattern."""
+
+    pattern: Pattern = static()
+
+    def _entries(self) -> Matrix:
+        return Matrix(self.matrix[self.pattern.rows, self.pattern.columns], self.pattern)
 
 
 class InParts(Operator):

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
 from etajax._core.arrays import column, divide, epsilon, matmul, summed
@@ -14,9 +15,13 @@ from etajax._core.input import as_numbers, on_device, read
 from etajax._core.operator import Identity, Operator
 from etajax._core.pairs import as_pairs, from_pairs, is_complex
 from etajax._core.pytree import cast, static
-from etajax.operators._base import Dense, InParts, Standardised
+from etajax._linalg.pattern import Pattern
+from etajax.operators._base import Dense, InParts, Patterned, Standardised
 from etajax.operators._held import Held, is_worth_holding
 from etajax.operators._sparse import Sparse, is_sparse
+
+# An array counts as sparse if it has so many entries, and at most this share of them is not zero.
+_LEAST_PATTERNED, _MOST_FILLED = 2**12, 0.15
 
 
 def is_foreign(X: Any) -> bool:
@@ -64,6 +69,33 @@ def read_operator(X: Any, name: str, dtype: Any = None, real: bool = True) -> Op
         hint = f" For one feature, pass `{name}[:, None]`." if X.ndim == 1 else ""
         raise ValueError(f"`{name}` must be 2-D, but has shape {X.shape}.{hint}")
     return Dense(as_numbers(X, name, dtype))
+
+
+def read_with_pattern(X: Any, name: str, dtype: Any = None, real: bool = True) -> Operator:
+    """`read_operator`, for a matrix of a program. It remembers where a concrete one has zeros."""
+    operator = read_operator(X := read_map(X, name, real), name, dtype, real)
+    if scipy.sparse.issparse(X) and isinstance(operator, Sparse):
+        X = scipy.sparse.csc_array(X, copy=True)
+        X.sum_duplicates()
+        columns = np.repeat(np.arange(X.shape[1]), np.diff(X.indptr))
+        return operator.replace(pattern=Pattern(X.shape, X.indices, columns))
+    large = isinstance(X, np.ndarray) and X.size >= _LEAST_PATTERNED
+    if large and np.count_nonzero(X) <= _MOST_FILLED * X.size:
+        operator._set(_pattern=Pattern(X.shape, *np.nonzero(X)))
+    return operator
+
+
+def with_patterns(tree: Any) -> Any:
+    """`tree`, with what its dense matrices remember of their zeros as a part of its structure."""
+
+    def remembers(node: Any) -> bool:
+        return type(node) is Dense and node._pattern is not None
+
+    def patterned(node: Any) -> Any:
+        return Patterned(node.matrix, node._pattern) if remembers(node) else node
+
+    known = any(map(remembers, jax.tree.leaves(tree, is_leaf=remembers)))
+    return jax.tree.map(patterned, tree, is_leaf=remembers) if known else tree
 
 
 def read_design(X: Any, dtype: Any) -> Operator:

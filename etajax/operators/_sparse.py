@@ -16,6 +16,7 @@ from etajax._core.operator import Operator
 from etajax._core.pairs import is_complex
 from etajax._core.pytree import Node, static
 from etajax._linalg.banded import MAX_BANDWIDTH
+from etajax._linalg.pattern import Matrix, Pattern
 from etajax.operators._base import InParts
 from etajax.operators._listed import Listed
 
@@ -84,6 +85,7 @@ class Sparse(Operator):
     rows: SparseLines
     shape: tuple[int, int] = static()
     span: int | None = static(default=None)  # the most that any line spans, if that is little
+    pattern: Pattern | None = static(default=None)  # by columns, if a program is to know it
 
     _gatherable = True
 
@@ -115,6 +117,26 @@ class Sparse(Operator):
             return SparseLines.of(as_numbers(m.data, name, dtype), m.indices[:, 1], offsets)
 
         return cls(rows_of(matrix.T), rows_of(matrix), matrix.shape)
+
+    @classmethod
+    def of(cls, pattern: Pattern, values: Array) -> "Sparse":
+        """That of some values, which may be traced, at distinct places in the order of columns."""
+        numbers = np.arange(1, len(values) + 1)
+        matrix = scipy.sparse.csc_array((numbers, (pattern.rows, pattern.columns)), pattern.shape)
+        both = (
+            SparseLines.of(m.data.astype("int32"), m.indices, m.indptr)
+            for m in (matrix, matrix.tocsr())
+        )
+        columns, rows = (a.replace(values=jnp.pad(values, (1, 0))[a.values]) for a in both)
+        return cls(columns, rows, pattern.shape, None, pattern)
+
+    def _entries(self) -> Matrix | None:
+        if self.pattern is None:
+            return None
+        width, counts = self.columns.values.shape[1], np.bincount(self.pattern.columns)
+        padding = np.cumsum(-counts % width) - -counts % width
+        places = np.arange(len(self.pattern.rows)) + padding[self.pattern.columns]
+        return Matrix(self.columns.values.ravel()[places.astype(np.int32)], self.pattern)
 
     @property
     def in_shape(self) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 from etajax._core.pytree import publish as _publish
 from etajax._engine.protocol import Solver
 from etajax._model.normal_form import Point
+from etajax.solvers._conic.solver import ConicInteriorPoint
 from etajax.solvers._eta_newton.solver import EtaNewton
 from etajax.solvers._interior_point.solver import EtaInteriorPoint
 from etajax.solvers._mm.solver import MM
@@ -28,6 +29,7 @@ __all__ = [
     "LBFGS",
     "MM",
     "ChambollePock",
+    "ConicInteriorPoint",
     "DouglasRachford",
     "EtaInteriorPoint",
     "EtaLBFGS",

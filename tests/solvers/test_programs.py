@@ -113,7 +113,7 @@ def test_only_a_true_ray_is_unbounded(seed, price, soft):
 
 def test_a_solve_that_is_cut_short_keeps_its_progress():
     (data, best), cut = program(3, 0), jax.jit(lambda p, k: ex.solve(p, max_steps=k))
-    solution = cut(stated(*data), jnp.int32(6))
+    solution = cut(stated(*data), jnp.int32(5))
     assert solution.status == ex.Status.MAX_STEPS
     assert_allclose(solution.objective, best, 0.02)
     assert solution.error < 0.1
