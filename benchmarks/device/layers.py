@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import minimize, nnls
 
 import etajax as ex
 from benchmarks import judges, objectives, problems, references
@@ -54,6 +54,61 @@ def _on_the_active_set(Q: np.ndarray, c: np.ndarray, G: np.ndarray, h: np.ndarra
     system = np.block([[Q, G[active].T], [G[active], np.zeros((active.sum(),) * 2)]])
     sides = np.r_[-c, h[active]], np.r_[-np.ones_like(c), 0 * h[active]]
     return np.linalg.solve(system, np.transpose(sides)).T[:, : len(c)]
+
+
+class ConePrograms(Workload):
+    """Each lane maximises mean·w − ‖root·w‖ on the simplex. Its answer is as that of `Programs`."""
+
+    title = "Gradients of {lanes:,} robust portfolios of {p} assets"
+    threshold = 1e-2
+
+    def shapes(self) -> Shapes:
+        return (self.lanes, self.p), (self.lanes, self.n, self.p)
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        rng = np.random.default_rng(0)
+        return tuple(rounded(rng.standard_normal(shape) / 10) for shape in self.shapes())
+
+    def etajax(self, tol: Any, *arrays: Any) -> tuple[Any, Any]:
+        def concentration(mean: Any, root: Any) -> Any:
+            # The last unknown bounds the risk.
+            risk = jnp.eye(self.p + 1, dtype=mean.dtype)[-1]
+            limits = ex.constraints.SecondOrderCone(jnp.pad(root, ((0, 0), (0, 1))), 0, risk, 0)
+            limits &= (
+                ex.constraints.Affine(1 - risk[None], risk[-1:]) & ex.constraints.NonNegative()
+            )
+            problem = ex.Problem(
+                ex.losses.Quadratic(None, risk - jnp.pad(mean, (0, 1))), None, limits
+            )
+            solution = ex.solve(problem)  # in float64, as by default: cones need its digits
+            return jnp.sum(solution.x[:-1] ** 2) / 2, solution
+
+        slopes, solutions = jax.vmap(jax.grad(concentration, has_aux=True))(*arrays)
+        return jnp.stack([solutions.x[:, :-1], slopes]), solutions.converged
+
+    def error(self, answer: Any, second: Callable[[], Any]) -> float:
+        """The worst error of the weights, or the median one of the gradients."""
+        best = np.stack([_portfolio(*a) for a in zip(*self.arrays(), strict=True)], 1)
+        errors = np.linalg.norm(answer - best, axis=2) / np.linalg.norm(best, axis=2)
+        return float(max(errors[0].max(), np.median(errors[1])))
+
+
+def _portfolio(mean: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """By SLSQP, and then from the KKT system of the assets that are held."""
+    covariance, p = root.T @ root, len(mean)
+
+    def cost(w: np.ndarray) -> tuple[float, np.ndarray]:
+        risk = np.linalg.norm(root @ w)
+        return risk - mean @ w, covariance @ w / risk - mean
+
+    budget = {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like}
+    first, bounds = np.full(p, 1 / p), [(0, 1)] * p
+    w = minimize(cost, first, jac=True, bounds=bounds, constraints=budget, tol=1e-14).x
+    held, risk, pull, slopes = w > 1e-9, np.linalg.norm(root @ w), covariance @ w, np.zeros(p)
+    hessian = (covariance / risk - np.outer(pull, pull) / risk**3)[np.ix_(held, held)]
+    ones = np.ones((1, held.sum()))
+    slopes[held] = np.linalg.solve(np.block([[hessian, ones.T], [ones, 0]]), np.r_[w[held], 0])[:-1]
+    return np.stack([w, slopes])
 
 
 class LassoSlopes(Workload):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from benchmarks.device.fits import Bootstraps, Folds, GroupPath, LassoPath, Lassos, LogisticPath
-from benchmarks.device.layers import LassoSlopes, Programs
+from benchmarks.device.layers import ConePrograms, LassoSlopes, Programs
 from benchmarks.device.signals import Completion, Deblurring, Trend
 from benchmarks.device.workload import Workload
 from etajax._api.programs import GPU_OPTIONS
@@ -82,7 +82,11 @@ PARTS = {
         Row("wide", LassoPath(10_000, 100_000), LassoPath(60, 600), over_scikit_learn=30),
         Row("tall", LogisticPath(1_000_000, 1000), LogisticPath(500, 50)),
     ],
-    "layers": [_PROGRAMS, Row("slopes", LassoSlopes(250, 2000, 1000), LassoSlopes(30, 400, 8))],
+    "layers": [
+        _PROGRAMS,
+        Row("cones", ConePrograms(20, 20, 1000), ConePrograms(6, 6, 8)),
+        Row("slopes", LassoSlopes(250, 2000, 1000), LassoSlopes(30, 400, 8)),
+    ],
     "settings": [
         *_under(_PATH, CPU_SCHEDULE, FLOAT64, GRAPHS),
         *_under(_PROGRAMS, FLOAT64, GRAPHS),

@@ -49,7 +49,9 @@ def central_path(term, v):
             parts.append((K, line, times))
         dx = jnp.linalg.solve(matrix, force)
         moves = [line.finish(K(dx), line.pull + times(K(dx))) for K, line, times in parts]
-        old, new = (jax.tree.leaves([(d.slacks, d.multipliers) for d in ds]) for ds in (duals, moves))
+        old, new = (
+            jax.tree.leaves([(d.slacks, d.multipliers) for d in ds]) for ds in (duals, moves)
+        )
         falls = [jnp.max(jnp.where(a > 0, -b / a, 0)) for a, b in zip(old, new, strict=True)]
         t = 1 / jnp.maximum(jnp.max(jnp.array(falls)) / 0.9, 1)
         return jax.tree.map(lambda a, b: a + t * b, (x, duals), (dx, moves))
