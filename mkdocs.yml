@@ -67,4 +67,5 @@ nav:
       - api/etajax.surrogates.md
       - api/etajax.models.md
       - api/etajax.sklearn.md
+      - api/etajax.cvxpy.md
       - api/etajax.plot.md

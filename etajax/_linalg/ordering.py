@@ -12,6 +12,9 @@ from etajax._linalg.pattern import Matrix
 _MAX_FILL = 5e7  # products, in a pattern that is worth ordering
 _SCALAR_COST = 8  # of an operation outside a dense kernel, in flops
 _LEAST_SAVING = 2e5  # flops, that are worth the longer compilation of a banded program
+# Woodbury's formula loses digits as the band nears singularity. So more long rows than this share
+# of the unknowns are kept out only if a dense step would take over so many flops.
+_FEW, _DEAR = 1 / 8, 1e9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +38,11 @@ def structure_of(P: Matrix, A: Matrix, labels: np.ndarray, linear: np.ndarray) -
     if P.dense is not None or np.any(lengths[~linear] > n):
         return best
     limits = np.unique(np.minimum(2 ** np.ceil(np.log2(np.maximum(lengths[linear], 1))), n))
+    most = m if best.flops > _DEAR else _FEW * n
     for limit in np.union1d(limits, [1]):
         long = linear & (lengths > limit)
-        if long.sum() ** 2 * n < best.flops and (found := _banded(P, A, labels, long)) is not None:
+        promising = long.sum() <= most and long.sum() ** 2 * n < best.flops
+        if promising and (found := _banded(P, A, labels, long)) is not None:
             best = min(best, found, key=lambda structure: structure.flops)
     return best
 

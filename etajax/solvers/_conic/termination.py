@@ -12,7 +12,7 @@ from etajax.solvers._conic.step import Iterate, Point
 # The objective may be 0. Its size is then this share of its terms' sizes, and of the unit.
 _LEAST_OBJECTIVE = 1e-4
 # A ray rules out every solution up to the epsilon to minus this power, in the program's units.
-_PROOF_POWER = 0.5
+_PROOF_POWER = 0.45
 
 
 def error_of(program: Program, point: Point, scales: Equilibration) -> Array:
