@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import inner
+from etajax._core.arrays import epsilon, inner
 from etajax._core.control import while_loop
 from etajax._core.pytree import select
 from etajax._engine import progress
@@ -22,6 +22,7 @@ from etajax.solvers._conic.step import Iterate, Point, mehrotra_step
 from etajax.solvers._conic.termination import error_of, proof_of
 
 _SHORT_STEP, _MAX_SHORT_STEPS = 1e-2, 8  # so many steps this short in a row mean that it is stuck
+_FIRMEST = 100
 _RUNNING = -1
 _GIVING_UP = Status.STALLED.value, Status.MAX_STEPS.value
 
@@ -63,6 +64,7 @@ class _State(NamedTuple):
     best: Found
     short: Array  # steps in a row
     phase_one: Array  # whether the objective has been dropped
+    firmness: Array
 
 
 def solve_program(
@@ -72,15 +74,19 @@ def solve_program(
     tol, aim, max_steps, first = options.tol, options.aim, options.max_steps, Iterate.first(program)
 
     def step(state: _State) -> _State:
-        (old, best, short, phase_one), steps = state, state.best.steps + 1
+        (old, best, short, phase_one, firmness), steps = state, state.best.steps + 1
         P, q = jax.tree.map(lambda a: jnp.where(phase_one, 0, a), (program.P, program.q))
-        at, length = mehrotra_step(posed := program.replace(P=P, q=q), scales, old)
+        at, length = mehrotra_step(posed := program.replace(P=P, q=q), scales, old, firmness)
         error = error_of(program, point := Point.of(at), scales)
         # Tapia's indicator: of a slack and its multiplier, the one that tends to 0 falls faster.
         active = program.equal | (at.s * old.z < at.z * old.s)
         improved = error < best.error
         kept = select(improved, best._replace(point=point, active=active, error=error), best)
 
+        # A residual that stalls near the end is put down to the regularisation. That
+        # stays where it hides the rounding of narrower data.
+        stalls = ~improved & (best.error < tol**0.5) & (scales.rounding <= epsilon(tol))
+        firmness = jnp.where(stalls, jnp.minimum(10 * firmness, _FIRMEST), firmness)
         short = jnp.where(length > _SHORT_STEP, 0, short + 1)
         stuck = (short >= _MAX_SHORT_STEPS) | ~(length > 0) | ~jnp.isfinite(at.tau)
         stuck |= phase_one & (at.kappa < tol * at.tau)
@@ -95,14 +101,15 @@ def solve_program(
         )
         trail = _watched(program, options, best.trail, steps, point, error)
         best = kept._replace(status=status.astype(jnp.int32), steps=steps, trail=trail)
-        return _State(select(again, first, at), best, jnp.where(again, 0, short), phase_one | again)
+        at, short = select(again, (first, 0 * short), (at, short))
+        return _State(at, best, short, phase_one | again, firmness)
 
     inf = jnp.full_like(tol, jnp.inf)
     status = jnp.where(max_steps > 0, _RUNNING, Status.MAX_STEPS.value)
     status = jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32)
     trail = jnp.tile(jnp.stack([0 * tol, inf]), (options.history, 1)) if options.history else None
     nothing = Found(Point.of(first), program.equal, inf, status, jnp.int32(0), trail)
-    start = _State(first, nothing, jnp.int32(0), jnp.asarray(False))
+    start = _State(first, nothing, jnp.int32(0), jnp.asarray(False), jnp.ones_like(tol))
     found = while_loop(lambda state: state.best.status == _RUNNING, step, start).best
     if options.progress:
         progress.close(found.status)

@@ -89,10 +89,15 @@ class NewtonSystem:
         return dx, jnp.where(cones.linear, ds, g - A(dx)) if cones.curved else ds, shifted - shift
 
 
-def mehrotra_step(program: Program, scales: Equilibration, at: Iterate) -> tuple[Iterate, Array]:
-    """The next point, and the length of the step to it."""
+def mehrotra_step(
+    program: Program, scales: Equilibration, at: Iterate, firmness: Array
+) -> tuple[Iterate, Array]:
+    """The next point, and the length of the step to it. `firmness` divides the least η."""
     P, q, A, b = program.P, program.q, program.A, program.b
-    (x, s, z, tau, kappa), system = at, NewtonSystem(program, at.s, at.z, Point.of(at).balance)
+    (x, s, z, tau, kappa), system = (
+        at,
+        NewtonSystem(program, at.s, at.z, firmness * Point.of(at).balance),
+    )
     dual_residual, primal_residual = P(x) + A.adjoint(z) + q * tau, A(x) + s - b * tau
     # Rows that are dependent but for the data's rounding conflict by so much, and no step mends it.
     blur = scales.rounding * (A.absolute()(jnp.abs(x)) + (jnp.abs(b) + scales.least) * tau)
