@@ -155,5 +155,7 @@ def _normal_inverse(
     if width <= MAX_BANDWIDTH:
         inverse = banded_solver(bands_of(times, jnp.ones(n, dtype), width))
     else:
-        inverse = block_solver(times(jnp.asarray(combs(n, width), dtype), weigh_columns))
+        # Without the barrier, XLA would spend seconds on folding the probes' gathers.
+        probes = jax.lax.optimization_barrier(jnp.asarray(combs(n, width), dtype))
+        inverse = block_solver(times(probes, weigh_columns))
     return lambda r: inverse(r[order])[places]
