@@ -152,6 +152,8 @@ def _replaced(items: Sequence[Any], flags: list[bool], new: Sequence[Any]) -> li
 _solve = core.Primitive("etajax_solve")
 _solve.multiple_results = True
 _solve.def_impl(functools.partial(_run, None))
+# It lowers its own inside, so JAX need not open it for the high-level operations there.
+_solve.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _solve.def_effectful_abstract_eval(lambda *_, program, jaxpr: (jaxpr.out_avals, jaxpr.effects))
 batching.fancy_primitive_batchers[_solve] = _batched
 ad.primitive_jvps[_solve] = _jvp
