@@ -227,3 +227,17 @@ def test_what_cannot_be_a_layer_is_refused(softmax):
             Layer(problem, [p], [variable])
     with pytest.raises(ValueError, match=r"`v` has shape \(4,\).*vmap"):
         softmax(np.ones((2, 4)))
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [("float32", None), ("float64", 1e-12)])
+def test_steps_that_go_deep_leave_a_gradient(dtype, tol):
+    objective, constraints, variable, values = robust_portfolio(rng := np.random.default_rng(0))
+    problem, root = cp.Problem(objective, constraints), list(values.values())[1].astype(dtype)
+    means = rng.normal(size=(200, 6)).astype(dtype) / 20
+
+    def slopes(root, means, **options):
+        layer = Layer(problem, list(values), [variable], **options)
+        return jax.jit(jax.vmap(jax.grad(lambda mean: layer(mean, root)[0][0])))(means)
+
+    expected = slopes(root.astype(float), means.astype(float))
+    assert_allclose(slopes(root, means, tol=tol), expected, atol=1e-2)

@@ -52,6 +52,7 @@ class Found(NamedTuple):
     """The result for an equilibrated program."""
 
     point: Point
+    inside: Point  # the last good one that rounding has left clear of the curved cones' surfaces
     active: Array
     error: Array
     status: Array
@@ -82,6 +83,10 @@ def solve_program(
         active = program.equal | (at.s * old.z < at.z * old.s)
         improved = error < best.error
         kept = select(improved, best._replace(point=point, active=active, error=error), best)
+        deep = jnp.asarray(False)
+        if program.cones.curved:
+            deep = mean_complementarity(program, point) < least_mu(program, point)
+            kept = kept._replace(inside=select(improved & ~deep, point, kept.inside))
 
         # A residual that stalls near the end is put down to the regularisation. That
         # stays where it hides the rounding of narrower data.
@@ -93,7 +98,7 @@ def solve_program(
         # Beside a P, a ray comes only as fast as the root of μ. It needs no objective.
         again = stuck & ~phase_one & (old.tau < old.kappa)
         converged, proof = kept.error <= tol, proof_of(posed, at)
-        ends = (error <= aim) | ~improved | stuck | (steps >= max_steps)
+        ends = (error <= aim) | deep | ~improved | stuck | (steps >= max_steps)
         status = jnp.select(
             [converged, proof > 0, stuck & ~again, steps >= max_steps],
             [jnp.where(ends, Status.CONVERGED.value, _RUNNING), proof, *_GIVING_UP],
@@ -108,7 +113,9 @@ def solve_program(
     status = jnp.where(max_steps > 0, _RUNNING, Status.MAX_STEPS.value)
     status = jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32)
     trail = jnp.tile(jnp.stack([0 * tol, inf]), (options.history, 1)) if options.history else None
-    nothing = Found(Point.of(first), program.equal, inf, status, jnp.int32(0), trail)
+    nothing = Found(
+        Point.of(first), Point.of(first), program.equal, inf, status, jnp.int32(0), trail
+    )
     start = _State(first, nothing, jnp.int32(0), jnp.asarray(False), jnp.ones_like(tol))
     found = while_loop(lambda state: state.best.status == _RUNNING, step, start).best
     if options.progress:
@@ -124,7 +131,7 @@ def _polished(
     if program.cones.curved:
         # Off the central path, x is only as accurate as the root of the gap.
         mu = jnp.maximum(mean_complementarity(program, found.point), least_mu(program, found.point))
-        point, known = centred(program, found.point, mu, solved, feasible=False)
+        point, known = centred(program, found.inside, mu, solved, feasible=False)
         allowed = jnp.where(known, jnp.maximum(found.error, tol), 0)
     else:
         point, allowed = on_active_set(program, found.point, found.active), found.error
