@@ -47,6 +47,7 @@ def on_active_set(program: Program, point: Point, active: Array) -> Point:
 class _Centring(NamedTuple):
     point: Point
     close: Array  # whether the last Newton step was short
+    cleaned: Array  # whether a step has been tried on the residuals
     steps: Array
 
 
@@ -56,29 +57,36 @@ def centred(
     """The point of the central path at μ, by Newton's method; and whether it has been reached.
 
     Unless it must be `feasible`, the point keeps its residuals, so that there is a path even if the
-    program has no interior. One last step takes them out, if that is short too.
+    program has no interior. Once it is central, a step takes them out if it stays near the path.
     """
     P, q, A, b = program.P, program.q, program.A, program.b
     short = epsilon(mu) ** 0.2  # after which the error is about its square
 
     def step(state: _Centring) -> _Centring:
-        (x, s, z), last = state.point, state.close
+        (x, s, z), cleans = state.point, state.close
         now, none = mean_complementarity(program, state.point), jnp.zeros_like(s)
         target = jnp.clip(mu, now / _PACE, now * _PACE)
         system = NewtonSystem(program, s, z, state.point.balance)
-        f, g = (jnp.where(feasible | last, r, 0) for r in (-P(x) - q - A.adjoint(z), b - A(x) - s))
+        f, g = (
+            jnp.where(feasible | cleans, r, 0) for r in (-P(x) - q - A.adjoint(z), b - A(x) - s)
+        )
         dx, ds, dz = system.solve(f, g, system.scaling.shift(target, none, none))
         length = _TO_BOUNDARY / jnp.maximum(system.scaling.inverse_step(ds, dz), _TO_BOUNDARY)
         new = Point(x + length * dx, s + length * ds, z + length * dz)
 
         distance = jnp.sqrt(jnp.abs(inner(ds, system.scaling.weigh(ds))) / target)
         close = (target == mu) & (length == 1) & (distance < short)
-        sound = (length > 0) & jnp.isfinite(inner(new.s, new.z)) & (close | ~last)
-        steps = jnp.where(sound & ~last, state.steps + 1, _MAX_CENTRING_STEPS)
-        return _Centring(select(sound, new, state.point), last | close, steps)
+        sound = (length > 0) & jnp.isfinite(inner(new.s, new.z))
+        sound &= ~cleans | ((length == 1) & (distance < 1))
+        steps = jnp.where(sound, state.steps + 1, _MAX_CENTRING_STEPS)
+        new, close = select(sound, (new, close), (state.point, state.close))
+        return _Centring(new, close, state.cleaned | cleans, steps)
 
-    first = _Centring(start, jnp.asarray(False), jnp.int32(0))
-    end = while_loop(lambda state: wanted & (state.steps < _MAX_CENTRING_STEPS), step, first)
+    def unfinished(state: _Centring) -> Array:
+        return wanted & ~(state.close & state.cleaned) & (state.steps < _MAX_CENTRING_STEPS)
+
+    no = jnp.asarray(False)
+    end = while_loop(unfinished, step, _Centring(start, no, no, jnp.int32(0)))
     return end.point, end.close
 
 
