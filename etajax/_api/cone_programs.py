@@ -12,7 +12,7 @@ from etajax._api.request import Request
 from etajax._api.solves import Solves
 from etajax._cones.linear import Linear
 from etajax._core.arrays import epsilon, finite, inner
-from etajax._core.chunks import chunked_vmap, lanes_within_budget
+from etajax._core.chunks import CPU_LANES, chunked_vmap, lanes_within_budget
 from etajax._core.platforms import on_one_cpu
 from etajax._core.pytree import flatten, row, stacked
 from etajax._core.tracing import recent
@@ -35,7 +35,6 @@ from etajax.solvers._conic.termination import height_of
 _DEPTH, _AIM = 1e-2, 1e-10
 # A curved cone's W has a condition of 1/μ², so the steps may end near the root of the epsilon.
 _CURVED_TOL = {"float64": 1e-6, "float32": 3e-3}
-_CPU_LANES = 16  # share the cost of launching each kernel, and still fit the cache
 
 
 def solve_as_program(solves: Solves, given: Problem, request: Request) -> Solution:
@@ -94,7 +93,7 @@ def _solved(program: Program, options: Options, valid: Array, *, data: Any) -> A
         return scales, *solve_program(scales.applied(program), scales, options, valid)
 
     lanes = lanes_within_budget(4 * program.structure.entries, program.q)
-    lanes = min(lanes, _CPU_LANES) if on_one_cpu() else lanes
+    lanes = min(lanes, CPU_LANES) if on_one_cpu() else lanes
     # The rule that runs a batch in chunks takes no callback.
     return (solve if options.progress else chunked_vmap(solve, lanes))(program, options, valid)
 
@@ -120,13 +119,9 @@ def _outcome(
         objective, gap = rounded_down(objective, gap, _value(problem, rounded(x)) - objective)
     status = found.status
     if options.certify:
-        proved = (
-            gap
-            <= options.tol * height_of(scales.applied(program), found.point.x, scales) / scales.cost
-        )
-        status = jnp.where(
-            (status == Status.CONVERGED.value) & ~proved, Status.STALLED.value, status
-        )
+        height = height_of(scales.applied(program), found.point.x, scales) / scales.cost
+        unproved = (status == Status.CONVERGED.value) & ~(gap <= options.tol * height)
+        status = jnp.where(unproved, Status.STALLED.value, status)
     outcome = Outcome(objective, gap, found.error, status, found.steps, Findings(), gap)
     if found.trail is None:
         return outcome

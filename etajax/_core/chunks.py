@@ -14,6 +14,8 @@ from etajax._core.pytree import flatten
 # data, the results and the caller's own program.
 _SHARE_OF_MEMORY = 8
 _HOST_MEMORY = 8 * 2**30  # stands for that of a device which reports none, as a CPU
+# So many small factorising solves share the cost of launching each kernel, and still fit the cache.
+CPU_LANES = 16
 
 
 def device_memory() -> int:

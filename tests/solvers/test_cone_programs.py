@@ -112,9 +112,7 @@ def test_a_program_that_is_too_large_is_refused_at_once():
     )
     with pytest.raises(ValueError, match=r"too large.*unknowns.*limit"):
         ex.solve(problem, S.ConicInteriorPoint())
-    assert not ex.default_solver(problem)._factorises or isinstance(
-        ex.default_solver(problem), S.ADMM
-    )
+    assert isinstance(ex.default_solver(problem), S.VuCondat)
 
 
 def test_smoothing_gives_the_derivative_of_the_central_path():

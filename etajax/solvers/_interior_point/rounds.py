@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from etajax._core.chunks import CPU_LANES
 from etajax._core.control import while_loop
 from etajax._core.pytree import select, stacked, zeros_like_result
 from etajax._engine.schedule import Findings, Footprint, Round, Schedule, vectors
@@ -16,7 +17,6 @@ from etajax.solvers._interior_point.iterate import Iterate
 
 MAX_ROUND = 40  # steps between two certificates, whatever μ does
 WARM = 0.1  # a start with a larger error is no better than none
-_CPU_LANES = 16  # share the cost of launching each kernel, and still fit the cache
 _FAR = 1e6  # times the first μ
 _FIRMER = 0.1  # times the floors of η, which may have kept rows from settling in an earlier round
 
@@ -35,7 +35,7 @@ class Descents(Schedule):
 
     def footprint(self, model: Model, strengths: int) -> Footprint:
         entries = 4 * vectors(model) + 3 * self.solver._setup.plan.entries
-        return Footprint(entries, _CPU_LANES if strengths == 1 else 1)
+        return Footprint(entries, CPU_LANES if strengths == 1 else 1)
 
     def first(self, model: Model, start: Point) -> _State:
         zero, no, inf = jnp.int32(0), jnp.asarray(False), jnp.full((), jnp.inf, start.x.dtype)
