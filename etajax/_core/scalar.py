@@ -9,29 +9,74 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from etajax._core.chunks import chunked_vmap
 from etajax._core.control import varying
 from etajax._core.platforms import chosen_platform, on_cpu, written_for
-from etajax._core.pytree import at_index as get
+from etajax._core.pytree import at_index
 from etajax._core.tracing import recent
 
-__all__ = ["each", "get", "on_a_cpu_else", "one_kernel", "put"]
+_LARGE = 2**14  # bytes; a kernel would have to read 16 smaller arrays to look heavy
+
+
+def get(a: Array, index: Array, axis: int = 0) -> Array:
+    """The entry or row at a traced index that is in range."""
+    return _access(lambda a, index: at_index(a, index, axis), a, index)
 
 
 def put(a: Array, index: Array, value: Any) -> Array:
     """a with `value` at a traced index that is in range."""
-    value = jnp.asarray(value, a.dtype)
-    return lax.dynamic_update_index_in_dim(a, value, index, 0, allow_negative_indices=False)
+
+    def write(a: Array, index: Array, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(a, value, index, 0, allow_negative_indices=False)
+
+    return _access(write, a, index, jnp.asarray(value, a.dtype))
+
+
+def _access(fun: Callable[..., Array], a: Array, *args: Array) -> Array:
+    """A read or a write of a, which is a call of its own if a is large.
+
+    From 0.12.2, jaxlib splits a loop if two of its kernels are independent and heavy, so as to run
+    them on two threads. It weighs a kernel by its whole operands, at 256 KiB, and weighs no call.
+    """
+    if _is_old() or not _alone() or a.size * a.dtype.itemsize < _LARGE:
+        return fun(a, *args)
+    return set_xla_metadata(jax.jit(fun)(a, *args), inlineable="false")
+
+
+def _is_old() -> bool:
+    return jax.__version_info__ < (0, 12)
+
+
+def _alone() -> bool:
+    """Whether the program is for one CPU. XLA cannot partition a call that it may not inline."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def each(start: Any, stop: Any, step: Callable[[Array, Any], Any], first: Any) -> Any:
     """`lax.fori_loop`, on 32-bit counters."""
     start, stop = varying((jnp.int32(start), jnp.int32(stop)))
     return lax.fori_loop(start, stop, lambda i, carry: varying(step(i, carry)), varying(first))
+
+
+@jax.named_scope("scalar_loop")
+def along(step: Callable[[Any, Any], Any], first: Any, rows: Any, reverse: bool = False) -> Any:
+    """The outputs of `lax.scan`, by `get` and `put`."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def row(i: Array) -> Any:
+        return jax.tree.map(lambda a: get(a, i), rows)
+
+    def advance(k: Array, carry: Any) -> Any:
+        i = count - 1 - k if reverse else k
+        state, output = step(carry[0], row(i))
+        return state, jax.tree.map(lambda a, value: put(a, i, value), carry[1], output)
+
+    like = jax.eval_shape(lambda: step(varying(first), row(jnp.int32(0)))[1])
+    blank = jax.tree.map(lambda a: lax.empty((count, *a.shape), a.dtype), like)
+    return each(0, count, advance, (first, blank))[1]
 
 
 def one_kernel(fun: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,9 +94,8 @@ def one_kernel(fun: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.named_scope("scalar_loop")
     def chosen(*args: Any) -> Any:
-        alone = jax.default_backend() == "cpu" and jax.device_count() == 1
         sized = all(jnp.size(a) for a in jax.tree.leaves(args))
-        if not (alone and sized and jaxlib.__version__.startswith(("0.10.", "0.11."))):
+        if not (_is_old() and _alone() and sized):
             return fun(*args)
         results = jax.jit(reading_all)(*lax.optimization_barrier(args))
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

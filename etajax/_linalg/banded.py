@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from etajax._core.arrays import LinearMap, epsilon
-from etajax._core.control import scan
 from etajax._core.operator import Operator
 from etajax._core.platforms import on_cpu
+from etajax._core.scalar import along
 
 # The work for a row grows with its square, and is written out entry by entry.
 MAX_BANDWIDTH = 8
@@ -68,7 +68,7 @@ def _by_rows(bands: list[Array]) -> LinearMap:
 
     # The jitter keeps rounding errors from building up along a stretch that is nearly singular.
     rows = [bands[0] * (1 + 2 * eps), *bands[1:]]
-    inverse, lower = scan(eliminate, [(one, [zero] * width)] * width, rows)[1]
+    inverse, lower = along(eliminate, [(one, [zero] * width)] * width, rows)
     upper = [jnp.roll(band, -k - 1) for k, band in enumerate(lower)]
 
     def substitute(earlier: list[Array], row: Any) -> Any:
@@ -76,10 +76,8 @@ def _by_rows(bands: list[Array]) -> LinearMap:
         return [value, *earlier[:-1]], value
 
     def solve(rhs: Array) -> Array:
-        halfway = scan(substitute, [zero] * width, (rhs.ravel(), lower))[1] * inverse
-        return scan(substitute, [zero] * width, (halfway, upper), reverse=True)[1].reshape(
-            rhs.shape
-        )
+        halfway = along(substitute, [zero] * width, (rhs.ravel(), lower)) * inverse
+        return along(substitute, [zero] * width, (halfway, upper), reverse=True).reshape(rhs.shape)
 
     return solve
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.control import scan
-from etajax._core.scalar import on_a_cpu_else, one_kernel
+from etajax._core.scalar import along, on_a_cpu_else, one_kernel
 
 
 def decayed_sums(decay: Array, values: Array) -> Array:
@@ -26,7 +26,7 @@ def _in_sequence(reverse: bool, decay: Array, values: Array) -> Array:
     def step(s: Array, row: Any) -> tuple[Array, Array]:
         return (row[0] * s + row[1],) * 2
 
-    return scan(step, jnp.zeros_like(values[0]), (decay, values), reverse=reverse)[1]
+    return along(step, jnp.zeros_like(values[0]), (decay, values), reverse)
 
 
 def _side_by_side(reverse: bool) -> Callable[[Array, Array], Array]:

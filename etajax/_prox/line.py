@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.control import scan, while_loop
+from etajax._core.control import while_loop
 from etajax._core.pytree import select
-from etajax._core.scalar import each, get, on_a_cpu_else, one_kernel, put
+from etajax._core.scalar import along, each, get, on_a_cpu_else, one_kernel, put
 
 
 def means_of_runs(y: Array, lam: Array) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def _by_dynamic_program(y: Array, lam: Array) -> tuple[Array, Array]:
 
     empty = lax.empty((2 * n + 2, 2), y.dtype), jnp.int32(n + 1), jnp.int32(n)
     lows, highs = each(0, n, forward, (*empty, y, lam, zero))[3:5]
-    return scan(backward, (zero, zero), (lows, highs, y, lam), reverse=True)[1]
+    return along(backward, (zero, zero), (lows, highs, y, lam), reverse=True)
 
 
 def _by_minimum_cuts(y: Array, lam: Array) -> tuple[Array, Array]:
