@@ -15,6 +15,14 @@ from etajax._model.normal_form import Point
 from etajax._prox.round import GroupNorm
 
 
+class Iteration(Node):
+    """A solver that is a fixed map at this `step_size`, and a bound on the solve's `error`."""
+
+    solver: Any
+    step_size: Array
+    error: Array
+
+
 class ActiveSet(Node):
     """A solution, and the kinks that it lies on.
 
@@ -26,6 +34,7 @@ class ActiveSet(Node):
         on_face: Whether x itself shows the face of a term that couples its entries.
         sure: False if the search for the set has failed.
         largest: The most rows that the support can have, if shapes alone tell.
+        iteration: What stands in for the set in a large first-order solve: see `piggyback`.
     """
 
     point: Point
@@ -33,6 +42,7 @@ class ActiveSet(Node):
     on_face: Any = False
     sure: Any = True
     largest: int | None = static(default=None)
+    iteration: Iteration | None = None
 
 
 def has_sides(barriers: Barriers) -> bool:

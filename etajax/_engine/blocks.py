@@ -22,7 +22,7 @@ class _State(NamedTuple):
     units: Any  # of a user's loss at a recent point
     used: Any  # the units that the solver works in
     still: Array  # whether the last block left x where it was
-    info: Any
+    findings: Findings
     marks: Any  # x after the last two numbers of blocks that were powers of 2, if a test needs them
 
 
@@ -48,16 +48,16 @@ class InBlocks(Schedule):
     def first(self, model: Model, start: Point) -> _State:
         def begin(model: Model, start: Point) -> tuple[Any, Any]:
             inner = self.solver.init(model, start)
-            return inner, self.solver.report(model, inner).info
+            return inner, _findings(self.solver.report(model, inner))
 
-        inner, info = zeros_like_result(begin, model.rescaled(self.units), start)
+        inner, findings = zeros_like_result(begin, model.rescaled(self.units), start)
         units = None if model.linear or model.loss is None else jnp.ones_like(start.x)
         used = None if units is None else self.units
         marks = (start.x, start.x) if is_large_image(model) else None
-        return _State(inner, units, used, jnp.asarray(False), info, marks)
+        return _State(inner, units, used, jnp.asarray(False), findings, marks)
 
     def findings(self, model: Model, state: _State) -> Findings:
-        return Findings(state.info)
+        return state.findings
 
     def advance(self, model: Model, state: _State, round_: Round) -> tuple[_State, Point, Array]:
         solver, model, start = self.solver, model.scaled(round_.strengths[0]), round_.start
@@ -94,13 +94,17 @@ class InBlocks(Schedule):
             older = jnp.where(round_.fresh, 0, marks[1])
             marks = select(power_of_two, (older, point.x), marks)
             point = point.replace(_earlier=marks[0])
-        state = _State(inner, units, used, still, point.info, marks)
+        state = _State(inner, units, used, still, _findings(point), marks)
         return state, stacked(point), steps[None]
 
     def review(
         self, model: Model, state: _State, round_: Round, seen: Certificate, finished: Array
     ) -> _State:
         return state._replace(inner=self.solver._observe(state.inner, row(seen, 0)))
+
+
+def _findings(point: Point) -> Findings:
+    return Findings(point.info, step_size=point._step_size)
 
 
 class Relay(InBlocks, Handover):

@@ -25,6 +25,7 @@ from etajax._core.arrays import LinearMap, inner
 from etajax._core.chunks import in_any_sharing_lane
 from etajax._core.control import as_varying_as
 from etajax._core.pytree import each_row, flatten
+from etajax._engine import piggyback
 from etajax._engine.active_set import ActiveSet
 from etajax._engine.condition import Condition
 from etajax._engine.options import Outcome
@@ -168,6 +169,8 @@ def lagrangian(model: Model, point: Point) -> Callable[[Model], Array]:
 
 def _move(model: Model, active: ActiveSet, jvp: Any) -> tuple[Point, Any]:
     """The change in the point, and whether it is unknown."""
+    if active.iteration is not None:
+        return piggyback.move(model, active.point, active.iteration, jvp), False
     steps = Steps.of(model, active)
     at, fixed = Condition(model, active, steps), lax.stop_gradient((model, active))
     r = jvp(lambda new: at.prox(new, at.v - at.field(new, at.v)))

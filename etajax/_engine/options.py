@@ -19,6 +19,7 @@ class Choice(Node):
         successor: The one that takes over, once a strength has taken `limit` steps.
         stand_in: What an accelerator runs instead, if the solver's method is sequential.
         helper: The one that finds the active set for a derivative, if `solver` cannot.
+        stationary: The one whose linearised step gives the derivative, if no system should.
         relaxation: What solves the convex relaxation, for a start.
     """
 
@@ -28,6 +29,7 @@ class Choice(Node):
     limit: int = static(default=0)
     stand_in: "Choice | None" = None
     helper: Solver | None = None
+    stationary: Solver | None = None
     relaxation: "Choice | None" = None
 
 

@@ -4,6 +4,7 @@ A point that is near-optimal need not show that set, so a derivative asks for a 
 
 - A solver that `_ends_on_face` then shows the set, or hands it over.
 - Where the set alone decides the solution, such a solver is asked to help.
+- A large splitting method needs no set: its step is differentiated, by `piggyback`.
 - Any other is still far off along a weak direction, and may be on the wrong side of a kink. So
   Newton's method on the face checks the set and corrects it.
 """
@@ -19,7 +20,7 @@ from etajax._core.arrays import divide, epsilon, norm
 from etajax._core.control import varying, while_loop
 from etajax._core.pytree import each_row, select
 from etajax._core.term import Can
-from etajax._engine.active_set import ActiveSet
+from etajax._engine.active_set import ActiveSet, Iteration
 from etajax._engine.condition import Condition
 from etajax._engine.options import Choice, Options, Outcome
 from etajax._engine.solution import Status
@@ -58,9 +59,14 @@ def polish(
         outcome = outcome._replace(objective=objective, gap=gap, error=error)
         return points, outcome, active.replace(sure=active.sure & _converged(found))
 
+    if (stationary := task.options.choice.stationary) is not None:
+        points, outcome = solve(task._replace(options=task.options.replace(aim=tol / 2)))
+        iteration = Iteration(stationary, outcome.findings.step_size, jnp.fmax(tol, outcome.error))
+        return points, outcome, ActiveSet(points, None, None, None, iteration=iteration)
+
     aim = jnp.minimum(tol / 2, max(_AIM, 16 * epsilon(task.start.x)))
     points, outcome = solve(task._replace(options=task.options.replace(aim=aim)))
-    _, sides, sure = outcome.findings
+    sides, sure = outcome.findings.sides, outcome.findings.sure
     converged = _converged(outcome)
     active = ActiveSet(points, sides, jnp.zeros_like(sure), sure | ~converged)
     if not solver._ends_on_face and _has_known_faces(model):

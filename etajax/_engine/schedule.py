@@ -38,6 +38,7 @@ class Findings(NamedTuple):
     info: Any = None  # for `Solution.info`
     sides: Any = None  # for each piece and the loss, the side of every kink: see `Barrier.sides`
     sure: Any = None  # whether the point shows the active set; None if the solver cannot tell
+    step_size: Any = None  # see `Point._step_size`
 
 
 class Footprint(NamedTuple):

@@ -17,14 +17,14 @@ from etajax._linalg.minres import solve_matrix_free
 from etajax._linalg.symmetric import solve_dense
 from etajax._model.normal_form import Model, Point
 
-_MAX_DENSE = 512  # unknowns of a dense system. Beyond, MINRES takes over
+MAX_DENSE = 512  # unknowns of a dense system. Beyond, MINRES takes over
 _MAX_BASIS = 2**24  # entries of the vectors that a dense system is written out from
 _LEAST_SELECTED = 128  # unknowns, below which picking out the active ones does not pay
 
 
 def in_chunks(fun: Callable[..., Any], model: Model, *args: Any, size: int) -> Any:
     """`fun(model, *args)`, which solves systems of that size, within the memory budget."""
-    rows, side = model.fit.y.size if model.linear else 0, min(_MAX_DENSE, size)
+    rows, side = model.fit.y.size if model.linear else 0, min(MAX_DENSE, size)
     entries = 4 * side * (side + rows) + 32 * size
     lanes = 1 if on_one_cpu() else lanes_within_budget(entries, model.origin)
     return chunked_vmap(fun, lanes)(model, *args)
@@ -39,7 +39,7 @@ def solve_system(model: Model, active: ActiveSet, steps: Steps, rhs: Array) -> A
     # Only the columns of the support are read.
     support = ~model.shrinkage.held(x).reshape(len(x), -1).all(1)
     largest = active.largest if on_cpu() and active.largest else len(x)
-    most = min(_MAX_DENSE // (x.size // len(x)), largest)
+    most = min(MAX_DENSE // (x.size // len(x)), largest)
     sizes = [rows for rows in DERIVATIVE.up_to(most) if 0 < rows < len(x)]
     rungs = sizes if largest in sizes else [*sizes, None]
 
@@ -60,8 +60,8 @@ def _on_active_unknowns(at: Condition, rhs: Array) -> Array:
     """Of many rows with kinks, or many inequalities, about as many are active as x has entries."""
     primal, total = at.point.x.size, rhs.size
     # Beside MINRES, a generous block pays.
-    size = min(_MAX_DENSE, 4 * primal) if total > _MAX_DENSE else 2 * primal
-    worthwhile = total > _MAX_DENSE or total >= max(3 * primal, _LEAST_SELECTED)
+    size = min(MAX_DENSE, 4 * primal) if total > MAX_DENSE else 2 * primal
+    worthwhile = total > MAX_DENSE or total >= max(3 * primal, _LEAST_SELECTED)
     if not worthwhile or size * total > _MAX_BASIS:
         return _on_all_unknowns(at, rhs)
     active = at.J(probe(rhs.shape, rhs.dtype)) != 0
@@ -83,6 +83,6 @@ def _on_active_unknowns(at: Condition, rhs: Array) -> Array:
 
 
 def _on_all_unknowns(at: Condition, rhs: Array) -> Array:
-    if rhs.size > _MAX_DENSE:
+    if rhs.size > MAX_DENSE:
         return solve_matrix_free(at.matvec, rhs, at.preconditioner())
     return solve_dense(at.matvec, rhs, at.signs if rhs.size > at.point.x.size else None, at.J)

@@ -52,6 +52,7 @@ class Point(Node):
     _verdict: Any = internal()  # a status with which the solver ends the solve, or 0
     _refined: Any = internal()  # whether `slope` owes nothing to the digits of the prediction
     _earlier: Any = internal()  # x, before the last half or more of the steps
+    _step_size: Any = internal()  # τ of the primal-dual step that is most like the solver's
     _units: Any = internal()  # of a user's loss near x, if they have been measured
 
 

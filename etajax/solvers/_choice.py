@@ -3,6 +3,7 @@
 from etajax._core.platforms import on_cpu
 from etajax._engine.options import Choice
 from etajax._engine.protocol import Solver
+from etajax._engine.system import MAX_DENSE
 from etajax._model.normal_form import Model
 from etajax._model.relaxation import relaxed
 from etajax.solvers._eta_newton.solver import EtaNewton
@@ -21,7 +22,8 @@ from etajax.solvers._smooth.newton import Newton
 from etajax.solvers._smooth.nonlinear_cg import NonlinearCG
 from etajax.solvers._splitting.admm import ADMM
 from etajax.solvers._splitting.douglas_rachford import DouglasRachford
-from etajax.solvers._splitting.primal_dual import ChambollePock, VuCondat
+from etajax.solvers._splitting.primal_dual import ChambollePock, VuCondat, _PrimalDual
+from etajax.solvers._splitting.stationary import Stationary
 
 # The default is the first of these that takes the problem and suits it, or else just takes it.
 SOLVERS: tuple[type[Solver], ...] = (
@@ -56,6 +58,8 @@ def choose(model: Model, solver: Solver | None, cold: bool = False) -> Choice:
     choice = default(model) if solver is None else Choice(_checked(model, solver))
     solver = choice.solver._variant(model)
     choice = choice.replace(solver=solver, helper=_helper(model, solver))
+    if choice.helper is None and _iterates_its_derivative(model, solver):
+        choice = choice.replace(stationary=Stationary.of(model))
     if solver._sequential(model) and not on_cpu():
         others = _best(model, [other for other in _able(model) if not other._sequential(model)])
         choice = choice.replace(stand_in=others.replace(solver=others.solver._variant(model)))
@@ -127,3 +131,13 @@ def _helper(model: Model, solver: Solver) -> Solver | None:
     if solver._ends_on_face or not hidden or (helper := EtaInteriorPoint()).lacks(model):
         return None
     return helper if helper._suits(model) else None
+
+
+def _iterates_its_derivative(model: Model, solver: Solver) -> bool:
+    """Whether this is a splitting method on a saddle point that is too large to factorise.
+
+    A smooth loss with one term has a definite system, which MINRES solves at FISTA's rate.
+    """
+    splits = isinstance(solver, _PrimalDual | DouglasRachford | ADMM)
+    saddle = bool(model.pieces) or (model.linear and model.fit.X._tight)
+    return splits and saddle and model.origin.size > MAX_DENSE

@@ -260,12 +260,14 @@ class ADMM(Solver):
         if model.smooth and model.linear and not model.bare:
             # A prox rounds all entries alike, which large columns magnify. x has no such errors.
             slope = model.fit._gradient(model.fit.X(state.x))
+        norms = [1.0] * first + [*model.norms]
+        weight = state.rho * sum(w * k**2 for w, k in zip(state.shares, norms, strict=False))
         return Point(
             state.x if model.bare else state.z[0],
             state.duals[first : first + len(model.pieces)],
             slope,
             info={"primal_residual": primal, "dual_residual": dual, "rho": state.rho},
-        )
+        ).replace(_step_size=divide(1, weight, 1.0))
 
 
 def _each(fun: Any, *parts: Any) -> tuple[Array, ...]:

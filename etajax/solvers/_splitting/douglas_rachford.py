@@ -143,8 +143,10 @@ class DouglasRachford(Stepped):
         if model.linear:
             # The prox's dual has the rounding errors of x over the step; the gradient has them all.
             own = not model.smooth or model.fit.X._tight
-            return Point(state.x, (g_dual,) * len(model.pieces), f_dual if own else None)
-        return Point(state.x, (g_dual, f_dual)[-len(model.pieces) :])
+            point = Point(state.x, (g_dual,) * len(model.pieces), f_dual if own else None)
+        else:
+            point = Point(state.x, (g_dual, f_dual)[-len(model.pieces) :])
+        return point.replace(_step_size=state.step)
 
 
 def _terms(model: Model) -> tuple[Piece, ...]:

@@ -174,7 +174,8 @@ class _PrimalDual(Stepped):
         return duals[-1] if len(duals) > len(model.pieces) else -model.pull(duals)
 
     def report(self, model: Model, state: _State) -> Point:
-        return Point(state.x, state.duals[: len(model.pieces)], self._slope(model, state.duals))
+        point = Point(state.x, state.duals[: len(model.pieces)], self._slope(model, state.duals))
+        return point.replace(_step_size=1 / state.weight)
 
 
 class ChambollePock(_PrimalDual):
@@ -230,8 +231,9 @@ class _OverRelaxed(_PrimalDual):
         return piece_splits(model) + ([] if model.bare else [term_split(model)])
 
     def prepare(self, model: Model) -> Self:
-        loss = model.fit
-        if not (loss._quadratic and model.unweighted) or (gains := loss.X._spectrum()) is None:
+        loss: Any = model.loss
+        squares = model.linear and loss._quadratic and model.unweighted
+        if not squares or (gains := loss.X._spectrum()) is None:
             return super().prepare(model)
         gains = gains.astype(model.size.dtype) * loss.weights.ravel()[0]
         return _PrimalDual.prepare(
@@ -243,7 +245,9 @@ class _OverRelaxed(_PrimalDual):
         point = first.x, first.duals
         if self._fourier is not None and not model.bare:
             force = -model.gradient(start.x) - model.pull(start.duals)
-            point = start.x, (*start.duals, model.term.conjugate_prox(force, first.weight))
+            sigma = self._sigmas(first.weight)[-1]
+            dual = model.term.conjugate_prox(force + sigma * start.x, sigma)
+            point = start.x, (*start.duals, dual)
         return _Relaxing(point, point, point, first.weight, jnp.int32(0), jnp.int32(1))
 
     def _primal(self, model: Model, x: Array, force: Array, duals: Any, tau: Array) -> Array:
@@ -270,9 +274,11 @@ class _OverRelaxed(_PrimalDual):
         return state._replace(anchor=anchor, weight=weight, blocks=state.blocks + 1, due=due)
 
     def report(self, model: Model, state: Any) -> Point:
-        x, duals = state.last
+        return self._point(model, *state.last, state.weight).replace(_step_size=1 / state.weight)
+
+    def _point(self, model: Model, x: Array, duals: tuple[Array, ...], weight: Array) -> Point:
         if self._fourier is not None and not model.bare:
-            sigma = self._sigmas(state.weight)[-1]
+            sigma = self._sigmas(weight)[-1]
             x = model.term.prox(x + duals[-1] / sigma, 1 / sigma)
         return Point(x, duals[: len(model.pieces)], self._slope(model, duals))
 
