@@ -329,10 +329,12 @@ def _invalid(model: Model, start: Point, findings: Findings) -> tuple[Point, Out
 
 
 def _shaped_as(outcome: Outcome, stored: Outcome) -> Outcome:
-    """Less what the store has no room for: a successor may have more to tell than the first."""
-    return jax.tree.map(
-        lambda a, b: a if a is None else b, stored, outcome, is_leaf=lambda a: a is None
-    )
+    """In the shape of the store: a successor may have more or less to tell than the first."""
+
+    def entry(old: Any, new: Any) -> Any:
+        return old if old is None or new is None else new
+
+    return jax.tree.map(entry, stored, outcome, is_leaf=lambda a: a is None)
 
 
 def _completed(model: Model, points: Point, start: Point) -> Point:

@@ -30,6 +30,9 @@ from etajax._model.dual import dual_point, rounding_error
 from etajax._model.normal_form import Model, Point
 
 _AIM = 1e-12  # a feature that is left out at this error is within about as much of its kink
+# Entries on the wrong side of a kink err in both directions, which averages out over many. So the
+# aim of `piggyback` is `tol` times x's entries over this, which kept images within about 2 %.
+_AVERAGING = 2**15
 _MAX_FACES = 10
 _ROUNDINGS = 4  # by which a point may miss the optimality condition
 
@@ -60,8 +63,9 @@ def polish(
         return points, outcome, active.replace(sure=active.sure & _converged(found))
 
     if (stationary := task.options.choice.stationary) is not None:
-        points, outcome = solve(task._replace(options=task.options.replace(aim=tol / 2)))
-        iteration = Iteration(stationary, outcome.findings.step_size, jnp.fmax(tol, outcome.error))
+        aim = tol * min(0.5, task.start.x.size / _AVERAGING)
+        points, outcome = solve(task._replace(options=task.options.replace(aim=aim)))
+        iteration = Iteration(stationary, outcome.findings.step_size, jnp.fmax(aim, outcome.error))
         return points, outcome, ActiveSet(points, None, None, None, iteration=iteration)
 
     aim = jnp.minimum(tol / 2, max(_AIM, 16 * epsilon(task.start.x)))

@@ -58,8 +58,8 @@ def choose(model: Model, solver: Solver | None, cold: bool = False) -> Choice:
     choice = default(model) if solver is None else Choice(_checked(model, solver))
     solver = choice.solver._variant(model)
     choice = choice.replace(solver=solver, helper=_helper(model, solver))
-    if choice.helper is None and _iterates_its_derivative(model, solver):
-        choice = choice.replace(stationary=Stationary.of(model))
+    if (choice.successor or not choice.helper) and _iterates_its_derivative(model, solver):
+        choice = choice.replace(helper=None, stationary=Stationary.of(model))
     if solver._sequential(model) and not on_cpu():
         others = _best(model, [other for other in _able(model) if not other._sequential(model)])
         choice = choice.replace(stand_in=others.replace(solver=others.solver._variant(model)))
@@ -92,14 +92,22 @@ def _checked(model: Model, solver: Solver) -> Solver:
 
 
 def _best(model: Model, able: list[Solver]) -> Choice:
-    """The first that suits. On a linear fit, `FISTA` may go ahead of one that factorises."""
+    """The first that suits. A first-order solver may go ahead of one that factorises."""
     best = next((other for other in able if other._suits(model)), able[0])
+    if isinstance(best, EtaInteriorPoint) and _is_image(model) and not ChambollePock().lacks(model):
+        return Choice(ChambollePock(), successor=best, limit=_STEPS_PER_SIDE * model.origin.size)
     if not (model.linear and any(isinstance(other, FISTA) for other in able)):
         return Choice(best)
     choice = _relay(model, best) or Choice(best)
     if isinstance(choice.solver, FISTA) and not model.shrinks and capacities(model) and on_cpu():
         return Choice(FISTA(), OnWorkingSets)
     return choice
+
+
+def _is_image(model: Model) -> bool:
+    """Whether x is a grid of many pixels, whose Newton matrix is dense though a step is cheap."""
+    grid = model.graph is not None and not model.chain and model.origin.ndim > 1
+    return grid and model.linear and not model.fit.X._dense and model.origin.size > MAX_DENSE
 
 
 def _relay(model: Model, best: Solver) -> Choice | None:
