@@ -1,7 +1,7 @@
 """Matrices with fewer digits, for the steps that only steer a solver."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from etajax._core.arrays import column, divide, matmul
 from etajax._core.operator import Operator
@@ -22,18 +22,25 @@ class Rounded(Operator):
     def of(cls, matrix: Array, sizes: Array) -> "Rounded":
         """`sizes` are about those of the columns."""
         columns = divide(matrix.T, sizes[:, None]).astype(jnp.float32)
-        return cls(columns.T, columns, sizes)
+        return cls(*lax.optimization_barrier((columns.T, columns)), sizes)
 
     def __call__(self, x: Array) -> Array:
-        return _in_float32(self.rows, column(self.sizes, x.ndim) * x)
+        return _in_float32(self.rows, self.columns, column(self.sizes, x.ndim) * x)
 
     def adjoint(self, y: Array) -> Array:
-        return column(self.sizes, y.ndim) * _in_float32(self.columns, y)
+        return column(self.sizes, y.ndim) * _in_float32(self.columns, self.rows, y)
 
 
-def _in_float32(matrix: Array, v: Array) -> Array:
+def _in_float32(matrix: Array, transpose: Array, v: Array) -> Array:
     size = jnp.max(jnp.abs(v))
-    return size * matmul(matrix, (v * divide(1, size)).astype(jnp.float32)).astype(v.dtype)
+    rounded = (v * divide(1, size)).astype(jnp.float32)
+    if v.ndim == 2:
+        # A CPU vectorises along the result's last axis, which should be the long one. XLA would
+        # fold the transposes back, and take three times as long.
+        product = lax.optimization_barrier(matmul(lax.optimization_barrier(rounded.T), transpose)).T
+    else:
+        product = matmul(matrix, rounded)
+    return size * product.astype(v.dtype)
 
 
 class InHalfPrecision(Operator):

@@ -205,7 +205,8 @@ def _method(stage: Stage, model: Model, small: Model, gram: Any) -> Method:
     if pivots(model):
         return Pivoting(stage.terms(model))
     rounded = None
-    if gram is None and not stage.holds_all(model) and steers_in_float32(model, stage.rows):
+    worth_a_copy = outputs(model) > 1 or not stage.holds_all(model)
+    if gram is None and worth_a_copy and steers_in_float32(model, stage.rows):
         sizes = jnp.sqrt(small.diagonal.reshape(len(small.origin), -1).max(1))
         rounded = Rounded.of(small.columns, sizes)
     shared = shares_matrix(model, stage.rows)
