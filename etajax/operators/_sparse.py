@@ -1,5 +1,6 @@
 """Sparse matrices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,7 @@ from etajax.operators._base import InParts
 from etajax.operators._listed import Listed
 
 _MAX_WIDTH = 8  # of a chunk: one vector register, and little padding
+_LEAST_BANDED = 64  # rows and columns; a smaller matrix may have few diagonals by chance
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -64,8 +66,13 @@ class SparseLines(Node):
     def times(self, v: Array) -> Array:
         """The inner product of each line with v."""
         v = jnp.asarray(v)
-        taken = v.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        sums = jnp.sum(column(self.values, taken.ndim) * taken, 1)
+
+        def terms(places: Array, values: Array) -> Array:
+            taken = v.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return column(values, taken.ndim) * taken
+
+        # A sum of slices is one kernel. A reduction would first write out all the terms.
+        sums = functools.reduce(jnp.add, map(terms, self.places.T, self.values.T))
         return jax.ops.segment_sum(sums, self.owners, len(self.starts) - 1, indices_are_sorted=True)
 
 
@@ -103,8 +110,12 @@ class Sparse(Operator):
             dtype = as_numbers(np.zeros(0, matrix.dtype), name, dtype).dtype
             matrix = scipy.sparse.csc_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
-            both = (SparseLines.of(m.data, m.indices, m.indptr) for m in (matrix, matrix.tocsr()))
-            return cls(*both, matrix.shape, _span(matrix))  # type: ignore[call-arg, arg-type]
+            columns, rows = (
+                SparseLines.of(m.data, m.indices, m.indptr) for m in (matrix, matrix.tocsr())
+            )
+            return Banded.of_diagonals(matrix, columns) or cls(
+                columns, rows, matrix.shape, _span(matrix)
+            )
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
 
@@ -213,3 +224,60 @@ class Sparse(Operator):
         slot = slot.at[chunks].get(mode="fill", fill_value=index.size)[:, None]
         dense = jnp.zeros((index.size, n), dtype)
         return dense.at[slot, old.places[chunks]].add(old.values[chunks], mode="drop")
+
+
+class Banded(Sparse):
+    """One of a few neighbouring diagonals, whose products are sums of shifted vectors.
+
+    Row i is one chunk, which holds the columns from i + `offset` on.
+    """
+
+    offset: int = static(default=0)
+
+    @classmethod
+    def of_diagonals(cls, matrix: Any, columns: SparseLines) -> "Banded | None":
+        """That of a SciPy matrix with these `columns`, if it is long and has this form."""
+        (m, n), entries = matrix.shape, matrix.tocoo()
+        offsets = entries.col.astype(int) - entries.row
+        if min(m, n, entries.nnz) < _LEAST_BANDED or (span := np.ptp(offsets)) > MAX_BANDWIDTH:
+            return None
+        first, values = int(offsets.min()), np.zeros((m, span + 1), matrix.dtype)
+        values[entries.row, offsets - first] = entries.data
+        places = (np.arange(m)[:, None] + first + np.arange(span + 1)).clip(0, n - 1)
+        indices = (a.astype("int32") for a in (places, np.arange(m), np.arange(m + 1)))
+        rows = SparseLines(*jax.device_put((values, *indices)))
+        return cls(columns, rows, matrix.shape, int(span), None, first)
+
+    def _shifts(self, x: Array) -> list[Array]:
+        """For each diagonal, the entry of x that it meets in each row."""
+        diagonals = range(self.offset, self.offset + self.rows.values.shape[1])
+        return [_shifted(x, -k, self.shape[0]) for k in diagonals]
+
+    def __call__(self, x: Array) -> Array:
+        pairs = zip(self.rows.values.T, self._shifts(jnp.asarray(x)), strict=True)
+        return functools.reduce(jnp.add, (column(a, v.ndim) * v for a, v in pairs))
+
+    def adjoint(self, y: Array) -> Array:
+        numbered, y = enumerate(self.rows.values.conj().T, self.offset), jnp.asarray(y)
+        terms = (_shifted(column(a, y.ndim) * y, k, self.shape[1]) for k, a in numbered)
+        return functools.reduce(jnp.add, terms)
+
+    def _diagonal(self, weights: Array) -> Array:
+        return self._mapped(lambda a, *_: a * a).adjoint(weights)
+
+    def _row_bands(self, weights: Array) -> list[Array] | None:
+        if weights.ndim > 1:
+            return None
+        diagonals, met = self.rows.values.T, self._shifts(weights)
+
+        def band(k: int) -> Array:
+            terms = zip(diagonals, diagonals[k:], met, strict=False)
+            return functools.reduce(jnp.add, (a * _shifted(b, k, len(b)) * w for a, b, w in terms))
+
+        return [band(k) for k in range(len(diagonals))]
+
+
+def _shifted(a: Array, by: int, length: int) -> Array:
+    """So many entries a[i − by], with 0 for those that a lacks."""
+    widths = [(by, length - len(a) - by, 0)] + [(0, 0, 0)] * (a.ndim - 1)
+    return lax.pad(a, jnp.zeros((), a.dtype), widths)
