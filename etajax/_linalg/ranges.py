@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,18 +15,18 @@ def covering_sums(values: Array, stops: Array) -> Array:
     Each range is cut into the nodes of a binary tree that tile it. So nothing is subtracted, and a
     small sum keeps its digits beside large values that do not cover it.
     """
-    n = len(values)
-    places, levels = (
-        jnp.arange(n, dtype=jnp.int32)[None],
-        jnp.arange(n.bit_length(), dtype=jnp.int32)[:, None],
-    )
-    low, high = -(-places >> levels), stops[None] >> levels
-    first = jnp.cumsum((n >> levels) + 1, 0, dtype=jnp.int32) - (n >> levels) - 1  # node of a level
-    nodes = jnp.zeros(2 * n + len(levels), values.dtype)
-    for edge, node in ((low, low), (high, high - 1)):
-        used = (low < high) & (edge & 1 == 1)
-        nodes = nodes.at[first + jnp.where(used, node, 0)].add(jnp.where(used, values[None], 0))
-    return nodes[first + (places >> levels)].sum(0)
+    places = jnp.arange(len(values), dtype=jnp.int32)
+
+    def add_level(sums: Array, level: Array) -> tuple[Array, None]:
+        low, high, nodes = -(-places >> level), stops >> level, jnp.zeros_like(values)
+        for edge, node in ((low, low), (high, high - 1)):
+            used = (low < high) & (edge & 1 == 1)
+            nodes = nodes.at[jnp.where(used, node, len(nodes))].add(values, mode="drop")
+        return sums + nodes[places >> level], None
+
+    levels = jnp.arange(len(values).bit_length(), dtype=jnp.int32)
+    # The indices are cheaper to compute again than to keep for a derivative.
+    return scan(jax.checkpoint(add_level), jnp.zeros_like(values), levels)[0]
 
 
 def weight_below(ranks: Array, weights: Array, stops: Array, bounds: Array) -> tuple[Array, Array]:

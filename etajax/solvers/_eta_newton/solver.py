@@ -10,7 +10,7 @@ from etajax._core.capacities import level_for, on_rung
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import each_row, internal, stacked
 from etajax._engine.protocol import Solver, needs
-from etajax._engine.schedule import Schedule, widest_window
+from etajax._engine.schedule import Schedule, vectors, widest_window
 from etajax._model.normal_form import Model, Point
 from etajax.operators._rounded import Rounded
 from etajax.solvers._eta_newton.at_once import AllAtOnce
@@ -38,6 +38,7 @@ from etajax.solvers._eta_newton.working_sets import Stage, is_narrow, scores, st
 # The strengths in a window. Where every feature fits the working set, none is solved in vain.
 # Several outputs already make a product with X efficient, and so have a narrower one.
 _WINDOW, _WIDE_WINDOW, _LEAST_WINDOW = 13, 25, 3
+_FREE_ENTRIES = 2**22  # that any window may hold
 
 
 class _State(NamedTuple):
@@ -126,6 +127,9 @@ class EtaNewton(Solver):
     def _schedule(self, model: Model, strengths: int) -> Schedule:
         whole = stages(model, strengths)[-1].holds_all(model, dense=True)
         width = _WIDE_WINDOW if whole else max(_WINDOW // outputs(model), _LEAST_WINDOW)
+        # A window spares passes over X, which is no gain if its vectors outweigh X.
+        entries = max(model.fit.X._stored or model.fit.y.size * len(model.origin), _FREE_ENTRIES)
+        width = min(width, max(entries // vectors(model), _LEAST_WINDOW))
         width = min(width, widest_window(model), strengths)
         # On an accelerator too, a batch of narrow designs pivots on the Gram matrix that it shares.
         if on_cpu() or (strengths == 1 and len(model.origin) <= NARROW and is_narrow(model)):
