@@ -53,7 +53,8 @@ class Request(Node):
         That is float64 for a table, whose columns may have any sizes, and for a solver that
         factorises. Images and operators keep the data's dtype, and so does a user's function.
         """
-        conic, dtype = goes_as_program(problem, self.solver), self.data_dtype(problem).name
+        conic = goes_as_program(problem, self.solver, smooths=self.smoothing is not None)
+        dtype = self.data_dtype(problem).name
         if self.smoothing is not None and not conic:
             raise TypeError("`smoothing` is for a program that `ConicInteriorPoint` solves.")
         if self.compute_dtype is not None:

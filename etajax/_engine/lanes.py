@@ -8,7 +8,7 @@ from jax import Array
 
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.platforms import on_cpu, on_one_cpu
-from etajax._core.pytree import cast
+from etajax._core.pytree import cast, each_row
 from etajax._core.tracing import recent
 from etajax._engine import progress
 from etajax._engine.blocks import schedule_of
@@ -16,6 +16,7 @@ from etajax._engine.loop import run
 from etajax._engine.options import Outcome
 from etajax._engine.polish import Task
 from etajax._engine.schedule import Findings
+from etajax._engine.solution import Status
 from etajax._model.normal_form import Model, Point
 
 
@@ -36,8 +37,9 @@ def iterate(model: Model, strengths: Array, task: Task, lanes: int) -> tuple[Poi
 @recent
 def _iterate(model: Model, strengths: Array, task: Task, *, lanes: int) -> tuple[Point, Outcome]:
     (options, start, valid), total, solver = task, len(strengths), task.options.choice.solver
-    if options.loose and total > 1:
-        model = solver._condensed(model)
+    model = solver._restated(model)
+    if options.loose:
+        model = solver._condensed(model, total)
     lanes = lanes or (1 if on_cpu() else min(solver._lanes, total))
     length = -(-total // lanes)
     schedule = schedule_of(options.choice, model, length)
@@ -53,6 +55,9 @@ def _iterate(model: Model, strengths: Array, task: Task, *, lanes: int) -> tuple
         return loop(model, options, schedule, strengths, rows, start, valid & fine)
 
     points, outcome = _in_order(solve, strengths, lanes)
+    if model.linear and model.fit._approximate:
+        ray = each_row(model.fit._is_ray, points.x) & (outcome.status > Status.CONVERGED.value)
+        outcome = outcome._replace(status=jnp.where(ray, Status.UNBOUNDED.value, outcome.status))
     if options.progress:
         progress.close(outcome.status)
     return points, outcome

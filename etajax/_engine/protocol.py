@@ -79,8 +79,12 @@ class Solver(Node):
         """How to group the steps into rounds, if not in blocks."""
         return None
 
-    def _condensed(self, model: Model) -> Model:
-        """A model that is cheaper to solve many times, and equal but for a few last digits."""
+    def _restated(self, model: Model) -> Model:
+        """The same problem, of the same x, in the form that the solver works on."""
+        return model
+
+    def _condensed(self, model: Model, strengths: int) -> Model:
+        """A model that is cheaper for so many strengths, and equal but for a few last digits."""
         return model
 
     def _largest_support(self, model: Model) -> int | None:

@@ -387,6 +387,10 @@ class LinearLoss(Loss):
         """`Term._envelope` for a loss with kinks, where only θ knows the slope in the residual."""
         return self.replace(y=old.y)._total(old_z) + inner(theta, z - self.y)
 
+    def _is_ray(self, x: Array) -> Any:
+        """If it is `_approximate`: whether x shows that the user's objective falls for ever."""
+        return jnp.asarray(False)
+
     def _best_constant(self) -> Array | None:
         """The best prediction that is the same for all rows, if it has a closed form."""
         return None

@@ -8,10 +8,12 @@ from etajax._core.operator import Identity, Operator
 from etajax._engine.protocol import Solver
 from etajax._model.problem import Problem
 from etajax._model.program import Program, is_program
+from etajax.constraints._box import NonNegative
 from etajax.constraints._cones import Cones, SecondOrderCone, Semidefinite
 from etajax.losses._quadratic import Quadratic
 from etajax.operators._base import Dense
 from etajax.solvers._conic.solver import ConicInteriorPoint
+from etajax.solvers._eta_newton.factored import has_factor
 
 _MAX_ENTRIES = 2**26  # of its matrices
 _MAX_FLOPS = 2e10  # of a step, beyond which a first-order solver is the default
@@ -19,11 +21,14 @@ _MAX_UNKNOWNS = 10**6  # whose pattern takes seconds to order
 _WRITTEN_OUT = 256  # unknowns, up to which an operator may as well be a dense matrix
 
 
-def goes_as_program(problem: Problem, solver: Solver | None) -> bool:
+def goes_as_program(problem: Problem, solver: Solver | None, smooths: bool = False) -> bool:
     """Whether that solver is asked for and can run, or else is the default."""
     named = isinstance(solver, ConicInteriorPoint)
     if not (is_program(problem) and (named or (solver is None and _suits(problem)))):
         return False
+    signs_only = isinstance(problem.constraint, NonNegative) and has_factor(problem.loss)
+    if signs_only and not (named or smooths):
+        return False  # `EtaNewton`'s working sets are quicker, but have no central path
     size = problem.loss._variable().size
     entries, flops = float(size) * size, 0.0
     if size <= _MAX_UNKNOWNS:

@@ -18,6 +18,7 @@ from etajax.solvers._eta_newton.condensed import condensed
 from etajax.solvers._eta_newton.coordinates import CoordinateDescent
 from etajax.solvers._eta_newton.damped_newton import DampedNewton
 from etajax.solvers._eta_newton.dual import leaves_none_free
+from etajax.solvers._eta_newton.factored import factored, has_factor
 from etajax.solvers._eta_newton.pivoting import Pivoting
 from etajax.solvers._eta_newton.small_lasso import SmallLasso
 from etajax.solvers._eta_newton.square_root import solve_roots, squared
@@ -75,10 +76,11 @@ class EtaNewton(Solver):
     _factorises = True
 
     def lacks(self, model: Model) -> str | None:
+        fit = model.linear and (model.smooth or model.fit._root_of_squares)
         return needs(
             (
-                model.linear and (model.smooth or model.fit._root_of_squares) and model.convex,
-                "a smooth convex loss of a prediction, or SquareRoot",
+                model.convex and (fit or has_factor(model.loss)),
+                "a smooth convex loss of a prediction, SquareRoot, or Quadratic of an array",
             ),
             (
                 model.shrinks and not model.pieces,
@@ -87,6 +89,8 @@ class EtaNewton(Solver):
         )
 
     def _suits(self, model: Model) -> bool:
+        if not model.linear:
+            return not model.bare
         # Near a perfect fit, the Lassos of a square root are so weak that only pivoting ends them.
         if model.smooth or len(model.fit.y) > len(model.origin):
             return model.smooth or model.gatherable
@@ -136,11 +140,14 @@ class EtaNewton(Solver):
             return Windows(self.prepare(model), width)
         return AllAtOnce.of(self, model, strengths, width)
 
-    def _condensed(self, model: Model) -> Model:
-        return condensed(model)
+    def _condensed(self, model: Model, strengths: int) -> Model:
+        return condensed(model) if strengths > 1 else model
 
-    def _largest_support(self, model: Model) -> int:
-        return stages(model, 2)[-1].rows
+    def _restated(self, model: Model) -> Model:
+        return model if model.linear else factored(model)
+
+    def _largest_support(self, model: Model) -> int | None:
+        return stages(model, 2)[-1].rows if model.linear else None
 
 
 def _nothing(model: Model, width: int) -> tuple[Point, Array]:

@@ -13,6 +13,7 @@ from etajax._engine.loop import minimise
 from etajax._engine.protocol import Solver, needs
 from etajax._model.normal_form import Model, Point
 from etajax.solvers._eta_newton.at_once import AllAtOnce
+from etajax.solvers._eta_newton.condensed import condensed
 from etajax.solvers._eta_newton.solver import EtaNewton
 from etajax.solvers._splitting.admm import ADMM
 
@@ -49,6 +50,9 @@ class ReweightedL1(Solver):
     def _suits(self, model: Model) -> bool:
         return not model.convex and not model.pieces and model.smooth
 
+    def _condensed(self, model: Model, strengths: int) -> Model:
+        return condensed(model) if model.linear else model
+
     def init(self, model: Model, start: Point) -> _State:
         smoothing = 0.0 if model.convex else _FIRST_SMOOTHING
         objective = jnp.where(model.constrained, jnp.inf, model.objective(start.x))
@@ -71,7 +75,8 @@ class ReweightedL1(Solver):
 
 def _improved(lasso: Model, start: Point) -> Point:
     """Its solution. On an accelerator, one round comes near, and a proof would cost many more."""
-    solver: Any = EtaNewton() if lasso.smooth and not EtaNewton().lacks(lasso) else ADMM()
+    smooth_fit = lasso.linear and lasso.smooth
+    solver: Any = EtaNewton() if smooth_fit and not EtaNewton().lacks(lasso) else ADMM()
     tol = jnp.asarray(10 * epsilon(start.x) ** 0.8, start.x.dtype)
     if isinstance(solver, EtaNewton) and not on_cpu():
         schedule = solver._schedule(lasso, 1)
