@@ -97,6 +97,8 @@ class Radial(Term):
 
     def _tangent(self, x: Array, smoothing: Any = 0.0) -> Shrinkage:
         """The weighted ℓ1 or group norm that touches the penalty at x, up to a constant."""
+        # Smoothing lets an entry leave 0 against an infinite slope. A finite one it would flatten.
+        smoothing = jnp.where(jnp.isinf(self.profile.slope(jnp.zeros((), x.dtype))), smoothing, 0)
         return self._with_slopes(self._slopes(self._sizes(x) + smoothing))
 
     def _relaxed(self, typical: Array) -> Term:

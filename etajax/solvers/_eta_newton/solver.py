@@ -14,6 +14,7 @@ from etajax._engine.schedule import Schedule, vectors, widest_window
 from etajax._model.normal_form import Model, Point
 from etajax.operators._rounded import Rounded
 from etajax.solvers._eta_newton.at_once import AllAtOnce
+from etajax.solvers._eta_newton.by_output import ByOutput
 from etajax.solvers._eta_newton.condensed import condensed
 from etajax.solvers._eta_newton.coordinates import CoordinateDescent
 from etajax.solvers._eta_newton.damped_newton import DampedNewton
@@ -39,6 +40,7 @@ from etajax.solvers._eta_newton.working_sets import Stage, is_narrow, scores, st
 # The strengths in a window. Where every feature fits the working set, none is solved in vain.
 # Several outputs already make a product with X efficient, and so have a narrower one.
 _WINDOW, _WIDE_WINDOW, _LEAST_WINDOW = 13, 25, 3
+_FEW_OUTPUTS = 8  # beyond, steps that serve all outputs by one matrix product are the quicker
 _FREE_ENTRIES = 2**22  # that any window may hold
 
 
@@ -140,6 +142,13 @@ class EtaNewton(Solver):
             return Windows(self.prepare(model), width)
         return AllAtOnce.of(self, model, strengths, width)
 
+    def _descended(self, model: Model, start: Point, tol: Array) -> Array:
+        """x after one round, for a caller that needs no certificate."""
+        if not on_cpu() and isinstance(schedule := self._schedule(model, 1), AllAtOnce):
+            return schedule.one_round(model, start, tol)
+        state = self.init(model, start)
+        return self.step(model, state._replace(request=state.request._replace(tol=tol))).x
+
     def _condensed(self, model: Model, strengths: int) -> Model:
         return condensed(model) if strengths > 1 else model
 
@@ -215,6 +224,9 @@ def _method(stage: Stage, model: Model, small: Model, gram: Any) -> Method:
         return CoordinateDescent() if sparse and polyhedral(model) else DampedNewton(False)
     if pivots(model):
         return Pivoting(stage.terms(model))
+    few = model.origin.ndim == 2 and outputs(model) <= _FEW_OUTPUTS
+    if few and polyhedral(model) and gram is not None:
+        return ByOutput(Pivoting(stage.terms(model)))
     rounded = None
     worth_a_copy = outputs(model) > 1 or not stage.holds_all(model)
     if gram is None and worth_a_copy and steers_in_float32(model, stage.rows):

@@ -1,18 +1,16 @@
 """Reweighted ℓ1 minimisation."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from etajax._core.arrays import epsilon
-from etajax._core.platforms import on_cpu
-from etajax._core.pytree import select
+from etajax._core.pytree import internal, select
 from etajax._core.term import Can
 from etajax._engine.loop import minimise
 from etajax._engine.protocol import Solver, needs
 from etajax._model.normal_form import Model, Point
-from etajax.solvers._eta_newton.at_once import AllAtOnce
 from etajax.solvers._eta_newton.condensed import condensed
 from etajax.solvers._eta_newton.solver import EtaNewton
 from etajax.solvers._splitting.admm import ADMM
@@ -30,9 +28,12 @@ class _State(NamedTuple):
 class ReweightedL1(Solver):
     """Majorise a concave penalty Σ φ(|xⱼ|) by its tangent, and solve that weighted Lasso.
 
-    The weights are φ′(|xⱼ| + ε), with an ε that soon falls to 0. The Lassos are solved by
-    `EtaNewton` if they are smooth and it takes them, or else by `ADMM`. Every step descends.
+    The weights are φ′(|xⱼ|). Where φ′(0) is infinite they are φ′(|xⱼ| + ε), with an ε that soon
+    falls to 0. Each Lasso is solved on one of `EtaNewton`'s working sets if it is smooth and that
+    solver takes it, or else by `ADMM`. Every step descends.
     """
+
+    _newton: Any = internal()  # prepared, if it takes the Lassos
 
     _block = 1
     max_steps = 1000
@@ -53,6 +54,12 @@ class ReweightedL1(Solver):
     def _condensed(self, model: Model, strengths: int) -> Model:
         return condensed(model) if model.linear else model
 
+    def prepare(self, model: Model) -> Self:
+        lasso = model.replace(term=model.term._tangent(model.origin))
+        if not (lasso.linear and lasso.smooth) or EtaNewton().lacks(lasso):
+            return self
+        return self.replace(_newton=EtaNewton().prepare(lasso))
+
     def init(self, model: Model, start: Point) -> _State:
         smoothing = 0.0 if model.convex else _FIRST_SMOOTHING
         objective = jnp.where(model.constrained, jnp.inf, model.objective(start.x))
@@ -61,7 +68,7 @@ class ReweightedL1(Solver):
     def step(self, model: Model, state: _State) -> _State:
         x = state.point.x
         lasso = model.replace(term=model.term._tangent(x, state.smoothing * jnp.max(jnp.abs(x))))
-        point = _improved(lasso, state.point)
+        point = _improved(lasso, state.point, self._newton)
         objective = model.objective(point.x)
         # Only the exact tangent is sure to descend.
         descends = (objective <= state.objective) | (state.smoothing == 0)
@@ -73,13 +80,9 @@ class ReweightedL1(Solver):
         return state.point
 
 
-def _improved(lasso: Model, start: Point) -> Point:
-    """Its solution. On an accelerator, one round comes near, and a proof would cost many more."""
-    smooth_fit = lasso.linear and lasso.smooth
-    solver: Any = EtaNewton() if smooth_fit and not EtaNewton().lacks(lasso) else ADMM()
+def _improved(lasso: Model, start: Point, newton: EtaNewton | None) -> Point:
+    """A point near its solution. A proof would cost far more, and the next tangent moves it."""
     tol = jnp.asarray(10 * epsilon(start.x) ** 0.8, start.x.dtype)
-    if isinstance(solver, EtaNewton) and not on_cpu():
-        schedule = solver._schedule(lasso, 1)
-        if isinstance(schedule, AllAtOnce):
-            return start.replace(x=schedule.one_round(lasso, start, tol))
-    return minimise(lasso, solver, start, tol, solver.max_steps)
+    if newton is None:
+        return minimise(lasso, ADMM(), start, tol, ADMM.max_steps)
+    return start.replace(x=newton._descended(lasso, start, tol))
