@@ -22,7 +22,8 @@ class Rounded(Operator):
     def of(cls, matrix: Array, sizes: Array) -> "Rounded":
         """`sizes` are about those of the columns."""
         columns = divide(matrix.T, sizes[:, None]).astype(jnp.float32)
-        return cls(*lax.optimization_barrier((columns.T, columns)), sizes)
+        rows, columns = lax.optimization_barrier((columns.T, columns))
+        return cls(rows, columns, sizes)
 
     def __call__(self, x: Array) -> Array:
         return _in_float32(self.rows, self.columns, column(self.sizes, x.ndim) * x)

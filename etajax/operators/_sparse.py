@@ -43,15 +43,19 @@ class SparseLines(Node):
     starts: Array  # each line's first chunk, and then the number of chunks in use
 
     @classmethod
-    def of(cls, values: Any, places: Any, offsets: Any) -> "SparseLines":
-        """From entries sorted by line: line i holds those from offsets[i] to offsets[i + 1]."""
+    def of(cls, values: Any, places: Any, offsets: Any, most: int | None = None) -> "SparseLines":
+        """From entries sorted by line: line i holds those from offsets[i] to offsets[i + 1].
+
+        Given the `most` entries that there could be, the shapes depend on that and the lines alone.
+        """
         xp: Any = np if isinstance(offsets, np.ndarray) else jnp
         lines, offsets = len(offsets) - 1, offsets.astype(int)
-        width = min(max(len(values) // lines, 1), _MAX_WIDTH)
+        exact, most = xp is np and most is None, most or len(values)
+        width = min(max(most // lines, 1), _MAX_WIDTH)
         counts = -(-xp.diff(offsets) // width)
         starts = xp.concatenate([xp.zeros(1, counts.dtype), xp.cumsum(counts)])
         # Traced entries leave only a bound on the number of chunks.
-        chunks = xp.arange(max(starts[-1], 1) if xp is np else len(values) // width + lines)
+        chunks = xp.arange(max(starts[-1], 1) if exact else most // width + lines)
         owners = xp.minimum(
             xp.searchsorted(starts, chunks, side="right").astype(int) - 1, lines - 1
         )
@@ -128,6 +132,14 @@ class Sparse(Operator):
             return SparseLines.of(as_numbers(m.data, name, dtype), m.indices[:, 1], offsets)
 
         return cls(rows_of(matrix.T), rows_of(matrix), matrix.shape)
+
+    @classmethod
+    def with_room(cls, matrix: Any, most: int) -> "Sparse":
+        """A SciPy matrix, stored as any of its shape with at `most` so many entries would be."""
+        matrix = scipy.sparse.csc_array(matrix, copy=True)
+        matrix.sum_duplicates()
+        both = (SparseLines.of(m.data, m.indices, m.indptr, most) for m in (matrix, matrix.tocsr()))
+        return cls(*both, matrix.shape)  # type: ignore[call-arg, arg-type]
 
     @classmethod
     def of(cls, pattern: Pattern, values: Array) -> "Sparse":

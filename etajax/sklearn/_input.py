@@ -7,6 +7,7 @@ from sklearn.utils import check_array
 
 from etajax import penalties
 from etajax._core.input import as_array
+from etajax.operators._design import map_dtypes
 from etajax.penalties._base import Penalty, Sum
 
 
@@ -19,7 +20,7 @@ def refuse_masks(**arrays: Any) -> None:
 
 def float_type(X: Any) -> Any:
     """That of a fit to X, which may hold small integers."""
-    return np.float32 if X.dtype == np.float32 else np.float64
+    return np.float32 if np.float32 in map_dtypes(X) else np.float64
 
 
 def _by_row(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:

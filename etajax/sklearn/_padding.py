@@ -6,11 +6,15 @@ import numpy as np
 import scipy.sparse
 
 from etajax import constraints, penalties
+from etajax.operators._sparse import Sparse
+from etajax.sklearn._input import float_type
 
 # All data that fits in this shape is solved in it: the spare work costs less than a dispatch.
 _SMALL_ROWS, _SMALL_COLUMNS = 256, 32
 # Larger sizes keep this many leading bits, which adds at most an eighth.
 _BITS = 4
+# Empty columns and spare entries of a sparse matrix cost little, and vary more from fold to fold.
+_SPARSE_BITS = 2
 
 
 def ignores_zero_columns(penalty: Any, constraint: Any) -> bool:
@@ -30,29 +34,23 @@ def pad(
     """Add rows of weight 0 and, if `columns` allows, columns of zeros."""
     n, p = X.shape
     small = n <= _SMALL_ROWS and p <= _SMALL_COLUMNS
-    # A sparse matrix always gets a spare row, to hold its spare entries.
-    rows = _SMALL_ROWS if small else _round_up(n + scipy.sparse.issparse(X))
+    rows = _SMALL_ROWS if small else _round_up(n)
     # Copies of real rows hold valid labels, and keep the columns' means, on which centring relies.
     index = np.arange(rows) % n
     if small:
         X = X.toarray() if scipy.sparse.issparse(X) else X
         X = np.pad(X[index], ((0, 0), (0, _SMALL_COLUMNS - p if columns else 0)))
     elif scipy.sparse.issparse(X):
-        X = _pad_sparse(X, rows)
-    elif rows > n:
-        X = X[index]
+        X = scipy.sparse.coo_array(X, dtype=float_type(X), copy=True)
+        X.resize(rows, _round_up(p, _SPARSE_BITS) if columns else p)
+        X = Sparse.with_room(X, _round_up(max(int(X.nnz), 1), _SPARSE_BITS))
+    elif (rows, width := _round_up(p) if columns else p) != (n, p):
+        padded = np.zeros((rows, width), X.dtype)
+        padded[:n, :p], padded[n:, :p] = X, X[index[n:]]
+        X = padded
     return X, y[index], np.pad(weights, (0, rows - n))
 
 
-def _round_up(size: int) -> int:
-    step = 1 << max(size.bit_length() - _BITS, 0)
+def _round_up(size: int, bits: int = _BITS) -> int:
+    step = 1 << max(size.bit_length() - bits, 0)
     return -(-size // step) * step
-
-
-def _pad_sparse(X: Any, rows: int) -> Any:
-    """The number of stored entries is a shape too, so the new rows store some zeros."""
-    X = scipy.sparse.coo_array(X)
-    n, p = X.shape
-    spare = np.arange(min(_round_up(int(X.nnz)) - X.nnz, (rows - n) * p))
-    places = np.concatenate([X.row, n + spare // p]), np.concatenate([X.col, spare % p])
-    return scipy.sparse.coo_array((np.pad(X.data, (0, len(spare))), places), shape=(rows, p))

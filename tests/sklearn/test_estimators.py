@@ -188,16 +188,17 @@ def test_too_few_steps_warn():
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_near_sizes_share_a_shape(sparse):
-    full = scipy.sparse.random_array((1010, 50), density=0.2, format="csr", rng=0)
-    shapes = set()
-    for n in (1000, 1010):
-        part = full[:n] if sparse else full[:n].toarray()
+    full = scipy.sparse.random_array((1010, 52), density=0.2, format="csr", rng=0)
+    shapes, v = set(), np.arange(64.0)
+    for n, p in ((1000, 52), (1010, 49), (990, 50)):
+        part = full[:n, :p] if sparse else full[:n, :p].toarray()
         padded, _, weights = pad(part, np.ones(n), np.ones(n), True)
         assert_array_equal(weights, np.arange(len(weights)) < n)
-        padded = padded.tocsr() if sparse else padded
-        assert abs(padded[:n] - part).max() == 0
-        shapes.add((padded.shape, padded.size))
-    assert shapes == {((1024, 50), 10240 if sparse else 51200)}
+        product = padded(v) if sparse else padded @ v[:52]
+        assert_allclose(product[:n], part @ v[:p])
+        leaves, structure = jax.tree.flatten(padded)
+        shapes.add((structure, *(leaf.shape for leaf in leaves)))
+    assert len(shapes) == 1
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -274,7 +274,8 @@ class _OverRelaxed(_PrimalDual):
         return state._replace(anchor=anchor, weight=weight, blocks=state.blocks + 1, due=due)
 
     def report(self, model: Model, state: Any) -> Point:
-        return self._point(model, *state.last, state.weight).replace(_step_size=1 / state.weight)
+        x, duals = state.last
+        return self._point(model, x, duals, state.weight).replace(_step_size=1 / state.weight)
 
     def _point(self, model: Model, x: Array, duals: tuple[Array, ...], weight: Array) -> Point:
         if self._fourier is not None and not model.bare:
