@@ -77,7 +77,7 @@ def bounds(task: Task, x: np.ndarray) -> Bounds:
     if task.logistic:
         residual = y - softmax(z, -1) if several else y * expit(-y * z)
     correlations = (task.X.T @ residual.transpose(1, 0, 2).reshape(n, -1)).reshape(p, len(W), -1)
-    size = task.group_size * y.shape[-1]
+    size = 1 if task.entrywise else task.group_size * y.shape[-1]
     worst = dual_norm(correlations.transpose(1, 0, 2).reshape(len(W), -1), size) / n
     theta = residual * (lams / np.maximum(lams, worst))[:, None, None]
     if not task.logistic:

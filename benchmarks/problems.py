@@ -48,6 +48,17 @@ def path(
     return Task("regression", X, y, lams, logistic, group_size, intercept, dtype, source)
 
 
+def many_classes(name: str, folder: Path | None, *, classes: int) -> Task:
+    """An ℓ1 multinomial path. The classes differ in 40 factors, of which a column mixes a few."""
+    (n, p), rng = map(int, name.split("x")), np.random.default_rng(0)
+    y = np.eye(classes)[rng.integers(0, classes, n)]
+    factors = y @ rng.normal(0, 0.7, (classes, 40)) + rng.standard_normal((n, 40))
+    loadings = rng.standard_normal((40, p)) * (rng.random((40, p)) < 0.15)
+    X = _standardise(factors @ loadings + 1.5 * datasets.correlated_columns(rng, (n, p)))
+    lams = np.abs(X.T @ (y - 1 / classes)).max() / n * np.geomspace(1, 1e-2, PATH_LENGTH)
+    return Task("regression", X, y, lams, logistic=True, source="generated", entrywise=True)
+
+
 def sparse_path(name: str, folder: Path | None, *, logistic: bool = False) -> Task:
     if name in datasets.SHAPES:
         X, y, source = datasets.load(name, folder)

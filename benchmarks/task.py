@@ -32,6 +32,7 @@ class Task:
     intercept: bool = False
     dtype: str = "float64"
     source: str = ""
+    entrywise: bool = False  # whether several outputs have ℓ1, in place of groups
 
     @property
     def lam(self) -> float:

@@ -45,8 +45,9 @@ class Case:
 PATH, SOLVE, VMAP = ("etajax path",), ("etajax solve",), ("etajax vmap",)
 ADELIE = ("adelie", "adelie, 2 threads")
 CD = (*ADELIE, "celer", "skglm")
-LASSO = ("scikit-learn LARS", *CD, "scikit-learn CD")
-TALL = ("scikit-learn LARS", "scikit-learn CD", *CD)
+GLM = ("glmnet", *ADELIE)  # glmnet has no groups of columns
+LASSO = ("scikit-learn LARS", "glmnet", *CD, "scikit-learn CD")
+TALL = ("scikit-learn LARS", "glmnet", "scikit-learn CD", *CD)
 
 
 def _both(family: str) -> tuple[Target, ...]:
@@ -118,12 +119,12 @@ def _sweep() -> list[Case]:
     extras = cycle([{}, {"intercept": True}, {"dtype": "float32"}, {"intercept": True}])
     near = (Target(FASTEST, NEAR_OPTIMAL),)
     cases = [
-        _path("sweep", shape, near, ADELIE, **kind, **next(extras))
+        _path("sweep", shape, near, ADELIE if "group_size" in kind else GLM, **kind, **next(extras))
         for kind in (*kinds, {"outputs": 5})
         for shape in shapes
     ]
     logistic = partial(problems.sparse_path, logistic=True)
-    cases.append(Case("sweep", "basehock", "Sparse logistic path", logistic, PATH, ADELIE, near))
+    cases.append(Case("sweep", "basehock", "Sparse logistic path", logistic, PATH, GLM, near))
     return [replace(case, tests=(NEAR_OPTIMAL,)) for case in cases]
 
 
@@ -138,7 +139,7 @@ CASES = [
     _path("A", "singh-64x6829", (*_GENERAL, Target("CD", CERTIFIED))),
     _path("B", "500x5000", _GENERAL),
     *(_path("C", name, _GENERAL, TALL) for name in ("usps", "spam")),
-    _path("D", "leukemia", _GENERAL, CD, logistic=True),
+    _path("D", "leukemia", _GENERAL, ("glmnet", *CD), logistic=True),
     *(_path("E", name, _GENERAL, CD, group_size=5) for name in ("singh", "500x5000")),
     _path("E", "singh-64x6829", _GENERAL, CD, group_size=4),
     Case(
@@ -170,10 +171,10 @@ CASES = [
         "Sparse Lasso path",
         problems.sparse_path,
         PATH,
-        (*ADELIE, "skglm", "celer", "scikit-learn CD"),
+        (*GLM, "skglm", "celer", "scikit-learn CD"),
         _GENERAL,
     ),
-    _model("J", "2000x20000", "Sparse Lasso path", problems.sparse_path, *ADELIE, subjects=PATH),
+    _model("J", "2000x20000", "Sparse Lasso path", problems.sparse_path, *GLM, subjects=PATH),
     Case(
         "K",
         "leukemia",
@@ -213,10 +214,10 @@ CASES = [
         subjects=("etajax layer",),
         threshold=1e-4,
     ),
-    _path("P", "leukemia", _GENERAL, (*ADELIE, "celer"), outputs=20),
-    _path("P", "yeast_multitask", _GENERAL, (*ADELIE, "celer"), outputs=18),
-    _path("Q", "spam", _GENERAL, ADELIE, logistic=True, intercept=True),
-    _path("Q", "usps", _GENERAL, ADELIE, logistic=True, outputs=10),
+    _path("P", "leukemia", _GENERAL, (*GLM, "celer"), outputs=20),
+    _path("P", "yeast_multitask", _GENERAL, (*GLM, "celer"), outputs=18),
+    _path("Q", "spam", _GENERAL, GLM, logistic=True, intercept=True),
+    _path("Q", "usps", _GENERAL, GLM, logistic=True, outputs=10),
     _model("R", "riboflavin", "MCP", _fit(kind="mcp", share=0.05), "skglm model"),
     _model("S", "500x5000", "ℓ1 Cox", _fit(kind="cox", share=0.2), "adelie", "skglm model"),
     _model(
@@ -233,7 +234,7 @@ CASES = [
             subjects=PATH,
         )
         for name, title, kind, ratio, *peers in (
-            ("500x5000", "ℓ1 Cox path", "cox", 0.1, *ADELIE),
+            ("500x5000", "ℓ1 Cox path", "cox", 0.1, *GLM),
             # Below this the fit is perfect, which the peer does not reach.
             ("riboflavin", "Square-root Lasso path", "square_root", 0.25, "skglm model"),
             ("riboflavin", "SLOPE path", "slope", 0.01, "sortedl1"),
@@ -271,9 +272,14 @@ CASES = [
             f"{kind.title()} path",
             partial(problems.claims, kind=kind),
             "glum",
+            "glmnet",
             subjects=PATH,
         )
         for kind in ("gamma", "tweedie")
+    ),
+    Case(
+        *("Z", "1000x300", "ℓ1 multinomial path, 20 classes"),
+        *(partial(problems.many_classes, classes=20), PATH, ("glmnet",), _GENERAL),
     ),
     Case(
         "small",

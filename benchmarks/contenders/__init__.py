@@ -2,14 +2,12 @@
 
 from benchmarks.contenders import (
     etajax_calls,
+    glmnet_peer,
     image_peers,
     model_peers,
     regression_peers,
     signal_peers,
 )
 
-CONTENDERS = {
-    contender.name: contender
-    for module in (etajax_calls, image_peers, model_peers, regression_peers, signal_peers)
-    for contender in module.CONTENDERS
-}
+_MODULES = etajax_calls, glmnet_peer, image_peers, model_peers, regression_peers, signal_peers
+CONTENDERS = {contender.name: contender for module in _MODULES for contender in module.CONTENDERS}

@@ -28,7 +28,8 @@ def _problem(task: Task, X: Any, y: Any, lam: Any) -> Any:
         return _model(task, X, y, lam)
     if task.kind == "regression" and y.ndim == 2:
         kind = losses.Multinomial if task.logistic else losses.Squared
-        return Problem(kind(X, y, intercept=task.intercept), penalties.GroupL2(lam))
+        penalty = penalties.L1(lam) if task.entrywise else penalties.GroupL2(lam)
+        return Problem(kind(X, y, intercept=task.intercept), penalty)
     loss = (losses.Logistic if task.logistic else losses.Squared)(X, y, intercept=task.intercept)
     grouped = task.group_size > 1
     return Problem(loss, penalties.GroupL2(lam, task.group_size) if grouped else penalties.L1(lam))
