@@ -8,7 +8,7 @@ from jax import Array
 
 from etajax._core.chunks import chunked_vmap, lanes_within_budget
 from etajax._core.platforms import on_cpu, on_one_cpu
-from etajax._core.pytree import cast, each_row
+from etajax._core.pytree import cast
 from etajax._core.tracing import recent
 from etajax._engine import progress
 from etajax._engine.blocks import schedule_of
@@ -16,7 +16,6 @@ from etajax._engine.loop import run
 from etajax._engine.options import Outcome
 from etajax._engine.polish import Task
 from etajax._engine.schedule import Findings
-from etajax._engine.solution import Status
 from etajax._model.normal_form import Model, Point
 
 
@@ -55,9 +54,6 @@ def _iterate(model: Model, strengths: Array, task: Task, *, lanes: int) -> tuple
         return loop(model, options, schedule, strengths, rows, start, valid & fine)
 
     points, outcome = _in_order(solve, strengths, lanes)
-    if model.linear and model.fit._approximate:
-        ray = each_row(model.fit._is_ray, points.x) & (outcome.status > Status.CONVERGED.value)
-        outcome = outcome._replace(status=jnp.where(ray, Status.UNBOUNDED.value, outcome.status))
     if options.progress:
         progress.close(outcome.status)
     return points, outcome

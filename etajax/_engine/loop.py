@@ -169,6 +169,9 @@ class _Loop(NamedTuple):
             status = jnp.where(outside & ~last, Status.STALLED.value, status)
             broken &= ~outside
         status = jnp.where(broken, Status.INVALID.value, status).astype(jnp.int32)
+        if self.model.linear and self.model.fit._approximate:
+            ray = each_row(self.model.fit._is_ray, step.points.x, seen.objective)
+            status = jnp.where(ray, Status.UNBOUNDED.value, status)
         verdict = step.points._verdict
         return status if verdict is None else jnp.where(verdict > 0, verdict, status)
 

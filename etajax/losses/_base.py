@@ -387,7 +387,7 @@ class LinearLoss(Loss):
         """`Term._envelope` for a loss with kinks, where only θ knows the slope in the residual."""
         return self.replace(y=old.y)._total(old_z) + inner(theta, z - self.y)
 
-    def _is_ray(self, x: Array) -> Any:
+    def _is_ray(self, x: Array, objective: Array) -> Any:
         """If it is `_approximate`: whether x shows that the user's objective falls for ever."""
         return jnp.asarray(False)
 

@@ -86,3 +86,17 @@ def test_a_power_keeps_a_large_coefficient(loss):
     losses = {"rows": L.Squared(np.ones((3, 1)), np.full(3, 2e4))}
     losses["quadratic"] = L.Quadratic(np.eye(1), [-2e4])
     assert_allclose(ex.solve(ex.Problem(losses[loss], P.Lp(4e5, 0.5))).x, best, rtol=1e-4)
+
+
+def test_a_concave_fit_of_several_outputs_recovers_large_coefficients_among_monomials():
+    """They dwarf γλ, so that a smoothing in their units would leave no penalty at all."""
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(1, 5, (2, 500))
+    X = np.stack([a**i * b**j for i in range(4) for j in range(4 - i) if i + j], 1)
+    Y = np.c_[30 * a - 20 * b, 10 * a * b] + 0.1 * rng.normal(size=(500, 2))
+    loss = ex.losses.Squared(X, Y, intercept=True, standardize=True)
+    solution = ex.solve(ex.Problem(loss, ex.penalties.MCP(0.05)))
+    for x, y, support in zip(solution.x.T, Y.T, ([0, 3], [4]), strict=True):
+        assert np.flatnonzero(x).tolist() == support
+        best = np.linalg.lstsq(np.c_[X[:, support], np.ones(500)], y)[0]
+        assert_allclose(x[np.array(support)], best[:-1], rtol=1e-6)

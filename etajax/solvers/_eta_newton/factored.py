@@ -15,6 +15,7 @@ from etajax.losses._squared import Squared
 from etajax.operators._base import Dense
 
 _MAX_SIDE = 4096  # of Q; beyond, first-order steps mostly end before a factorisation has
+_HELD = 1 / 64  # of the objective, is the least that the shift bears at the end of a ray
 
 
 class _Factored(Squared):
@@ -38,12 +39,15 @@ class _Factored(Squared):
         """The rounding errors of the factor, which the least shift is as large as."""
         return _least_share(x) * inner(diagonal * x, x)
 
-    def _is_ray(self, x: Array) -> Array:
+    def _is_ray(self, x: Array, objective: Array) -> Array:
         """Whether x is so far along a direction of no curvature that only the shift holds it."""
-        return inner(column(self._shift, x.ndim) * x, x) > summed(self.X(x) ** 2) / 4
+        energy = inner(column(self._shift, x.ndim) * x, x)
+        flat = energy > summed(self.X(x) ** 2) / 4
+        return flat & (objective < 0) & (energy > _HELD * -objective)
 
 
 def _least_share(x: Array) -> float:
+    """Of Q's diagonal: about the rounding error of a factorisation."""
     return 4 * len(x) ** 0.5 * epsilon(x)
 
 

@@ -125,7 +125,10 @@ class Pivoting(NamedTuple):
         def step(carry: tuple[_Iterate, _Pivot, Array]) -> tuple[_Iterate, _Pivot, Array]:
             s, pivot, steps = carry
             s, cut, first = _move(s, pivot, H, D, bounds)
-            return s, _choose(s, cut, first, H, D, bounds, q.slack), steps + 1
+            new = _choose(s, cut, first, H, D, bounds, q.slack)
+            # So long a step is along a ray of an unbounded problem, and the next would overflow.
+            ray = ~cut & (epsilon(H) * pivot.entry**2 * at_index(D, pivot.column) > q.model.size)
+            return s, new._replace(needed=new.needed & ~ray), steps + 1
 
         def unfinished(carry: tuple[_Iterate, _Pivot, Array]) -> Array:
             s, pivot, steps = carry
