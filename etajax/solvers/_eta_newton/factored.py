@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from etajax._core.arrays import column, divide, epsilon, inner, summed
 from etajax._core.control import while_loop
 from etajax._core.pytree import internal
-from etajax._linalg.cholesky import factorise
+from etajax._linalg.cholesky import cholesky
 from etajax._model.normal_form import Model
 from etajax.losses._quadratic import Quadratic
 from etajax.losses._squared import Squared
@@ -65,14 +66,14 @@ def factored(model: Model) -> Model:
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
 
     def attempt(carry: Any) -> Any:
-        share = 8 * carry[0]
-        return share, *factorise(Q + jnp.diag(share * sizes), -loss.c.reshape(len(x), -1))
+        return 8 * carry[0], cholesky(Q + jnp.diag(8 * carry[0] * sizes))
 
     def failed(carry: Any) -> Array:
         return ~(carry[1][-1, -1] > 0) & (carry[0] < 1)
 
-    first = jnp.asarray(_least_share(x) / 8, x.dtype), 0 * Q, x.reshape(len(x), -1)
-    share, R, y = while_loop(failed, attempt, first)
+    share, lower = while_loop(failed, attempt, (jnp.asarray(_least_share(x) / 8, x.dtype), 0 * Q))
+    # Only a substitution keeps Rᵀy = −c beside pivots of next to nothing.
+    R, y = lower.T, solve_triangular(lower, -loss.c.reshape(len(x), -1), lower=True)
     fit = _Factored(None, y.reshape(x.shape), reduction="sum")._weighted()
     # The most that one entry of x could lower the loss by.
     size = jnp.max(divide(loss.c**2, 2 * column(sizes, x.ndim)))
