@@ -85,12 +85,12 @@ def _composed(solves: Solves, model: Model, critical: list[bool], valid: Array) 
     )
     held = tuple(
         piece.replace(
-            term=Pinned(~piece.term._free(image, image))
+            term=Pinned(~piece.term._free(image, image) & (image == 0))
             if norm_
             else piece.term._scaled(jnp.zeros((), x.dtype))
         )
         for piece, norm_ in zip(model.pieces, others, strict=True)
-        for image in [jnp.zeros_like(piece.operator(x))]
+        for image in [piece.operator(x)]
     )
     point, solved = _accurately(
         solves, model.replace(term=null, pieces=held, constrained=True), valid

@@ -57,6 +57,8 @@ class Term(Node):
 
     #: Whether the term is a constraint: 0 where it is finite.
     _hard: ClassVar[bool] = False
+    #: Whether it is strictly convex and has an `lmo`, which is then smooth.
+    strictly_convex: ClassVar[bool] = False
     #: Whether it sees only the size of each entry and grows with it, as it then does for a modulus.
     _of_moduli: ClassVar[bool] = False
 
@@ -184,6 +186,10 @@ class Term(Node):
         """The sum with `other` as one term with a prox, if this term knows of one."""
         return None
 
+    def _beside(self, piece: "Piece", shape: Shape) -> "Piece":
+        """Another piece of an x of that shape, less what this term already implies."""
+        return piece
+
     def _padded(self, shape: Shape) -> "Term | None":
         """The same term on an array with one more row, left free, if it has such a form."""
         return None
@@ -245,6 +251,10 @@ class Term(Node):
     def _penalty(self, x: Array) -> Array:
         """The value, less any indicator of a constraint."""
         return self.value(x)
+
+    def _height(self, x: Array) -> Array:
+        """The size of `_penalty`, which errors are measured against."""
+        return jnp.abs(self._penalty(x))
 
     def _envelope(self, x: Array, u: Array, old: Any) -> Array:
         """A function with the optimal value's derivative in g's parameters, for u ∈ ∂old(x)."""

@@ -7,9 +7,11 @@ the model changes, the solution moves by the fixed point of the linearised step
 
 That iteration has the solver's preconditioner and about its rate, and so has its transpose. Like
 the solver, it is slowest along the directions that are hardly determined, and so does not magnify
-what a point that is only near the solution gets wrong there.
+what a point that is only near the solution gets wrong there. A solver that factorises has its own
+`inverses` for the same fixed point.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,8 +41,10 @@ class _Run(NamedTuple):
 
 def move(model: Model, point: Point, iteration: Iteration, jvp: Any) -> Point:
     """The change in the point. `jvp(f)` is the change in `f(model)`."""
-    step_size = jnp.where(iteration.step_size > 0, _LONGER * iteration.step_size, 1)
-    solver = iteration.solver.replace(step_size=step_size)
+    solver = iteration.solver
+    if iteration.step_size is not None:
+        step_size = jnp.where(iteration.step_size > 0, _LONGER * iteration.step_size, 1)
+        solver = solver.replace(step_size=step_size)
     prepared = solver.prepare(model)
     z = varying(prepared.init(model, point))
     linearised = jax.linearize(lambda z: prepared.step(model, z), z)[1]
@@ -48,21 +52,22 @@ def move(model: Model, point: Point, iteration: Iteration, jvp: Any) -> Point:
     def matvec(dz: Any) -> Any:
         return jax.tree.map(jnp.subtract, dz, linearised(varying(dz)))
 
-    def solve(matvec: Any, rhs: Any) -> Any:
-        # The gap is quadratic in the error of x, which the derivative cannot do better than.
-        tol = jnp.minimum(jnp.sqrt(iteration.error + 16 * epsilon(point.x)), _LOOSEST_TOL)
-        return _fixed_point(matvec, rhs, tol, solver.max_steps)
+    # The gap is quadratic in the error of x, which the derivative cannot do better than.
+    tol = jnp.minimum(jnp.sqrt(iteration.error + 16 * epsilon(point.x)), _LOOSEST_TOL)
+    solves = [functools.partial(_fixed_point, tol, solver.max_steps)] * 2
+    if solver._factorises:  # and so has a quicker way than to iterate
+        solves = prepared.inverses(*lax.stop_gradient((model, z)))
 
     push = jvp(lambda new: solver.prepare(new).step(new, z))
     # JAX transposes a solve only if every part of its right-hand side depends on the change.
     zero = 0 * sum(part.ravel()[0] for part in jax.tree.leaves(push))
     push = jax.tree.map(lambda part: part + zero, push)
-    dz = lax.custom_linear_solve(matvec, push, solve, solve)
+    dz = lax.custom_linear_solve(matvec, push, *solves) if jax.tree.leaves(z) else z
     through_z = jax.jvp(lambda z: prepared.report(model, z), (z,), (varying(dz),))[1]
     return jax.tree.map(jnp.add, through_z, jvp(lambda new: solver.prepare(new).report(new, z)))
 
 
-def _fixed_point(matvec: Any, rhs: Any, tol: Array, max_steps: int) -> Any:
+def _fixed_point(tol: Array, max_steps: int, matvec: Any, rhs: Any) -> Any:
     """The limit of z ← z + rhs − matvec(z), or NaN if not even two digits of it are known.
 
     It ends once the last third of the steps has changed x, which is z's first part, by under `tol`.

@@ -62,14 +62,14 @@ def polish(
         outcome = outcome._replace(objective=objective, gap=gap, error=error)
         return points, outcome, active.replace(sure=active.sure & _converged(found))
 
+    tight = jnp.minimum(tol / 2, max(_AIM, 16 * epsilon(task.start.x)))
     if (stationary := task.options.choice.stationary) is not None:
-        aim = tol * min(0.5, task.start.x.size / _AVERAGING)
+        aim = tight if stationary._factorises else tol * min(0.5, task.start.x.size / _AVERAGING)
         points, outcome = solve(task._replace(options=task.options.replace(aim=aim)))
         iteration = Iteration(stationary, outcome.findings.step_size, jnp.fmax(aim, outcome.error))
         return points, outcome, ActiveSet(points, None, None, None, iteration=iteration)
 
-    aim = jnp.minimum(tol / 2, max(_AIM, 16 * epsilon(task.start.x)))
-    points, outcome = solve(task._replace(options=task.options.replace(aim=aim)))
+    points, outcome = solve(task._replace(options=task.options.replace(aim=tight)))
     sides, sure = outcome.findings.sides, outcome.findings.sure
     converged = _converged(outcome)
     active = ActiveSet(points, sides, jnp.zeros_like(sure), sure | ~converged)

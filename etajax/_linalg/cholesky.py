@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import LinearMap, epsilon
+from etajax._core.arrays import LinearMap, epsilon, least
 from etajax._core.control import fori_loop, while_loop
 from etajax._core.scalar import on_a_cpu_else
 
 BLOCK = 24  # the largest multiple of 8 that wakes no thread
 # Beyond this size, LAPACK saves more than its threads cost.
 _LARGEST = 384
+_PRINTED = 1e-8  # the relative error of numbers that have been through a file
 
 
 def cholesky(matrix: Array) -> Array:
@@ -39,6 +40,14 @@ def definite(matrix: Array, share: Any = None) -> Array:
     diagonal = jnp.diag(matrix)
     share = 8 * len(matrix) ** 0.5 * epsilon(matrix) if share is None else share
     return matrix + jnp.diag(jnp.where(diagonal == 0, 1, share * diagonal))
+
+
+def is_semidefinite(matrix: Array) -> Array:
+    """Whether its symmetric part has no eigenvalue further below 0 than rounding would put one."""
+    # Errors in the entries can move an eigenvalue by their number times as much.
+    share = max(epsilon(matrix) ** 0.5, len(matrix) * max(4 * epsilon(matrix), _PRINTED))
+    jitter = jnp.diag(2 * share * jnp.diag(matrix) + least(matrix))
+    return ~jnp.isnan(cholesky(matrix + matrix.T + jitter)[-1, -1])
 
 
 def least_shifted_inverse(matrix: Array, retries: bool = True) -> LinearMap:

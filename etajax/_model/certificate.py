@@ -52,7 +52,8 @@ def certify(
     objective, dual = value + penalty, dual_point(model, point, z, gradient)
     gap = scale = error = progress = residuals = jnp.full((), jnp.inf, x.dtype)
     if has_gap(model):
-        height = _height(model, x, z, gradient, reference) + penalty
+        height = _height(model, x, z, gradient, reference) + model.term._height(x)
+        height += sum(piece.term._height(piece.operator(x)) for piece in model.pieces)
         scale = height + _floor(model, z)
         if plan.residuals != "never":
             residuals = optimality_error(model, point, z, dual, scale)
@@ -148,7 +149,8 @@ def _floor(model: Model, z: Any) -> Array:
     linear in them. A constant in the targets counts only by its own last digits.
     """
     if not model.linear:
-        return jnp.zeros_like(model.size)  # which may be nothing but a constant
+        # Its size may be nothing but a constant.
+        return jnp.zeros_like(model.size) + (model.loss._least_height if model.loss else 0)
     eps, size, loss = epsilon(model.origin), model.size, model.fit
     if loss._approximate:
         return size * max(100 * eps**0.5, 1e-3)

@@ -125,6 +125,7 @@ class Layout(Node):
                     own = tuple(map(self._in_users_units, own))
                 by_span[span] = by_span.get(span, ()) + own
         whole = merge(by_span.pop((0, len(self.shapes)), ()))
+        whole = tuple(whole[0].term._beside(piece, self.shape) for piece in whole)
         blocks: list[Block] = []
         pieces, terms = [], []
         for span, lowered in by_span.items():

@@ -114,10 +114,13 @@ class Model(Node):
                 diagonal = loss.X._diagonal(weights)
             diagonal = lax.stop_gradient(diagonal)
         else:
-            origin = jnp.zeros_like(layout.pack(x))
+            x = x if loss is None or (own := loss._origin()) is None else own
+            origin = layout.pack(x)
             size = jnp.asarray(0 if loss is None else loss.value(x), origin.dtype)
         terms = cast((problem.penalty, problem.constraint), origin.dtype)
         first, *pieces = cast(layout.lower(*terms), origin.dtype)
+        if loss is not None and loss._strictly_convex and not first.term._zero:
+            first, pieces = Piece(Shrinkage()), [first, *pieces]  # so that each term has its dual
         norms = tuple(lax.stop_gradient(p.operator).norm().astype(origin.dtype) for p in pieces)
         size, constrained = lax.stop_gradient(jnp.abs(size)), problem.constraint is not None
         flags = constrained, not isinstance(loss, LinearLoss) or problem.loss.weights is None
@@ -404,6 +407,8 @@ class Model(Node):
 
     def sharpened(self, point: Point) -> Point:
         """The point, with exact zeros where a piece such as overlapping groups would put them."""
+        if self.loss is not None and self.loss._strictly_convex:
+            return point  # which the zeros could take out of the loss's domain
         x = point.x
         for piece, u in zip(self.pieces, point.duals, strict=False):
             if piece.operator._selects and piece.term._shrinks:

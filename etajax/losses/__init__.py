@@ -5,6 +5,7 @@ from etajax.losses._counts import Multinomial, Poisson
 from etajax.losses._cox import Cox
 from etajax.losses._custom import Pointwise, PredictionLoss
 from etajax.losses._divergence import KullbackLeibler
+from etajax.losses._log_det import LogDet
 from etajax.losses._logistic import Hinge, Logistic
 from etajax.losses._norm import ResidualNorm
 from etajax.losses._pointwise import PointwiseLoss
@@ -28,6 +29,7 @@ __all__ = [
     "Hinge",
     "Huber",
     "KullbackLeibler",
+    "LogDet",
     "Logistic",
     "Lp",
     "Multinomial",

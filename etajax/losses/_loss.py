@@ -33,6 +33,10 @@ class Loss(Node):
     _steep: ClassVar[bool] = False
     #: Whether it stands in for the user's loss, from which it is within its `_uncertainty`.
     _approximate: ClassVar[bool] = False
+    #: Whether it is linear in x.
+    _flat: ClassVar[bool] = False
+    #: Whether it is a loss of x itself that has a smooth conjugate, by `_tilted`.
+    _strictly_convex: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -41,6 +45,25 @@ class Loss(Node):
         # For a loss of x itself that `_has_conjugate`, and so is quadratic.
         def _hessian_times(self, v: Array) -> Array: ...
         def _hessian_diagonal(self, x: Array) -> Array: ...
+
+        # For one that is `_strictly_convex`.
+        def _inverse_hessian_times(self, x: Array, v: Array) -> Array: ...
+        def _inverse_hessian_diagonal(self, x: Array) -> Array: ...
+
+        def _tilted(self, force: Array, easing: Any) -> tuple[Array, Array]:
+            """The minimiser and minimum of the loss plus ⟨force, x⟩, with its domain eased."""
+
+        def _sparsified(self, x: Array, near: Array, zero: Array) -> Array:
+            """A point of the domain like `near`, with those zeros; or else x."""
+
+    def _origin(self) -> Array | None:
+        """The natural start, if 0 is outside the domain."""
+        return None
+
+    @property
+    def _least_height(self) -> float:
+        """A size of the loss that holds at any solution, if it has no units."""
+        return 0.0
 
     @property
     def _certifiable(self) -> bool:

@@ -6,19 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from etajax._core.arrays import column, divide, epsilon, inner, least, materialise, probe
+from etajax._core.arrays import column, divide, epsilon, inner, materialise, probe
 from etajax._core.input import as_array, read, working_dtype
 from etajax._core.operator import Operator
 from etajax._core.pytree import cast
 from etajax._core.term import Fault, all_finite
-from etajax._linalg.cholesky import cholesky
+from etajax._linalg.cholesky import is_semidefinite
 from etajax._linalg.krylov import cg
 from etajax.losses._loss import Loss
 from etajax.operators._base import Dense
 from etajax.operators._design import map_dtypes, read_map, read_with_pattern
 
 _WRITTEN_OUT, _MAX_SEARCH = 512, 1000  # rows of a Q that is factorised, and else steps of CG
-_PRINTED = 1e-8  # the relative error of numbers that have been through a file
 
 
 class Quadratic(Loss):
@@ -62,6 +61,10 @@ class Quadratic(Loss):
         return inner(x, self.c if self.Q is None else self.c + self._map(x) / 2)
 
     @property
+    def _flat(self) -> bool:  # type: ignore[override]
+        return self.Q is None
+
+    @property
     def _map(self) -> Operator:
         return cast(self.Q, self.c.dtype)
 
@@ -92,10 +95,7 @@ class Quadratic(Loss):
         like = jnp.zeros(self.Q.in_shape or self.c.shape, self.c.dtype)
         if isinstance(self.Q, Dense) or like.size <= _WRITTEN_OUT:
             Q = self.Q.matrix if isinstance(self.Q, Dense) else materialise(self._map, like)
-            # Errors in the entries can move an eigenvalue by their number times as much.
-            share = max(margin, len(Q) * max(4 * epsilon(self.c), _PRINTED))
-            jitter = jnp.eye(len(Q), dtype=Q.dtype) * (2 * share * Q + least(self.c))
-            return jnp.isnan(cholesky(Q + Q.T + jitter)[-1, -1])
+            return ~is_semidefinite(Q.astype(self.c.dtype))
         # From a random start, CG meets negative curvature before it can converge (Royer, O'Neill
         # and Wright, 2020). It then stops with its residual still large.
         sizes = self._hessian_diagonal(like)

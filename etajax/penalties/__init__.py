@@ -5,6 +5,7 @@ from etajax.penalties._base import Penalty, Sum
 from etajax.penalties._composed import Composed, GraphTV, TotalVariation
 from etajax.penalties._concave import MCP, SCAD, Concave, LogSum, Lp
 from etajax.penalties._custom import Custom, Subquadratic
+from etajax.penalties._entropy import Entropy
 from etajax.penalties._groups import Grouping, GroupL2
 from etajax.penalties._norms import LInf, SquaredL1
 from etajax.penalties._sorted import SLOPE
@@ -20,6 +21,7 @@ __all__ = [
     "Concave",
     "Custom",
     "ElasticNet",
+    "Entropy",
     "GraphTV",
     "GroupL2",
     "LInf",

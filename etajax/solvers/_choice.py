@@ -6,6 +6,9 @@ from etajax._engine.protocol import Solver
 from etajax._engine.system import MAX_DENSE
 from etajax._model.normal_form import Model
 from etajax._model.relaxation import relaxed
+from etajax.solvers._dual.function import has_smooth_dual
+from etajax.solvers._dual.solver import OnDual
+from etajax.solvers._dual.system import DualStep
 from etajax.solvers._eta_newton.solver import EtaNewton
 from etajax.solvers._interior_point.solver import EtaInteriorPoint
 from etajax.solvers._proximal.fista import FISTA
@@ -60,6 +63,8 @@ def choose(model: Model, solver: Solver | None, cold: bool = False) -> Choice:
     choice = choice.replace(solver=solver, helper=_helper(model, solver))
     if (choice.successor or not choice.helper) and _iterates_its_derivative(model, solver):
         choice = choice.replace(helper=None, stationary=Stationary.of(model))
+    if isinstance(solver, OnDual):
+        choice = choice.replace(helper=None, stationary=DualStep())
     if solver._sequential(model) and not on_cpu():
         others = _best(model, [other for other in _able(model) if not other._sequential(model)])
         choice = choice.replace(stand_in=others.replace(solver=others.solver._variant(model)))
@@ -72,6 +77,8 @@ def default(model: Model) -> Choice:
     """The solver that starts by default, and any that takes over from it."""
     if Prox().lacks(model) is None:
         return Choice(Prox())
+    if has_smooth_dual(model):
+        return Choice(Newton())
     if not (able := _able(model)):
         lacks = "".join(f"\n  {kind.__name__} needs {kind().lacks(model)}." for kind in SOLVERS)
         raise TypeError(f"No solver takes this problem.{lacks}")

@@ -11,9 +11,12 @@ from etajax._core.arrays import LinearMap, divide, epsilon, materialise, norm
 from etajax._core.control import while_loop
 from etajax._core.input import check_choice
 from etajax._core.pytree import static
+from etajax._engine.protocol import Solver
 from etajax._linalg.cholesky import cholesky, cholesky_solve
 from etajax._linalg.krylov import cg
 from etajax._model.normal_form import Model, Point
+from etajax.solvers._dual.function import has_smooth_dual
+from etajax.solvers._dual.solver import OnDual
 from etajax.solvers._smooth.line_search import Sample, SmoothSolver, line_search, rounding
 
 # Writing the Hessian out takes a product for each unknown, which CG undercuts beyond this many.
@@ -36,6 +39,9 @@ class Newton(SmoothSolver):
     Large problems never form it: CG on Hessian-vector products stops early while the gradient is
     large, and on negative curvature (Nocedal and Wright, 2006, algorithms 3.3 and 7.1).
 
+    With `LogDet`, or with `Entropy` and a linear loss, it runs on the dual. It then takes any
+    convex terms that have a prox.
+
     Args:
         linear_solver: "cholesky", "cg", or "auto", which factorises up to 256 unknowns.
     """
@@ -49,6 +55,12 @@ class Newton(SmoothSolver):
 
     def __post_init__(self) -> None:
         check_choice(self.linear_solver, "linear_solver", ("auto", "cholesky", "cg"))
+
+    def lacks(self, model: Model) -> str | None:
+        return None if has_smooth_dual(model) else super().lacks(model)
+
+    def _variant(self, model: Model) -> Solver:
+        return OnDual() if has_smooth_dual(model) else self
 
     def init(self, model: Model, start: Point) -> _State:
         at = Sample.of(model, start.x)

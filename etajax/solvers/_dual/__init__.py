@@ -1,0 +1,1 @@
+"""Newton's method on the dual of a problem with a strictly convex part."""
