@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, inner, norm, probe
-from etajax._core.closures import holds_functions, is_array
+from etajax._core.closures import holds_functions
 from etajax._core.input import as_numbers, read, working_dtype
 from etajax._core.operator import Operator
 from etajax._core.pairs import is_complex
-from etajax._core.pytree import Node, cast, flatten
+from etajax._core.pytree import Node, cast
 from etajax._core.term import Fault, all_finite
+from etajax._core.variables import variables
 from etajax._engine.protocol import Solver
 from etajax._engine.solution import Solution
 from etajax._model.layout import Layout
@@ -63,7 +63,7 @@ class Call(NamedTuple):
         if like is not None:
             x = as_numbers(read(x, "start", real=not is_complex(like)), "start")
         elif x is not None:
-            x, fill = _variables(x)
+            x, fill = variables(x, "start")
         rest = () if earlier is None else (earlier.intercept, earlier._duals)
         start = None if x is None else WarmStart(x, *rest)
         if holds_functions((problem, solver)):
@@ -74,33 +74,6 @@ class Call(NamedTuple):
                 lifted = _lifted(problem, solver, like, fill)
             problem, solver = lifted if x64 or compute_dtype is None else cast(lifted, "float32")
         return cls(problem, solver, start, fill)
-
-
-def _variables(x: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """x with None for each leaf that is not to be optimised, and the way back.
-
-    Those are leaves that are not numbers, such as a model's activations, flags and random keys.
-    Beside them, Python numbers and integer arrays are settings and counters, and stay too.
-    """
-
-    def is_number(leaf: Any) -> bool:
-        if is_array(leaf):
-            return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return hasattr(leaf, "__array__") or (isinstance(leaf, Number) and type(leaf) is not bool)
-
-    leaves, tree = flatten(x)
-    chosen = [True] * len(leaves)
-    if not all(map(is_number, leaves)):
-        chosen = [is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
-    if not any(chosen):
-        raise TypeError("`start` holds no array of floats to optimise.")
-
-    def fill(x: Any) -> Any:
-        new = iter(jax.tree.leaves(x))
-        return tree.unflatten([next(new) if c else a for a, c in zip(leaves, chosen, strict=True)])
-
-    pairs = zip(leaves, chosen, strict=True)
-    return tree.unflatten([as_numbers(a, "start") if c else None for a, c in pairs]), fill
 
 
 def _lifted(problem: Problem, solver: Any, like: Any, fill: Any) -> tuple[Problem, Any]:

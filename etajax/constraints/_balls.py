@@ -13,7 +13,7 @@ from jax import Array, lax
 from etajax._cones.base import Rows
 from etajax._cones.linear import Linear
 from etajax._cones.second_order import SecondOrder
-from etajax._core.arrays import divide, epsilon, sqrt
+from etajax._core.arrays import divide, epsilon, finite, sqrt
 from etajax._core.input import (
     as_array,
     as_axes,
@@ -36,6 +36,7 @@ from etajax._prox.polytope import Budget
 from etajax._prox.round import Ball
 from etajax._prox.shrinkage import Shrinkage
 from etajax._prox.simplex import project_l1_ball, simplex_support, simplex_threshold
+from etajax._prox.with_total import prox_with_total
 from etajax._prox.within import Within
 from etajax.constraints._base import Constraint, at_most
 
@@ -119,6 +120,27 @@ class Simplex(_OfVectors):
             return jnp.where(above, x - simplex_threshold(x, above, self.total), 0)
 
         return self._each(project, as_array(x, "x"))
+
+    def _projected_within(self, other: Term, x: Array) -> Array | None:
+        if not (other._entrywise and other.supports(Can.PROX)):
+            return None
+        axes, total, zeros = self._axes(x), jnp.asarray(self.total, x.dtype), jnp.zeros_like(x)
+        lower, upper = jnp.maximum(other.prox(zeros), 0), other.prox(zeros + total)
+        x -= lax.stop_gradient(x.max(axes, keepdims=True))
+        lowest = lax.stop_gradient(jnp.min(finite(x), axes, keepdims=True) - 2 * total)
+        x = jnp.where(x == -jnp.inf, lowest, x)
+        low, high = jnp.min(x - upper, axes, keepdims=True), jnp.max(x - lower, axes, keepdims=True)
+        bracket = low - total, high + total
+
+        def clip(v: Array) -> Array:
+            return other.prox(jnp.where(v <= 0, 0, v))
+
+        slack = 8 * x.size**0.5 * epsilon(x) * total
+        least, most = (bound.sum(axes, keepdims=True) for bound in (lower, upper))
+        feasible = (least <= total + slack) & (most >= total - slack) & jnp.all(upper >= 0)
+        if not isinstance(feasible, jax.core.Tracer) and not feasible.all():
+            raise ValueError("The constraint is infeasible: no x within its bounds has that total.")
+        return jnp.where(feasible, prox_with_total(clip, x, total, axes, bracket), jnp.nan)
 
     def _excluded_below(self, finite: Array) -> Array:
         return -2 * (jnp.abs(finite).max() + jnp.asarray(self.total, finite.dtype))

@@ -1,6 +1,7 @@
 """The constraint protocol."""
 
 import functools
+import itertools
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -16,6 +17,7 @@ from etajax._core.input import as_array, working_dtype
 from etajax._core.operator import Operator
 from etajax._core.pytree import cast, static, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
+from etajax._core.variables import taking_pytrees
 from etajax._linalg.pattern import Matrix
 
 _NO_BOUND = 1e20
@@ -38,6 +40,11 @@ class Constraint(Term):
 
         def project(self, x: Any) -> Array: ...
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in {"value", "project"} & vars(cls).keys():
+            setattr(cls, name, taking_pytrees(getattr(cls, name)))
+
     @property
     def _is_conic(self) -> bool:
         """Whether `_rows` works."""
@@ -55,6 +62,10 @@ class Constraint(Term):
         """A number whose projection beside these is that of −inf; or −inf, if none is known."""
         return -jnp.inf
 
+    def _projected_within(self, other: Term, x: Array) -> Array | None:
+        """The projection on the part of this set that lies in another, if that is known."""
+        return None
+
     def _no_move(self, shape: Shape, dtype: Any) -> Any:
         """Zeros in the shape of the multipliers, for an x of `shape`."""
         return jnp.zeros(shape, dtype)
@@ -68,6 +79,7 @@ class Constraint(Term):
             return self.supports(Can.LMO)
         return super().supports(capability)
 
+    @taking_pytrees
     def value(self, x: Any) -> Array:
         """0 inside the set, to within rounding, and inf outside."""
         x = as_array(x, "x")
@@ -143,6 +155,11 @@ class Assembled(Constraint):
     def project(self, x: Any) -> Array:
         """The nearest point of the set, if that has a closed form."""
         first, *rest = self._lower(x := as_array(x, "x"))
+        if len(rest) == 1 and first.direct and rest[0].direct:
+            for one, other in itertools.permutations((first.term, rest[0].term)):
+                found = one._projected_within(other, x) if isinstance(one, Constraint) else None
+                if found is not None:
+                    return found
         if rest or not first.operator._tight:
             raise TypeError(
                 f"{self!r} has no projection in closed form. `solve` takes it all the same; "

@@ -11,6 +11,7 @@ from etajax._core.input import as_array, as_numbers, as_scalar, working_dtype
 from etajax._core.pairs import as_pairs, from_pairs, is_complex
 from etajax._core.pytree import cast, summary
 from etajax._core.term import Can, Fault, Piece, Shape, Term, merge
+from etajax._core.variables import taking_pytrees
 from etajax._prox.chain import Fused
 from etajax._prox.moduli import paired_piece
 from etajax._prox.shrinkage import Shrinkage
@@ -30,6 +31,11 @@ class Penalty(Term):
 
     A penalty that is not convex sets `convex = False`.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in {"value", "prox"} & vars(cls).keys():
+            setattr(cls, name, taking_pytrees(getattr(cls, name)))
 
     def __add__(self, other: "Penalty") -> "Penalty":
         if not isinstance(other, Penalty):

@@ -23,8 +23,8 @@ class Entropy(Simple):
     >>> import etajax as ex
     >>> scores = ex.losses.Quadratic(None, [-1.0, 0.0])
     >>> problem = ex.Problem(scores, ex.penalties.Entropy(1.0), ex.constraints.Simplex())
-    >>> ex.solve(problem).x.round(4).tolist()
-    [0.7311, 0.2689]
+    >>> print(ex.solve(problem).x.round(4))
+    [0.7311 0.2689]
     """
 
     strictly_convex = True
