@@ -13,6 +13,7 @@ from etajax.sklearn._classifiers import (
     SparseLogisticRegression,
     SparseLogisticRegressionCV,
 )
+from etajax.sklearn._covariance import GraphicalLasso, GraphicalLassoCV
 from etajax.sklearn._glm import GLM, GLMCV
 from etajax.sklearn._per_target import Counts, Gaps
 from etajax.sklearn._regressors import (
@@ -39,6 +40,8 @@ __all__ = [
     "CoxRegressionCV",
     "ElasticNet",
     "ElasticNetCV",
+    "GraphicalLasso",
+    "GraphicalLassoCV",
     "GroupLasso",
     "GroupLassoCV",
     "Lasso",
