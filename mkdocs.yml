@@ -68,4 +68,5 @@ nav:
       - api/etajax.models.md
       - api/etajax.sklearn.md
       - api/etajax.cvxpy.md
+      - api/etajax.optax.md
       - api/etajax.plot.md

@@ -12,7 +12,9 @@ from markdown.extensions import Extension
 from markdown.preprocessors import Preprocessor
 from mkdocs.structure.files import File
 
-MODULES = "losses penalties constraints operators solvers surrogates models sklearn cvxpy plot"
+MODULES = (
+    "losses penalties constraints operators solvers surrogates models sklearn cvxpy optax plot"
+)
 
 
 class Examples(Preprocessor):

@@ -1,6 +1,16 @@
 """Sparse, low-rank and non-smooth optimisation in pure JAX, with certificates."""
 
-from etajax import _moved, constraints, losses, models, operators, penalties, solvers, surrogates
+from etajax import (
+    _moved,
+    constraints,
+    losses,
+    models,
+    operators,
+    optax,
+    penalties,
+    solvers,
+    surrogates,
+)
 from etajax._api.critical import lambda_max
 from etajax._api.cross_validation import cross_validate
 from etajax._api.leave_one_out import leave_one_out
@@ -30,6 +40,7 @@ __all__ = [
     "models",
     "multipliers",
     "operators",
+    "optax",
     "path",
     "penalties",
     "solve",

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 # From the top down. A module may import from its own row, and from those below it.
 LAYERS = [
     ["", "_moved"],
-    ["sklearn", "plot", "models", "cvxpy"],
+    ["sklearn", "plot", "models", "cvxpy", "optax"],
     ["_api"],
     ["surrogates"],
     ["solvers"],
