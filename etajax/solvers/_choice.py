@@ -101,7 +101,8 @@ def _checked(model: Model, solver: Solver) -> Solver:
 def _best(model: Model, able: list[Solver]) -> Choice:
     """The first that suits. A first-order solver may go ahead of one that factorises."""
     best = next((other for other in able if other._suits(model)), able[0])
-    if isinstance(best, EtaInteriorPoint) and _is_image(model) and not ChambollePock().lacks(model):
+    factorises = isinstance(best, EtaInteriorPoint | ADMM)
+    if factorises and _is_image(model) and not ChambollePock().lacks(model):
         return Choice(ChambollePock(), successor=best, limit=_STEPS_PER_SIDE * model.origin.size)
     if not (model.linear and any(isinstance(other, FISTA) for other in able)):
         return Choice(best)

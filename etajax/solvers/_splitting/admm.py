@@ -43,7 +43,7 @@ class _State(NamedTuple):
     shares: tuple[Array, ...]  # ρᵢ/ρ
     first_rho: Array
     lipschitz: Array
-    factor: Array | None
+    factor: Array | None  # transposed: LAPACK reads by columns, and XLA would copy it at each step
     stale: Array
     anchor: Anchor
     anchored: Any  # z and the duals at the anchor
@@ -144,7 +144,7 @@ class ADMM(Solver):
                 loss *= state.shares[-1] / self._system[0][-1]
             matrix = _loss_weight(model, state) * loss + state.rho * terms
             # A proximal term keeps a singular matrix definite, and moves no fixed point.
-            return cholesky(definite(matrix, 4 * len(matrix) * epsilon(matrix)))
+            return cholesky(definite(matrix, 4 * len(matrix) * epsilon(matrix))).T
 
         if state.factor is None:
             return state
@@ -230,7 +230,7 @@ class ADMM(Solver):
         """The Newton step of the x-update."""
         shares, stored = state.shares, self._system[1]
         if state.factor is not None:
-            return cholesky_solve(state.factor, rhs)
+            return cholesky_solve(state.factor.T, rhs)
 
         def matvec(v: Array) -> Array:
             loss, terms = _products(model, shares, v)
