@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from etajax._core.platforms import on_one_cpu
+from etajax._core.platforms import full_precision, on_one_cpu
 
 LinearMap = Callable[[Array], Array]
 
@@ -27,7 +27,7 @@ def epsilon(like: Any) -> float:
 
 def matmul(a: Array, b: Array) -> Array:
     """Contract a's last axis with b's first, at full precision on accelerators too."""
-    return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
+    return jnp.tensordot(a, b, 1, precision=full_precision())
 
 
 def summed(a: Array) -> Array:
@@ -62,7 +62,7 @@ def inner(a: Array, b: Array) -> Array:
     roomy = jnp.size(a) <= _LONG or jnp.result_type(a) == np.float64
     if jnp.shape(a) == jnp.shape(b) and jnp.size(a) > _LARGE and roomy:
         # On CPU a sum first writes out all the products. This adds in sequence instead.
-        return lax.dot_general(a, b, ((tuple(range(a.ndim)),) * 2, ((), ())), lax.Precision.HIGHEST)
+        return lax.dot_general(a, b, ((tuple(range(a.ndim)),) * 2, ((), ())), full_precision())
     return summed(a * b)
 
 

@@ -36,6 +36,11 @@ def on_one_cpu() -> bool:
     return on_cpu() and on_one_device()
 
 
+def full_precision() -> str:
+    """The setting for exact products. On a CPU all are, and "highest" only slows them tenfold."""
+    return "default" if chosen_platform() == "cpu" else "highest"
+
+
 @contextlib.contextmanager
 def programs_for(name: str | None) -> Iterator[None]:
     """Trace the programs of that platform, wherever they are to run."""
@@ -50,7 +55,7 @@ def written_for(name: str | None, fun: Callable[..., Any]) -> Callable[..., Any]
     """`fun`, for that platform and with exact products whenever it is traced."""
 
     def traced(*args: Any) -> Any:
-        with programs_for(name), jax.default_matmul_precision("highest"):
+        with programs_for(name), jax.default_matmul_precision(full_precision()):
             return fun(*args)
 
     return traced

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from etajax._core.platforms import chosen_platform, platform, programs_for
+from etajax._core.platforms import chosen_platform, full_precision, platform, programs_for
 from etajax._core.pytree import flatten
 
 
@@ -49,7 +49,7 @@ class _Settings(NamedTuple):
         with (
             programs_for(self.platform or lowered_for),
             jax.enable_x64(self.x64),
-            jax.default_matmul_precision("highest"),
+            jax.default_matmul_precision(full_precision()),
             jax.sharding.use_abstract_mesh(self.mesh),
         ):
             yield

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from etajax._core.arrays import divide, epsilon, finite, inner, matmul, norm, probe, sqrt
 from etajax._core.control import scan, when
+from etajax._core.platforms import full_precision
 
 _KRYLOV_STEPS = 20  # a rough pair serves Frank-Wolfe, whose certificate does not use it
 _FEW_ROTATIONS = 32  # columns, up to which Jacobi's method is accurate, and batches well
@@ -27,7 +28,7 @@ def tall(fun: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _gram(x: Array) -> Array:
-    return lax.dot_general(x, x, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
+    return lax.dot_general(x, x, (((0,), (0,)), ((), ())), full_precision())
 
 
 def _eigh(a: Array) -> tuple[Array, Array]:
