@@ -7,6 +7,7 @@ from jax import Array
 
 from etajax._core.arrays import divide, epsilon, inner, materialise, norm
 from etajax._core.control import when
+from etajax._core.operator import Identity
 from etajax._core.platforms import on_cpu
 from etajax._core.pytree import internal, select
 from etajax._core.term import Fault, positive
@@ -43,7 +44,7 @@ class _State(NamedTuple):
     shares: tuple[Array, ...]  # ρᵢ/ρ
     first_rho: Array
     lipschitz: Array
-    factor: Array | None  # transposed: LAPACK reads by columns, and XLA would copy it at each step
+    factor: Array | None
     stale: Array
     anchor: Anchor
     anchored: Any  # z and the duals at the anchor
@@ -82,7 +83,7 @@ class ADMM(Solver):
         return needs(loss, splittable(model))
 
     def _suits(self, model: Model) -> bool:
-        return model.chain or (_factorises(model) and (model.linear or not _linearises(model)))
+        return model.chain or (_is_small(model) and (model.linear or not _linearises(model)))
 
     def _rescales(self) -> bool:
         return self.rho is None
@@ -144,7 +145,7 @@ class ADMM(Solver):
                 loss *= state.shares[-1] / self._system[0][-1]
             matrix = _loss_weight(model, state) * loss + state.rho * terms
             # A proximal term keeps a singular matrix definite, and moves no fixed point.
-            return cholesky(definite(matrix, 4 * len(matrix) * epsilon(matrix))).T
+            return cholesky(definite(matrix, 4 * len(matrix) * epsilon(matrix)))
 
         if state.factor is None:
             return state
@@ -230,7 +231,7 @@ class ADMM(Solver):
         """The Newton step of the x-update."""
         shares, stored = state.shares, self._system[1]
         if state.factor is not None:
-            return cholesky_solve(state.factor.T, rhs)
+            return cholesky_solve(state.factor, rhs)
 
         def matvec(v: Array) -> Array:
             loss, terms = _products(model, shares, v)
@@ -298,6 +299,12 @@ def _loss_weight(model: Model, state: _State) -> Any:
 
 
 def _factorises(model: Model) -> bool:
+    """A diagonal matrix needs no factor: CG solves it in one step."""
+    diagonal = not model.pieces and model.linear and isinstance(model.fit.X, Identity)
+    return _is_small(model) and not diagonal
+
+
+def _is_small(model: Model) -> bool:
     size, rows = model.origin.size, model.fit.y.size if model.linear else 0
     largest = _MAX_CHAIN_FACTOR if model.chain else _MAX_REUSED_FACTOR
     return size <= largest and size * rows <= _MAX_DESIGN_ENTRIES
