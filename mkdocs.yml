@@ -42,6 +42,8 @@ nav:
       - glm.md
       - images.md
       - programs.md
+      - graphs-and-transport.md
+      - training.md
       - models.md
       - plots.md
       - scikit-learn.md

@@ -50,8 +50,9 @@ def test_the_readme_example():
     names = {}
     with jax.enable_x64(False):
         exec(example, names)
-    assert list(np.flatnonzero(names["sol"].x)) == [0, 1, 2] and names["fits"].converged.all()
-    assert names["slopes"].shape == (3,) and np.all(names["slopes"] > 0)
+    assert names["path"].converged.all() and names["batch"].converged.all()
+    assert list(np.flatnonzero((names["batch"].x != 0).mean(0) > 0.9)) == [0, 1, 2]
+    assert names["slope"] > 0
 
 
 def test_the_list_of_names_is_complete():

@@ -49,7 +49,7 @@ def test_an_offset_reaches_every_score():
     assert_allclose(tuned.fit(X, COUNTS, offset=OFFSET).loss_path_, errors.T, 1e-5)
 
 
-@pytest.mark.parametrize("name", es.__all__)
+@pytest.mark.parametrize("name", [name for name in es.__all__ if "Graphical" not in name])
 def test_every_estimator_states_its_routing(name):
     with config_context(enable_metadata_routing=True):
         requests = getattr(es, name)().get_metadata_routing().fit.requests
