@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.arrays import divide, epsilon, in_one_pass, inner, ratio
+from etajax._core.arrays import column, divide, epsilon, in_one_pass, inner, ratio
 from etajax._core.control import when, while_loop
 from etajax._core.operator import Identity
 from etajax._core.term import Can, Term
@@ -116,6 +116,12 @@ def _bound(model: Model, x: Array, z: Any, dual: Dual) -> _Bound:
     multiples = ratio(residual, error)
     rows = len(model.fit.y) if model.linear and x.dtype == "float64" else 0
     allowed = max(_ROUNDING_MULTIPLE, rows**0.5)
+    if rows and model.fit.intercept and not model.fit._by_gradients:
+        # θ is balanced, so the intercept's entry is rounding error alone. Equal terms all round the
+        # same way, up to the worst case for a sum that rises and falls (Higham, 2002, §4.2).
+        last = column(jnp.arange(len(x)) >= model.layout.shape[0], x.ndim)
+        excused = last & (multiples <= rows / 4)
+        multiples = jnp.where(excused, jnp.minimum(multiples, allowed), multiples)
     violation = jnp.where(multiples > allowed, residual, 0)
 
     # The conjugate of a loss of x itself is known at its gradients only, not at their multiples.
