@@ -301,6 +301,7 @@ def minimise(model: Model, solver: Solver, start: Point, tol: Any, max_steps: An
 
 def _plainly(model: Model, options: Options, strengths: Array, start: Point, valid: Array) -> Point:
     """The points of a path whose strengths are in order."""
+    model = options.choice.solver._restated(model)
     schedule = schedule_of(options.choice, model, len(strengths))
     rows = jnp.arange(len(strengths), dtype=jnp.int32)
     return run(model, options, schedule, strengths, rows, start, valid)[0]

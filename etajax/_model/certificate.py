@@ -59,7 +59,9 @@ def certify(
             residuals = optimality_error(model, point, z, dual, scale)
             met = residuals <= tol
             occasion = occasion._replace(due=occasion.due & met, stalled=occasion.stalled | met)
-        gap, rough = duality_gap(model, x, z, dual, tol * scale, plan, occasion)
+        rough = gap
+        if point.lower is None or model.loss is None or not model.loss._strictly_convex:
+            gap, rough = duality_gap(model, x, z, dual, tol * scale, plan, occasion)
         stricter = _error_without_constant(model, z, penalty, gap, occasion)
         gap += _SUMMING * epsilon(x) * height
         if model.linear and model.fit._approximate:
@@ -113,7 +115,7 @@ def _error_without_constant(
 def _height(model: Model, x: Array, z: Any, gradient: Any, reference: Reference) -> Array:
     """The size of the loss, in a form that no added constant changes."""
     if model.linear:
-        return model.fit._height(z)
+        return model.fit._magnitude(z)
     if model.loss is None:
         return jnp.zeros((), x.dtype)
     # Its fall from the origin, were it a quadratic; but a far steeper origin must excuse nothing.

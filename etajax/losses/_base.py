@@ -379,6 +379,10 @@ class LinearLoss(Loss):
         """The loss above its infimum, which is that gap at θ = 0."""
         return self._fenchel_gap(z, jnp.zeros_like(z))
 
+    def _magnitude(self, z: Array) -> Array:
+        """What a gap is relative to. Unlike `_height`, it need not bound anything."""
+        return self._height(z)
+
     def _size(self, z: Array) -> Array:
         """The scale of the loss, given the prediction at the origin."""
         return self._height(z) if self.convex else self._total(z)

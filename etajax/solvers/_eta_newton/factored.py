@@ -33,7 +33,7 @@ class _Factored(Squared):
     def _value(self, z: Array) -> Array:
         return z * (z / 2 - self.y)
 
-    def _height(self, z: Array) -> Array:
+    def _magnitude(self, z: Array) -> Array:
         return jnp.abs(summed(z * (z - self.y))) + summed(z * z) / 2
 
     def _uncertainty(self, x: Array, diagonal: Array, size: Array) -> Array:

@@ -150,7 +150,7 @@ def _relative_length(scales: Scales, step: Step) -> Array:
 def height_of(model: Model, x: Array, scales: Scales) -> Array:
     """About what the certificate measures a gap against."""
     if model.linear:
-        loss, cap = model.fit._height(z := model.fit.X(x)), movable_height(model, z)
+        loss, cap = model.fit._magnitude(z := model.fit.X(x)), movable_height(model, z)
         loss = loss if cap is None else jnp.minimum(loss, cap)
     else:
         gradient = model.gradient(x)
