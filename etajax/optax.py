@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from etajax._core.pytree import cast, flatten
+from etajax._core.pytree import cast
 from etajax._core.term import Can, Term, merge
 from etajax._core.variables import taking_pytrees
 from etajax._model.leafwise import is_term, is_tree_of
@@ -90,23 +90,33 @@ def _prox(penalty: Any, constraint: Any, x: Any, step: Any) -> Any:
         if penalty is None or constraint is None:
             return (penalty or constraint).prox(x, step)
         return _Both(penalty, constraint).prox(x, step)
-    children, node = flatten(x, is_leaf=lambda child: child is not x)
-    each = zip(_for_children(penalty, node), _for_children(constraint, node), children, strict=True)
-    return node.unflatten([_prox(*parts, step) for parts in each])
+    children, node = _children(x)
+    each = (_for_children(terms, list(children)) for terms in (penalty, constraint))
+    parts = zip(*each, children.values(), strict=True)
+    return node.unflatten([_prox(pen, con, child, step) for pen, con, child in parts])
 
 
-def _for_children(terms: Any, node: Any) -> list[Any]:
-    """The terms of each child of a node of the parameters."""
-    if not is_term(terms):
-        if jax.tree_util.treedef_is_leaf(node):
-            raise ValueError("A pytree of terms is no prefix of the parameters: it is deeper.")
-        try:
-            return node.flatten_up_to(terms)
-        except ValueError as error:
-            raise ValueError(f"A pytree of terms is no prefix of the parameters: {error}") from None
-    if terms is not None and not all(p.direct and p.term._entrywise for p in terms._pieces((1,))):
-        raise TypeError(f"{terms!r} couples leaves that have different terms, so it has no prox.")
-    return [terms] * node.num_leaves
+def _children(tree: Any) -> tuple[dict[str, Any], Any]:
+    """Those of a pytree's root, by name, and the root. An array is its own child, with no name."""
+    found, node = jax.tree.flatten_with_path(tree, is_leaf=lambda child: child is not tree)
+    return {jax.tree_util.keystr(path, simple=True): child for path, child in found}, node
+
+
+def _for_children(terms: Any, names: list[str]) -> list[Any]:
+    """The terms of those children of the parameters. Any container with their names will do."""
+    if is_term(terms):
+        pieces = () if terms is None or len(names) == 1 else terms._pieces((1,))
+        if not all(piece.direct and piece.term._entrywise for piece in pieces):
+            raise TypeError(f"{terms!r} couples leaves that have different terms, and has no prox.")
+        return [terms] * len(names)
+    given = _children(terms)[0]
+    if names == [""] and list(given) == ["value"]:  # Flax's optimisers unwrap their variables
+        return [given["value"]]
+    if set(given) != set(names):
+        raise ValueError(
+            f"A pytree of terms is no prefix of the parameters: it has {list(given)} for {names}."
+        )
+    return [given[name] for name in names]
 
 
 class _Both(Term):

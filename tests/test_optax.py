@@ -15,8 +15,6 @@ from etajax import constraints as C
 from etajax import penalties as P
 from tests.checks import assert_allclose
 
-pytestmark = pytest.mark.fast
-
 
 def after_a_step(params, *terms, rate=0.5):
     """With no gradient."""
@@ -26,6 +24,7 @@ def after_a_step(params, *terms, rate=0.5):
     return eqx.apply_updates(params, updates)
 
 
+@pytest.mark.fast
 def test_a_flax_model_under_a_schedule_reaches_the_lasso():
     X, y = load_diabetes(return_X_y=True)
     X, model, rate = (
@@ -49,6 +48,7 @@ def test_a_flax_model_under_a_schedule_reaches_the_lasso():
     assert_allclose(found["bias"], best.intercept_)
 
 
+@pytest.mark.fast
 def test_an_equinox_model_with_terms_at_several_depths():
     model = eqx.nn.MLP(4, 2, 6, 1, key=jax.random.key(0))
     nothing = jax.tree.map(lambda _: None, model)
@@ -65,6 +65,7 @@ def test_an_equinox_model_with_terms_at_several_depths():
     assert new.activation is model.activation
 
 
+@pytest.mark.fast
 def test_terms_take_a_pytree_laid_end_to_end():
     params = {"a": np.array([[3.0, 0]]), "b": (np.array([-4.0]), jax.nn.relu)}
     assert P.L1(2.0).value(params) == 14 and P.LInf().value(params) == 4
@@ -76,6 +77,7 @@ def test_terms_take_a_pytree_laid_end_to_end():
     assert ball["b"][1] is jax.nn.relu
 
 
+@pytest.mark.fast
 def test_half_precision_keeps_its_dtype_and_exact_zeros():
     new = after_a_step({"w": jnp.array([0.3, -2.0], jnp.bfloat16)}, P.L1(1.0))["w"]
     assert new.dtype == jnp.bfloat16 and new.tolist() == [0, -1.5]
@@ -87,10 +89,25 @@ def test_half_precision_keeps_its_dtype_and_exact_zeros():
         ((C.NonNegative(),), TypeError, "must be a Penalty"),
         ((P.L1(-1.0),), ValueError, "negative"),
         (({"v": P.L1()},), ValueError, "no prefix"),
-        ((P.LInf(), {"w": C.Box(0, 1)}), TypeError, "couples leaves"),
+        ((P.LInf(), {"w": C.Box(0, 1), "b": None}), TypeError, "couples leaves"),
         ((P.LInf(), C.Box(0, 1)), TypeError, "no known prox"),
     ],
 )
+@pytest.mark.fast
 def test_bad_terms(terms, error, message):
     with pytest.raises(error, match=message):
-        after_a_step({"w": jnp.ones(3)}, *terms)
+        after_a_step({"w": jnp.ones(3), "b": jnp.ones(2)}, *terms)
+
+
+def test_a_flax_nnx_optimiser():
+    from flax import nnx  # which lags behind the newest JAX
+
+    model = nnx.Linear(3, 2, bias_init=nnx.initializers.ones, rngs=nnx.Rngs(0))
+    state, old = nnx.state(model, nnx.Param), np.array(model.kernel[...])
+    by_rank = jax.tree.map(lambda a: P.L1(2.0) if a.ndim == 2 else None, state)
+    for penalty in (by_rank, {"kernel": P.L1(2.0), "bias": None}):
+        chain = optax.chain(optax.sgd(0.1), ex.optax.proximal(0.1, penalty))
+        optimiser = nnx.Optimizer(model, chain, wrt=nnx.Param)
+        optimiser.update(model, jax.tree.map(jnp.zeros_like, state))
+    assert_allclose(model.kernel[...], old - old.clip(-0.4, 0.4), atol=1e-6)
+    assert model.bias[...].tolist() == [1, 1]

@@ -66,4 +66,4 @@ def _is_pytree(x: Any) -> bool:
     """Nested lists of plain numbers are one array."""
     if isinstance(x, list | tuple):
         return any(_is_pytree(part) or (is_array(part) and part.ndim > 0) for part in x)
-    return x is not None and not (hasattr(x, "shape") or jax.tree_util.all_leaves([x]))
+    return x is not None and not jax.tree_util.all_leaves([x])
