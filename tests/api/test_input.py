@@ -202,7 +202,7 @@ ERRORS = [
     (lambda: solve(constraint=C.L2Ball(1, [0, 0])), "`center` has shape"),
     (lambda: solve(penalty=P.TotalVariation(axes=(0, 0))), "`axes` is"),
     (lambda: P.TotalVariation(order=0), "`order`"),
-    (lambda: (C.Simplex() & C.Box(0, 0.5)).project(y), "no projection in closed form"),
+    (lambda: (C.Simplex() & C.L2Ball(0.5)).project(y), "no projection in closed form"),
     (lambda: ex.Problem(jnp.sum), "losses.Smooth"),
     (lambda: solve(solver=S.FISTA), r"Did you mean `FISTA\(\)`"),
     (lambda: solve(start=np.zeros(5)), "`start` has shape"),

@@ -135,3 +135,21 @@ def test_derivatives_in_raw_covariances_and_weights(p):
 def test_a_bad_covariance(S, message):
     with pytest.raises(ValueError, match=message):
         ex.solve(lasso(S))
+
+
+def test_with_no_penalty_it_is_the_inverse():
+    assert_allclose(ex.solve(ex.Problem(L.LogDet(WINE))).x, np.linalg.inv(WINE))
+
+
+def test_known_and_absent_edges_of_a_singular_covariance():
+    """Scaling S's edges towards 0 is then no start: the known ones cannot move."""
+    S, weights = np.corrcoef(RAW[:6, :12].T), 1e-3 * (1 - np.eye(12))
+    weights[0, 2:5] = weights[2:5, 0] = 0
+    weights[6, 7] = weights[7, 6] = np.inf
+    problem = ex.Problem(L.LogDet(S), P.L1(1.0, weights))
+    default, exact = ex.solve(problem), ex.solve(problem, tol=1e-12)
+    assert default.converged and default.objective - exact.objective <= default.gap
+    x = np.asarray(exact.x)  # whose condition number is 5e4
+    pull = np.linalg.inv(x) - S
+    assert x[6, 7] == 0 and (np.abs(pull) <= weights + 1e-6).all()
+    assert_allclose(pull[x != 0], weights[x != 0] * np.sign(x[x != 0]), atol=1e-6)

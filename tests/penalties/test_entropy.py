@@ -99,3 +99,12 @@ def test_beside_a_curved_loss(simplex):
     found, slope = jax.jvp(fit, (0.1,), (1.0,))
     assert_allclose(found, oracle(0.1), atol=1e-5)
     assert_allclose(slope, (oracle(0.101) - oracle(0.099)) / 0.002, atol=3e-3)
+
+
+def test_marginals_that_float32_has_rounded_apart():
+    rng = np.random.default_rng(0)
+    cost = ((rng.normal(size=(40, 1, 2)) - rng.normal(size=(1, 41, 2))) ** 2).sum(2)
+    with jax.enable_x64(False):
+        marginals = C.Simplex(1 / 40, axis=1) & C.Simplex(1 / 41, axis=0)
+        x = ex.solve(ex.Problem(L.Quadratic(None, cost), P.Entropy(0.02), marginals)).x
+    assert_allclose(x, sinkhorn(cost, np.full(40, 1 / 40), np.full(41, 1 / 41), 0.02), atol=1e-6)

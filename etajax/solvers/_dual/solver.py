@@ -16,6 +16,8 @@ from etajax.solvers._dual.function import Duals, Minimum, conjugates, in_loss, p
 from etajax.solvers._dual.system import System
 
 _MAX_HALVINGS = 50
+_RESIDUAL_POWER = 4 / 3  # so that a gap of 1e-8 leaves x six digits, and not four
+_LEAST_DAMPING = 1e-3  # times the relative residual
 _FORCING = 0.1  # the most of its residual that CG may leave
 
 
@@ -23,7 +25,6 @@ class _State(NamedTuple):
     at: Minimum
     conjugates: Array  # Σ hᵢ*(uᵢ)
     damping: Array
-    residual: Array  # of the fixed point, before the last step
 
 
 class OnDual(Solver):
@@ -48,7 +49,7 @@ class OnDual(Solver):
             at = when(~jnp.isfinite(at.value), lambda _: Minimum.at(model, *cold), at)
         # The first duals may be infeasible, so any step that stays in the domain improves on them.
         inf = jnp.full_like(at.value, jnp.inf)
-        return _State(at, inf, jnp.ones_like(inf), inf)
+        return _State(at, inf if model.pieces else jnp.zeros_like(inf), jnp.ones_like(inf))
 
     def step(self, model: Model, state: _State) -> _State:
         if not model.pieces:
@@ -83,13 +84,23 @@ class OnDual(Solver):
         at, total = select(found, tuple(new), first[:2])
         damping = state.damping * jnp.where(t == 1, 0.2, jnp.where(t < 0.5, 3, 1))
         at = when((t == 1) & (at.easing > 0), lambda at: _cooled(model, at), at)
-        return _State(at, total, jnp.clip(damping, epsilon(b) ** 0.75, 1e6), residual)
+        # Marginals that disagree in their last digits leave a slope with no curvature. Damping in
+        # proportion to the residual bounds the step along it (Yamashita and Fukushima, 2001).
+        least = _LEAST_DAMPING * divide(residual, norm(slope) + residual) + epsilon(b) ** 0.75
+        return _State(at, total, jnp.clip(damping, least, 1e6))
 
     def report(self, model: Model, state: _State) -> Point:
-        at = state.at
-        lower = jnp.where(at.easing == 0, at.value - state.conjugates, -jnp.inf)
-        residual = jnp.where(at.easing == 0, state.residual, jnp.inf)
-        return at.point(model, at.steps(model)).replace(lower=lower, residual=residual)
+        at, steps = state.at, state.at.steps(model)
+        ahead = proxes(model, at.ahead(model, steps), steps)
+        moves = zip(ahead, at.duals, steps, strict=True)
+        squares = (jnp.sum((new - old) ** 2 / step) for new, old, step in moves)
+        residual = jnp.sqrt(sum(squares, jnp.zeros_like(at.value)))
+        lower = at.value - state.conjugates
+        if model.loss is not None:
+            # The gap is the square of x's error. A looser bound asks for one more cheap step.
+            lower -= model.loss._least_height * residual**_RESIDUAL_POWER
+        lower, residual = select(at.easing == 0, (lower, residual), (-jnp.inf, jnp.inf))
+        return at.point(model, steps).replace(lower=lower, residual=residual)
 
 
 def _heat(model: Model) -> Array:
